@@ -1,0 +1,35 @@
+"""The public edge: every argument is checked here, once, and nowhere below."""
+
+from ._containers import map_container, take_rows
+from ._data import Data, check_data, check_features, record_features
+from ._parameters import (
+    check_choice,
+    check_count,
+    check_flag,
+    check_loss,
+    check_n_samples,
+    check_p,
+    check_real,
+    check_solver_options,
+    check_tol,
+    make_generator,
+)
+
+__all__ = [
+    "Data",
+    "check_choice",
+    "check_count",
+    "check_data",
+    "check_features",
+    "check_flag",
+    "check_loss",
+    "check_n_samples",
+    "check_p",
+    "check_real",
+    "check_solver_options",
+    "check_tol",
+    "make_generator",
+    "map_container",
+    "record_features",
+    "take_rows",
+]

@@ -1,0 +1,137 @@
+"""Checks of scalar arguments. Each error names the argument, the value and the fix."""
+
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+_SOLVERS = ("auto", "newton", "fixed_point", "cohen_peng")
+
+
+def check_real(value: Any, name: str) -> float:
+    """Return a real number that is not NaN, as a float."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        hint = " Use numpy.inf for infinity." if str(value) == "inf" else ""
+        raise TypeError(f"{name} must be a number, got {name}={value!r}.{hint}")
+    if np.isnan(float(value)):
+        raise ValueError(f"{name} must be a number, got {name}=nan.")
+    return float(value)
+
+
+def check_p(p: Any, *, minimum: float = 0.0, allow_inf: bool = False) -> float:
+    """Return a positive ``p`` of at least ``minimum``."""
+    value = check_real(p, "p")
+    if value <= 0 or value < minimum or (value == np.inf and not allow_inf):
+        low = f"of at least {minimum:g}" if minimum else "above 0"
+        kind = f"number {low}, or numpy.inf" if allow_inf else f"finite number {low}"
+        hint = " Use a large p, such as 64." if value == np.inf else ""
+        raise ValueError(f"p must be a {kind}, got p={p}.{hint}")
+    return value
+
+
+def check_tol(tol: Any) -> float:
+    """Return a positive, finite tolerance."""
+    value = check_real(tol, "tol")
+    if not 0 < value < np.inf:
+        raise ValueError(
+            f"tol must be a finite number above 0, such as 1e-8, got tol={tol}."
+        )
+    return value
+
+
+def check_count(value: Any, name: str, *, minimum: int = 1, also: str = "") -> int:
+    """Return an integer of at least ``minimum``. ``also`` names other valid values."""
+    message = (
+        f"{name} must be an integer of at least {minimum}"
+        f"{also and f' or {also}'}, got {name}={value!r}."
+    )
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(message)
+    if int(value) < minimum:
+        raise ValueError(message)
+    return int(value)
+
+
+def check_flag(value: Any, name: str) -> bool:
+    """Return a bool."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, got {name}={value!r}.")
+    return bool(value)
+
+
+def check_choice(value: Any, name: str, choices: Sequence[str]) -> str:
+    """Return one of the given strings."""
+    if not isinstance(value, str) or value not in choices:
+        listed = ", ".join(f'"{choice}"' for choice in choices)
+        raise ValueError(f"{name} must be one of {listed}, got {name}={value!r}.")
+    return value
+
+
+def check_solver_options(
+    p: float, tol: Any, solver: Any, max_iter: Any
+) -> tuple[float, str, int | None]:
+    """Check the options of a Lewis weight solver against ``p``."""
+    check_choice(solver, "solver", _SOLVERS)
+    if solver == "cohen_peng" and p >= 4:
+        raise ValueError(
+            f'solver="cohen_peng" converges only for p < 4, got p={p:g}. '
+            'Use solver="auto".'
+        )
+    if solver in ("newton", "fixed_point") and p <= 2:
+        raise ValueError(
+            f'solver="{solver}" needs p > 2, got p={p:g}. Use solver="auto".'
+        )
+    if max_iter is not None:
+        max_iter = check_count(max_iter, "max_iter", also="None")
+    return check_tol(tol), solver, max_iter
+
+
+def check_loss(
+    p: Any, quantile: Any, group_loss: Any, *, has_groups: bool
+) -> tuple[float, float, str]:
+    """Check the arguments that define an lp loss."""
+    p = check_p(p, minimum=1, allow_inf=True)
+    level = check_real(quantile, "quantile")
+    if not 0 < level < 1:
+        raise ValueError(
+            "quantile must lie strictly between 0 and 1, such as 0.9 for the 90th "
+            f"percentile, got quantile={quantile}."
+        )
+    if level != 0.5 and (has_groups or p == np.inf):
+        clash, fix = (
+            ("groups", "leave out groups") if has_groups else ("p=inf", "a finite p")
+        )
+        raise ValueError(
+            f"quantile={quantile} has no meaning with {clash}. "
+            f"Use quantile=0.5, or {fix}."
+        )
+    return p, level, check_choice(group_loss, "group_loss", ("sum", "mean"))
+
+
+def check_n_samples(n_samples: Any) -> int | float | None:
+    """Return a count, a fraction, or None for ``"auto"``."""
+    if isinstance(n_samples, str) and n_samples == "auto":
+        return None
+    message = (
+        'n_samples must be "auto", a count (an int of at least 1) or a fraction '
+        f"(a float above 0 and at most 1), got n_samples={n_samples!r}."
+    )
+    if isinstance(n_samples, bool) or not isinstance(n_samples, Real | str):
+        raise TypeError(message)
+    if isinstance(n_samples, Integral):
+        if int(n_samples) >= 1:
+            return int(n_samples)
+    elif isinstance(n_samples, Real) and 0 < float(n_samples) <= 1:
+        return float(n_samples)
+    raise ValueError(message)
+
+
+def make_generator(random_state: Any) -> np.random.Generator:
+    """Return a generator. None takes fresh entropy and leaves the global state be."""
+    if isinstance(random_state, np.random.RandomState):
+        return np.random.default_rng(random_state.randint(2**31 - 1, size=4))
+    if random_state is not None and not isinstance(random_state, np.random.Generator):
+        also = "None, a RandomState or a Generator"
+        random_state = check_count(random_state, "random_state", minimum=0, also=also)
+    return np.random.default_rng(random_state)

@@ -1,0 +1,90 @@
+"""A change of basis for the rows, and a bound on the rounding in applying it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._types import ROUNDOFF, Matrix
+from ._chunk import Chunk
+from ._product import precise_product, precise_product_error
+
+# Eigenvalues of a computed Gram matrix below this share of the largest are noise.
+_EIGENVALUE_FLOOR = 1e-13
+
+
+def symmetric_power(gram: Matrix, exponent: float) -> Matrix:
+    """Raise a Gram matrix to a power, with its noise lifted to a safe floor."""
+    eigenvalues, vectors = np.linalg.eigh(gram)
+    eigenvalues = np.maximum(eigenvalues, _EIGENVALUE_FLOOR * eigenvalues[-1])
+    return (vectors * eigenvalues**exponent) @ vectors.T
+
+
+def _norm_bound(positive: Matrix) -> float:
+    """Bound the spectral norm of a matrix with no negative entry."""
+    mixed = np.sqrt(positive.sum(axis=0).max() * positive.sum(axis=1).max())
+    return float(min(mixed, np.linalg.norm(positive)))
+
+
+@dataclass(frozen=True)
+class Basis:
+    """The map from rows ``x`` to ``y = x @ matrix``, and back by ``y @ inverse``.
+
+    An ill-conditioned map cannot be tuned in float64: rounding its entries undoes the
+    tuning. A precise basis therefore freezes ``head``, applies it with extra bits,
+    and collects later changes in ``tail``, which stays near the identity.
+    """
+
+    head: Matrix
+    inverse: Matrix
+    tail: Matrix | None = None
+    log_det: float = 0.0  # Of all the changes made since the basis was found.
+
+    @property
+    def rank(self) -> int:
+        return self.head.shape[1]
+
+    @property
+    def is_precise(self) -> bool:
+        return self.tail is not None
+
+    @property
+    def matrix(self) -> Matrix:
+        return self.head if self.tail is None else self.head @ self.tail
+
+    def __call__(self, chunk: Chunk) -> Matrix:
+        if self.tail is None:
+            return chunk.times(self.head)
+        return precise_product(chunk.dense(), self.head) @ self.tail
+
+    def then(self, change: Matrix) -> "Basis":
+        """Return the basis that gives ``y @ change``."""
+        inverse = np.linalg.solve(change, self.inverse)
+        log_det = self.log_det + np.linalg.slogdet(change)[1]
+        if self.tail is None:
+            return Basis(self.head @ change, inverse, None, log_det)
+        return Basis(self.head, inverse, self.tail @ change, log_det)
+
+    def precise(self) -> "Basis":
+        """Return this basis with its present matrix frozen as the head."""
+        if self.tail is not None:
+            size = np.trace(self.tail) / self.rank
+            if np.linalg.norm(self.tail - size * np.eye(self.rank)) < size / 2:
+                return self
+        return Basis(self.matrix, self.inverse, np.eye(self.rank), self.log_det)
+
+    @cached_property
+    def rounding(self) -> float:
+        """Bound ``|computed y - y| / |y|`` for every row in the row space."""
+        n_columns = len(self.head)
+        if self.tail is None:
+            # |error| <= n u |x| |head|, and |x| <= |y| |inverse|.
+            growth = _norm_bound(np.abs(self.inverse) @ np.abs(self.head))
+            return n_columns * ROUNDOFF * growth
+        balance = np.abs(self.head).max(axis=1)
+        condition = 2 * np.sqrt(self.rank) * np.linalg.norm(self.inverse * balance)
+        first = (
+            precise_product_error(n_columns) * condition * _norm_bound(abs(self.tail))
+        )
+        growth = _norm_bound(np.abs(np.linalg.inv(self.tail)) @ np.abs(self.tail))
+        return float(first + (self.rank + 2) * ROUNDOFF * growth)

@@ -1,0 +1,148 @@
+"""What a solver may ask of its rows."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self, TypeVar
+
+import numpy as np
+
+from .._types import Indices, Matrix, Values, Vector
+from ._chunk import Chunk
+from ._product import GRAM_BLOCK
+from ._values import add
+
+Summary = TypeVar("Summary")
+
+# A chunk stays in cache, yet is long enough that threads seldom wait for the GIL.
+_CHUNK_FLOATS = 190_000
+_CHUNK_ROWS = (GRAM_BLOCK, 16_384)
+
+# A thread's task is long enough to hide its hand-over, and short in memory.
+_CHUNKS_PER_TASK = 2
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What is known of the rows without reading them."""
+
+    n_rows: int
+    precision: Vector  # The machine epsilon that each column was stored with.
+    group_sizes: Indices | None = None
+    is_scaled: bool = False
+
+    @property
+    def n_columns(self) -> int:
+        return len(self.precision)
+
+    @property
+    def n_units(self) -> int:
+        """The number of groups, or of rows where there are no groups."""
+        return self.n_rows if self.group_sizes is None else len(self.group_sizes)
+
+    @property
+    def chunk_rows(self) -> int:
+        fewest, most = _CHUNK_ROWS
+        return min(max(_CHUNK_FLOATS // self.n_columns // fewest, 1) * fewest, most)
+
+    @property
+    def task_rows(self) -> int:
+        return self.chunk_rows * _CHUNKS_PER_TASK
+
+    @property
+    def bins_groups(self) -> bool:
+        """Whether groups are so few that each task can afford a total for each."""
+        return self.n_units <= 4 * self.task_rows
+
+
+class Rows(ABC):
+    """Rows that can only be read a chunk at a time.
+
+    Functions get a `Chunk` and then the matching part of each of ``values``. They may
+    run in any thread or process, so they must not change or capture the rows.
+    ``chunk_rows`` overrides the size that suits a matrix product.
+    """
+
+    layout: Layout
+
+    @abstractmethod
+    def reduce(
+        self,
+        function: Callable[..., Summary],
+        *values: Values,
+        combine: Callable[[Any, Any], Any] = add,
+        chunk_rows: int | None = None,
+    ) -> Summary:
+        """Combine ``function(chunk, ...)`` over all chunks, in the order of rows."""
+
+    @abstractmethod
+    def map(
+        self,
+        function: Callable[..., Matrix],
+        *values: Values,
+        width: int | None = None,
+        chunk_rows: int | None = None,
+    ) -> Values:
+        """Return one number, or ``width`` numbers, per row. May be lazy."""
+
+    @abstractmethod
+    def reduce_and_map(
+        self,
+        function: Callable[..., tuple[Summary, Matrix]],
+        *values: Values,
+        combine: Callable[[Any, Any], Any] = add,
+        width: int | None = None,
+        chunk_rows: int | None = None,
+    ) -> tuple[Summary, Values]:
+        """Do both in one pass, for a function that returns a pair."""
+
+    @abstractmethod
+    def group_sums(
+        self,
+        function: Callable[[Chunk], tuple[Indices, Matrix]],
+        shape: tuple[int, ...],
+        *,
+        ufunc: np.ufunc = np.add,
+    ) -> Matrix:
+        """Add up the ``(slots, terms)`` of all chunks in an array of this shape."""
+
+    @abstractmethod
+    def take(self, positions: Indices, function: Callable[[Chunk], Matrix]) -> Matrix:
+        """Apply ``function`` to the rows at these sorted positions, into memory."""
+
+    @abstractmethod
+    def without_target(self) -> Self:
+        """Return the same rows without their last column, ``y``."""
+
+    @abstractmethod
+    def n_merges(self, chunk_rows: int) -> int:
+        """Bound the additions that a chunk's summary goes through in `reduce`."""
+
+    def unit_sums(
+        self, function: Callable[[Chunk], Matrix], width: int | None = None
+    ) -> Values:
+        """Return ``function`` for each row, or its sum over each group."""
+        layout = self.layout
+        if layout.group_sizes is None:
+            return self.map(function, width=width)
+
+        def by_group(chunk: Chunk) -> tuple[Any, Matrix]:
+            return chunk.groups, function(chunk)
+
+        shape = (layout.n_units,) if width is None else (layout.n_units, width)
+        return self.group_sums(by_group, shape)
+
+    def gram_depth(self, chunk_rows: int | None = None) -> int:
+        """Bound the additions that a row's term goes through in a Gram matrix."""
+        size = min(chunk_rows or self.layout.chunk_rows, self.layout.n_rows)
+        return min(size, GRAM_BLOCK) + size // GRAM_BLOCK + self.n_merges(size)
+
+    def group_sum_depth(self) -> int:
+        """Bound the additions that one row's term goes through in `unit_sums`."""
+        layout = self.layout
+        if layout.group_sizes is None:
+            return 0
+        largest = int(layout.group_sizes.max())
+        if layout.bins_groups:
+            return min(largest, layout.task_rows + self.n_merges(layout.task_rows))
+        return largest

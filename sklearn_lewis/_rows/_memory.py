@@ -1,0 +1,145 @@
+"""Rows of an array, a memory map or a CSR matrix, read by several threads."""
+
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from .._types import ROUNDOFF, Indices, Matrix, Values, Vector
+from ._chunk import Chunk
+from ._interface import Layout, Rows, Summary
+from ._threads import ordered_map
+from ._values import add
+
+
+@dataclass
+class MemoryRows(Rows):
+    """All rows as one `Chunk`, which is cut into views as it is read."""
+
+    whole: Chunk
+    layout: Layout
+    threaded: bool = True
+
+    @classmethod
+    def of(
+        cls, X: Matrix, log_scale: Vector | None = None, groups: Indices | None = None
+    ) -> Self:
+        """Wrap a float64 matrix of our own making. Groups are numbered from 0."""
+        layout = Layout(
+            len(X),
+            np.full(X.shape[1], 2 * ROUNDOFF),
+            None if groups is None else np.bincount(groups),
+            log_scale is not None,
+        )
+        return cls(Chunk(X, log_scale=log_scale, groups=groups), layout)
+
+    def _tasks(
+        self,
+        function: Callable[[slice], Any],
+        finish: Callable[[Iterator[Any]], Any],
+        chunk_rows: int | None,
+    ) -> Iterator[Any]:
+        """Yield, for each task, ``finish`` of the results on its chunks."""
+        n_rows, task_rows = len(self.whole), self.layout.task_rows
+        size = chunk_rows or self.layout.chunk_rows
+
+        def run(first: int) -> Any:
+            last = min(first + task_rows, n_rows)
+            starts = range(first, last, size)
+            return finish(function(slice(i, min(i + size, last))) for i in starts)
+
+        return ordered_map(run, range(0, n_rows, task_rows), threaded=self.threaded)
+
+    def reduce(
+        self,
+        function: Callable[..., Summary],
+        *values: Values,
+        combine: Callable[[Any, Any], Any] = add,
+        chunk_rows: int | None = None,
+    ) -> Summary:
+        def on_chunk(rows: slice) -> Summary:
+            return function(self.whole[rows], *(column[rows] for column in values))
+
+        fold = functools.partial(functools.reduce, combine)
+        return fold(self._tasks(on_chunk, fold, chunk_rows))
+
+    def map(
+        self,
+        function: Callable[..., Matrix],
+        *values: Values,
+        width: int | None = None,
+        chunk_rows: int | None = None,
+    ) -> Values:
+        def paired(*arguments: Any) -> tuple[int, Matrix]:
+            return 0, function(*arguments)
+
+        return self.reduce_and_map(paired, *values, width=width, chunk_rows=chunk_rows)[
+            1
+        ]
+
+    def reduce_and_map(
+        self,
+        function: Callable[..., tuple[Summary, Matrix]],
+        *values: Values,
+        combine: Callable[[Any, Any], Any] = add,
+        width: int | None = None,
+        chunk_rows: int | None = None,
+    ) -> tuple[Summary, Values]:
+        n_rows = len(self.whole)
+        mapped = np.empty(n_rows if width is None else (n_rows, width))
+
+        def store(chunk: Chunk, destination: Matrix, *parts: Vector) -> Summary:
+            summary, destination[...] = function(chunk, *parts)
+            return summary
+
+        total = self.reduce(
+            store, mapped, *values, combine=combine, chunk_rows=chunk_rows
+        )
+        return total, mapped
+
+    def group_sums(
+        self,
+        function: Callable[[Chunk], tuple[Indices, Matrix]],
+        shape: tuple[int, ...],
+        *,
+        ufunc: np.ufunc = np.add,
+    ) -> Matrix:
+        totals = np.full(shape, ufunc.identity, dtype=np.float64)
+        # A total per task is quicker than one long sum, and rounds less.
+        binned = ufunc is np.add and self.layout.bins_groups
+
+        def finish(results: Iterator[tuple[Indices, Matrix]]) -> Any:
+            slots, terms = map(np.concatenate, zip(*results, strict=True))
+            if len(shape) == 2:  # The flat forms of `at` and `bincount` are fast.
+                slots = slots[:, None] * shape[1] + np.arange(shape[1])
+            if binned:
+                return np.bincount(slots.ravel(), terms.ravel(), totals.size)
+            return slots.ravel(), terms.ravel()
+
+        flat = totals.reshape(-1)
+        for part in self._tasks(lambda rows: function(self.whole[rows]), finish, None):
+            if binned:
+                flat += part
+            else:
+                ufunc.at(flat, *part)
+        return totals
+
+    def take(self, positions: Indices, function: Callable[[Chunk], Matrix]) -> Matrix:
+        size = self.layout.chunk_rows
+        first = function(self.whole[positions[:size]])
+        taken = np.empty((len(positions), *first.shape[1:]), dtype=first.dtype)
+        taken[:size] = first
+        for start in range(size, len(positions), size):
+            rows = slice(start, start + size)
+            taken[rows] = function(self.whole[positions[rows]])
+        return taken
+
+    def without_target(self) -> Self:
+        layout = replace(self.layout, precision=self.layout.precision[:-1])
+        return replace(self, whole=replace(self.whole, y=None), layout=layout)
+
+    def n_merges(self, chunk_rows: int) -> int:
+        n_rows, task_rows = len(self.whole), self.layout.task_rows
+        return min(n_rows, task_rows) // chunk_rows + n_rows // task_rows

@@ -1,0 +1,135 @@
+"""The numerical rank of the rows, and a basis in which their columns are orthonormal.
+
+Row factors play no part here, except that a factor of zero removes its row. So
+weights and repeated rows give the same rank and the same null space.
+"""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from .._types import ROUNDOFF, Matrix, Vector
+from ._basis import Basis
+from ._chunk import Chunk
+from ._interface import Rows
+from ._product import gram_matrix
+
+# Rounding the entries of n unit columns moves a singular value by up to
+# eps * sqrt(n) / 2, whatever the number of rows. Our own float64 work adds more.
+_STORAGE_MARGIN = 1.0
+_ARITHMETIC_NOISE = 16 * ROUNDOFF
+
+# Squared column norms between these leave room for every product in a Gram matrix.
+_SAFE_SQUARES = (1e-200, 1e200)
+
+# One Gram matrix resolves singular values down to this share of the largest.
+_GRAM_RESOLUTION = 1e-6
+
+
+def column_scales(rows: Rows) -> Vector:
+    """Return the power of two that brings each column's largest entry near 1.
+
+    A zero column gets 0.
+    """
+    largest = rows.reduce(_largest_entries, combine=np.maximum)
+    exponents = np.clip(np.frexp(largest)[1], -1000, 1000)
+    return np.where(largest > 0, np.ldexp(1.0, -exponents), 0.0)
+
+
+def _largest_entries(chunk: Chunk) -> Vector:
+    return np.abs(chunk.dense()).max(axis=0)
+
+
+def _gram(rows: Rows, factor: Matrix | None = None) -> Matrix:
+    """Return the Gram matrix of the rows, after a matrix or a scale per column."""
+
+    def on_chunk(chunk: Chunk) -> Matrix:
+        if factor is None:
+            block = chunk.dense()
+        else:
+            block = chunk.times(factor) if factor.ndim == 2 else chunk.dense() * factor
+        return gram_matrix(block)
+
+    return rows.reduce(on_chunk)
+
+
+def find_basis(rows: Rows) -> Basis:
+    """Return a basis of the numerical row space that makes the columns orthonormal."""
+    precision = rows.layout.precision
+    noise = np.maximum(_STORAGE_MARGIN * precision, _ARITHMETIC_NOISE)
+    gram = _gram(rows)
+    squares = np.diag(gram)
+    in_range = (squares > _SAFE_SQUARES[0]) & (squares < _SAFE_SQUARES[1])
+    if in_range.all():
+        basis = _clearly_full_rank(gram, noise.max(), rows.gram_depth())
+        if basis is not None:
+            return basis
+
+    scales = column_scales(rows)
+    used = np.flatnonzero(scales)
+    if in_range[used].all():
+        gram = gram * scales * scales[:, None]
+    else:
+        gram = _gram(rows, scales)
+    embedding = np.diag(scales)[:, used]
+    if not used.size:
+        return Basis(embedding, embedding.T)
+    factor = _square_root(rows, gram[np.ix_(used, used)], embedding)
+    head, inverse = _truncate(factor, noise[used])
+    unscale = np.zeros_like(embedding.T)
+    unscale[np.arange(len(used)), used] = 1 / scales[used]
+    return Basis(embedding @ head, inverse @ unscale)
+
+
+def _clearly_full_rank(gram: Matrix, noise: float, depth: int) -> Basis | None:
+    """Whiten by Cholesky where the Gram matrix alone proves that this is safe."""
+    n_columns = len(gram)
+    norms = np.sqrt(np.diag(gram))
+    factor, failed = lapack.dpotrf(gram / norms / norms[:, None])
+    if failed:
+        return None
+    head = lapack.dtrtri(factor)[0]
+    smallest_square = 1 / np.vdot(head, head)  # A lower bound on sigma_min ** 2.
+    rounding = (depth + n_columns) * ROUNDOFF
+    if not smallest_square > 100 * n_columns * max(rounding, noise**2):
+        return None
+    return Basis(np.ascontiguousarray(head / norms[:, None]), factor * norms)
+
+
+def _square_root(rows: Rows, gram: Matrix, embedding: Matrix) -> Matrix:
+    """Return R with ``R' R = gram`` to the accuracy of a QR of the rows.
+
+    A Gram matrix blurs small singular values. Whitening by it magnifies them, so the
+    Gram matrix of the whitened rows shows what the last one could not.
+    """
+    factor, head = np.eye(len(gram)), embedding
+    for is_last in (False, False, True):
+        norms = np.sqrt(np.diag(gram))
+        norms = np.maximum(norms, ROUNDOFF * norms.max())
+        eigenvalues, vectors = np.linalg.eigh(gram / norms / norms[:, None])
+        singular = np.sqrt(np.maximum(eigenvalues, 0))
+        floor = _GRAM_RESOLUTION * singular[-1]
+        root = (vectors.T * norms) @ factor
+        # What is unresolved now is harmless if it is too small to be kept anyway.
+        blur = floor * np.linalg.norm(root[singular < floor])
+        if is_last or blur <= ROUNDOFF * np.linalg.norm(singular[:, None] * root):
+            break
+        singular = np.maximum(singular, floor)
+        factor = singular[:, None] * root
+        head = head @ (vectors / norms[:, None] / singular)
+        gram = _gram(rows, head)
+    return singular[:, None] * root
+
+
+def _truncate(factor: Matrix, noise: Vector) -> tuple[Matrix, Matrix]:
+    """Drop the directions that are within the noise of the columns."""
+    n_columns = len(factor)
+    units = np.linalg.norm(factor, axis=0) * noise
+    _, singular, right = np.linalg.svd(factor / units)
+    rank = int(np.count_nonzero(singular > np.sqrt(n_columns)))
+    head = right[:rank].T / singular[:rank] / units[:, None]
+    inverse = singular[:rank, None] * right[:rank] * units
+    if rank < n_columns:
+        # The choice in the null space must not depend on the norms of the columns.
+        null = np.linalg.qr(right[rank:].T / units[:, None])[0]
+        head -= null @ (null.T @ head)
+    return head, inverse

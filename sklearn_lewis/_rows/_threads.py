@@ -1,0 +1,130 @@
+"""Threads of our own in place of BLAS's, which gain little on thin matrices."""
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+import numpy as np
+import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the controller looks)
+from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+class _ThreadBudget:
+    """The threads that BLAS was allowed, shared among the fits now running.
+
+    A BLAS limit holds for the whole process, so the first fit to arrive sets it and
+    the last to leave restores it.
+    """
+
+    def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
+        self._lock = threading.Lock()
+        self._fits: set[int] = set()
+        self._allowed = 1
+        self._limiter: Any = None
+
+    def enter(self) -> bool:
+        """Register this thread, and say whether it is new."""
+        with self._lock:
+            if threading.get_ident() in self._fits:
+                return False
+            if not self._fits:
+                counts = [library["num_threads"] for library in _blas().info()]
+                self._allowed = min(counts, default=1)
+                self._limiter = _blas().limit(limits=1)
+            self._fits.add(threading.get_ident())
+            return True
+
+    def leave(self) -> None:
+        with self._lock:
+            self._fits.discard(threading.get_ident())
+            if not self._fits and self._limiter is not None:
+                self._limiter.restore_original_limits()
+
+    def share(self) -> int:
+        return max(1, self._allowed // len(self._fits)) if self._fits else 1
+
+
+_BUDGET = _ThreadBudget()
+if hasattr(os, "register_at_fork"):  # A child inherits none of the parent's fits.
+    os.register_at_fork(after_in_child=_BUDGET.reset)
+
+
+@contextmanager
+def numerics() -> Iterator[None]:
+    """Run with one BLAS thread, and with log(0) and underflow as plain values."""
+    is_outermost = _BUDGET.enter()
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    finally:
+        if is_outermost:
+            _BUDGET.leave()
+
+
+def ordered_map(
+    function: Callable[[Item], Result], items: Sequence[Item], *, threaded: bool = True
+) -> Iterator[Result]:
+    """Yield results in order, so that no sum depends on the number of threads.
+
+    The caller works too. In a pool, whose threads sleep and wake for each task, the
+    kernel was measured to leave them all on one core.
+    """
+    n_threads = min(_BUDGET.share(), len(items)) if threaded else 1
+    if n_threads <= 1:
+        yield from map(function, items)
+        return
+
+    results: dict[int, Future[Result]] = {i: Future() for i in range(len(items))}
+    unclaimed = deque(range(len(items)))
+    room = threading.Semaphore(3 * n_threads)  # Bounds the results that wait.
+
+    def run_one(*, wait: bool) -> bool:
+        if not unclaimed or not room.acquire(blocking=wait):
+            return False
+        try:
+            index = unclaimed.popleft()
+        except IndexError:
+            return False
+        try:
+            results[index].set_result(function(items[index]))
+        except Exception as error:
+            results[index].set_exception(error)
+        return True
+
+    def assist() -> None:
+        with np.errstate(all="ignore"):  # Each thread has its own error state.
+            while run_one(wait=True):
+                pass
+
+    helpers = [threading.Thread(target=assist) for _ in range(n_threads - 1)]
+    try:
+        for helper in helpers:
+            helper.start()
+        for index in range(len(items)):
+            while not results[index].done() and run_one(wait=False):
+                pass
+            yield results[index].result()
+            del results[index]
+            room.release()
+    finally:  # After an error or Ctrl-C, helpers stop at the end of their task.
+        unclaimed.clear()
+        room.release(n_threads)
+        for helper in helpers:
+            if helper.is_alive():
+                helper.join()

@@ -1,0 +1,59 @@
+"""Proven bounds on the relative error of weights. The docs derive each of them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._types import ROUNDOFF, Vector
+
+# The size of the logarithm of any normal float.
+_LOG_RANGE = 745.0
+
+
+@dataclass(frozen=True)
+class Rounding:
+    """What floating point can have done to one pass."""
+
+    row: float  # Relative error of a row after the change of basis.
+    norm_depth: int  # Additions behind one squared norm.
+    gram_depth: int  # Additions behind one entry of the Gram matrix.
+    log_size: float  # Size of the terms that were added up to give log w.
+
+    def multiplier(self, p: float) -> float:
+        """Bound the error in the logarithm of a row's factor ``q ** (p/2 - 1)``."""
+        log_q = 2 * self.row + self.norm_depth * ROUNDOFF
+        logs = 4 * ROUNDOFF * (_LOG_RANGE + self.log_size)
+        return (p / 2 + 1) * log_q + logs
+
+    def gram(self, rank: int, largest: float) -> float:
+        """Bound the Frobenius norm of the error in the Gram matrix, factors given."""
+        from_rows = 2 * self.row * np.sqrt(rank * largest)
+        return float(from_rows + (self.gram_depth + 2 * rank) * ROUNDOFF * rank)
+
+
+def error_bound(eigenvalues: Vector, p: float, rounding: Rounding) -> float:
+    """Bound ``abs(weights / exact - 1)``, from the spectrum of the pass's Gram matrix.
+
+    The computed factors are exact for a matrix whose rows were rescaled a little. One
+    bound leads to the weights of that matrix, and a second from there to ours.
+    """
+    rank = len(eigenvalues)
+    if not rounding.row < 1e-2:
+        return np.inf
+    # A tenth more covers the terms of second order, given the limit above.
+    multiplier = 1.1 * rounding.multiplier(p)
+    noise = 1.1 * rounding.gram(rank, eigenvalues[-1])
+    log_error = np.inf
+
+    if p < 4 and eigenvalues[0] > noise:  # The Cohen-Peng map is a contraction.
+        step = max(np.log(eigenvalues[-1] + noise), -np.log(eigenvalues[0] - noise))
+        log_error = p / 2 * (step + multiplier) / (1 - abs(p / 2 - 1))
+
+    decrement = np.linalg.norm(eigenvalues - 1) + noise
+    if p >= 2 and decrement < 0.5:  # A convex function plus -log det.
+        radius = decrement / (1 - decrement)
+        response = 1 / np.sqrt(2 * p - 4) if p > 4 else 2 / p
+        drift = multiplier * p / 2 * np.sqrt(rank) * response
+        log_error = min(log_error, -p / 2 * np.log1p(-radius) + drift)
+
+    return float(np.expm1(log_error + 2 * multiplier))

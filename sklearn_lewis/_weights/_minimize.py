@@ -1,0 +1,109 @@
+"""Find the Lewis basis of a model by Newton's method.
+
+The basis ``S`` minimises ``(2 n / p) log sum(w) - log det(S S')``. At ``S = I`` the
+gradient in ``M = S S'`` is ``H - I``, and the Hessian is ``I + (p/2 - 1) K``.
+"""
+
+import numpy as np
+
+from .._rows import symmetric_power, thin_product
+from .._types import Matrix, Vector
+from ._curvature import solve_newton_equation
+from ._model import Model
+
+# A large p is reached through smaller ones, each solved to this distance per column.
+_STAGE_RATIO = 3.0
+_STAGE_DISTANCE = 0.25
+_START_DISTANCE = 1.0
+
+_MOST_STEPS = 50
+
+
+def minimize(model: Model, p: float, distance: float) -> tuple[Matrix, Model]:
+    """Return a change of basis with ``|H - I| <= distance``, and the changed model."""
+    identity = np.eye(model.rank)
+    stages = [p]
+    while stages[-1] > 2 * _STAGE_RATIO:
+        gram = model.gram(model.weights(stages[-1]))
+        if np.linalg.norm(gram - identity) < _START_DISTANCE * np.sqrt(model.rank):
+            break
+        stages.append(stages[-1] / _STAGE_RATIO)
+
+    total = identity
+    for stage in reversed(stages):
+        goal = distance if stage == p else _STAGE_DISTANCE * np.sqrt(model.rank)
+        previous = np.inf
+        for _ in range(_MOST_STEPS):
+            weights = model.weights(stage)
+            gram = model.gram(weights)
+            reached = float(np.linalg.norm(gram - identity))
+            if reached <= goal or (previous < 1e-8 and reached > previous / 2):
+                break
+            previous = reached
+            accuracy = min(max(goal / reached / 2, reached / 10, 1e-4), 0.1)
+            step = _convex_step if stage > 2 else _geodesic_step
+            change = step(model, weights, gram, stage, accuracy)
+            model, total = model.changed(change), total @ change
+    return total, model
+
+
+def _convex_step(
+    model: Model, weights: Vector, gram: Matrix, p: float, accuracy: float
+) -> Matrix:
+    """Search along ``M = I + t D``, on which every ``q`` is linear in ``t``."""
+    units, rank = model.units, model.rank
+    D = solve_newton_equation(units, weights, p / 2 - 1, np.eye(rank) - gram, accuracy)
+    eigenvalues, vectors = np.linalg.eigh(D)
+    longest = 0.95 / max(-eigenvalues[0], 1e-3)
+    length = min(1.0, longest)
+    if p * np.abs(eigenvalues).max() > 0.5:  # Else no weight changes by much.
+        moved_rows = thin_product(units.rows, D)
+        slopes = units.total(np.einsum("ij,ij->i", moved_rows, units.rows))
+        log_w = model.log_count + p / 2 * model.log_q
+
+        def objective(t: float) -> float:
+            terms = log_w + p / 2 * np.log1p(t * slopes)
+            top = terms.max()
+            log_sum = top + np.log(np.exp(terms - top).sum())
+            return float(2 * rank / p * log_sum - np.log1p(t * eigenvalues).sum())
+
+        best = objective(length)
+        for ratio in (0.6, 1.5):
+            moved = False
+            while 1e-12 < length * ratio < longest:
+                trial = objective(length * ratio)
+                if not trial < best:
+                    break
+                best, length, moved = trial, length * ratio, True
+            if moved:
+                break
+    return (vectors * np.sqrt(1 + length * eigenvalues)) @ vectors.T
+
+
+def _geodesic_step(
+    model: Model, weights: Vector, gram: Matrix, p: float, accuracy: float
+) -> Matrix:
+    """Step to ``M = exp(D)``. Below p = 2 the objective is convex only in ``D``."""
+    safe = symmetric_power(gram, -1 / 2)
+    # Whitened, K is at most 1, so the equation stays positive definite.
+    whitened = model.changed(safe)
+    eigenvalues, vectors = np.linalg.eigh(safe)
+    target = (vectors * (2 * np.log(eigenvalues))) @ vectors.T
+    leverage = weights * np.exp(whitened.log_q - model.log_q)
+    D = solve_newton_equation(whitened.units, leverage, p / 2 - 1, target, accuracy)
+    logs, vectors = np.linalg.eigh(D)
+    logs = np.clip(logs, -20, 20)
+    change = (vectors * np.exp(logs / 2)) @ vectors.T
+    if np.abs(logs).max() < 0.1:
+        return change
+
+    def objective(changed: Model, log_det: float) -> float:
+        growth = weights @ np.exp(p / 2 * (changed.log_q - model.log_q))
+        return float(2 * model.rank / p * np.log(growth) - log_det)
+
+    safe_objective = objective(whitened, 2 * np.log(eigenvalues).sum())
+    return (
+        change
+        if objective(model.changed(change), logs.sum()) < safe_objective
+        else safe
+    )

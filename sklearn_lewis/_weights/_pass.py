@@ -1,0 +1,219 @@
+"""One pass over the rows: the weights that a basis implies, and their certificate.
+
+With ``Y = X @ T``, let ``q`` be the squared norms of its rows or groups. The weights
+are ``w = q ** (p/2)``, and they are exact when ``H = Y' diag(w / q) Y`` is ``I``.
+Everything is kept in logarithms, so that no ``p`` overflows.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._rows import Basis, Chunk, Rows, gram_matrix, map_values, symmetric_power
+from .._types import ROUNDOFF, Matrix, Values, Vector
+from ._certificate import Rounding, error_bound
+
+# A squared norm outside this range may have lost digits to underflow or overflow.
+_SAFE_SQUARES = (1e-280, 1e280)
+
+# Short chunks round less in their sums, for a pass that needs every digit.
+_PRECISE_CHUNK_ROWS = 256
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Which weights are wanted, and how precisely."""
+
+    rows: Rows
+    p: float
+    tol: float
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """The outcome of one pass."""
+
+    p: float
+    basis: Basis
+    log_q: Values
+    log_total: float  # Subtracted from (p/2) log q, it makes the weights sum to n.
+    gram: Matrix  # H for those weights. Its trace is n.
+    distance: float  # Frobenius norm of H - I.
+    error_bound: float
+    rounding_floor: float  # What the bound would be if H came out as I.
+
+    @property
+    def objective(self) -> float:
+        """The function of the basis that the Lewis basis minimises."""
+        return 2 * self.basis.rank / self.p * self.log_total - 2 * self.basis.log_det
+
+    @property
+    def log_scale(self) -> float:
+        """Log of the factor on the basis that makes the weights sum to n."""
+        return -self.log_total / self.p
+
+    def weights(self) -> Values:
+        half_p, log_total = self.p / 2, self.log_total
+        return map_values(lambda _, x: np.exp(half_p * x - log_total), self.log_q)
+
+    def safe_step(self) -> Matrix:
+        """Return a change of basis that is proven to lower the objective."""
+        return symmetric_power(self.gram, -min(1 / 2, 1 / self.p))
+
+
+def _rows_and_logs(chunk: Chunk, basis: Basis) -> tuple[Matrix, Vector, Vector]:
+    """Return rows, the logs of their squared lengths, and those of the true rows.
+
+    A row that is too small or too large to square comes back rescaled.
+    """
+    Y = basis(chunk)
+    squares = np.einsum("ij,ij->i", Y, Y)
+    log_q = log_length = np.log(squares)
+    low, high = _SAFE_SQUARES
+    if len(Y) and not low < squares.min() <= squares.max() < high:
+        extreme = np.flatnonzero((squares <= low) | (squares >= high))
+        size = np.abs(Y[extreme]).max(axis=1)
+        Y[extreme] /= np.where(size > 0, size, 1)[:, None]
+        log_length[extreme] = np.log(np.maximum((Y[extreme] ** 2).sum(axis=1), 1))
+        log_q = log_length.copy()
+        log_q[extreme] += 2 * np.log(size)
+    if chunk.log_scale is not None:
+        log_q = log_q + 2 * chunk.log_scale
+    return Y, log_length, log_q
+
+
+def scaled_rows(chunk: Chunk, basis: Basis, log_q: Vector | None = None) -> Matrix:
+    """Return rows in the basis, scaled so that each row or group has norm 1.
+
+    ``log_q`` is that of all groups, and is not needed without groups.
+    """
+    Y, log_length, own = _rows_and_logs(chunk, basis)
+    share = 0.0 if log_q is None else own - log_q[chunk.groups]
+    Y *= np.where(own > -np.inf, np.exp((share - log_length) / 2), 0)[:, None]
+    return Y
+
+
+def log_norms(rows: Rows, basis: Basis) -> Values:
+    """Return ``log q`` for every row or group."""
+
+    def per_row(chunk: Chunk) -> Vector:
+        return _rows_and_logs(chunk, basis)[2]
+
+    if rows.layout.group_sizes is None:
+        return rows.map(per_row)
+    q = rows.unit_sums(lambda chunk: np.exp(per_row(chunk)))
+    if _SAFE_SQUARES[0] < q.min() <= q.max() < _SAFE_SQUARES[1]:
+        return np.log(q)
+
+    def by_group(chunk: Chunk) -> tuple[Any, Vector]:
+        return chunk.groups, per_row(chunk)
+
+    extreme = (q <= _SAFE_SQUARES[0]) | (q >= _SAFE_SQUARES[1])
+    slow = rows.group_sums(by_group, q.shape, ufunc=np.logaddexp)
+    return np.where(extreme, slow, np.log(q))
+
+
+def _shifted_gram(
+    Y: Matrix, log_length: Vector, log_w: Vector, negligible: float
+) -> tuple[float, Matrix]:
+    """Return ``shift`` and the sum of ``exp(log_w - shift) u u'`` over directions u."""
+    shift = log_w.max()
+    if shift == -np.inf:
+        return shift, np.zeros((Y.shape[1], Y.shape[1]))
+    log_factor = log_w - shift
+    if log_factor.min() < negligible:  # Also keeps slow subnormals out of BLAS.
+        kept = np.flatnonzero(log_factor >= negligible)
+        Y, log_length, log_factor = Y.take(kept, 0), log_length[kept], log_factor[kept]
+    log_factor -= log_length
+    log_factor /= 2
+    Y *= np.exp(log_factor, out=log_factor)[:, None]
+    return shift, gram_matrix(Y)
+
+
+def _merge(left: tuple[float, Matrix], right: tuple[float, Matrix]) -> Any:
+    low, high = (left, right) if left[0] < right[0] else (right, left)
+    if low[0] == -np.inf:
+        return high
+    return high[0], high[1] + np.exp(low[0] - high[0]) * low[1]
+
+
+def _negligible(rows: Rows) -> float:
+    """Rows this far below the largest add less than one rounding, all together."""
+    return float(np.log(ROUNDOFF / rows.layout.n_rows))
+
+
+def _chunk_rows(basis: Basis) -> int | None:
+    return _PRECISE_CHUNK_ROWS if basis.is_precise else None
+
+
+def weighted_gram(rows: Rows, basis: Basis, log_factor: Values) -> tuple[float, Matrix]:
+    """Return ``Y' diag(exp(log_factor)) Y`` as a shift and a matrix.
+
+    There is one factor per row or per group.
+    """
+    negligible = _negligible(rows)
+    per_group = None if rows.layout.group_sizes is None else log_factor
+
+    def on_chunk(chunk: Chunk, per_row: Vector | None = None) -> tuple[float, Matrix]:
+        Y, log_length, log_q = _rows_and_logs(chunk, basis)
+        factor = per_row if per_group is None else per_group[chunk.groups]
+        log_w = np.where(log_q > -np.inf, factor + log_q, -np.inf)
+        return _shifted_gram(Y, log_length, log_w, negligible)
+
+    values = [log_factor] if per_group is None else []
+    return rows.reduce(on_chunk, *values, combine=_merge, chunk_rows=_chunk_rows(basis))
+
+
+def measure(problem: Problem, basis: Basis) -> Iterate:
+    """Make one pass. With groups it reads the rows twice: for ``q``, then for ``H``."""
+    rows, p, rank = problem.rows, problem.p, basis.rank
+    negligible = _negligible(rows)
+
+    def on_chunk(chunk: Chunk) -> tuple[tuple[float, Matrix], Vector]:
+        Y, log_length, log_q = _rows_and_logs(chunk, basis)
+        return _shifted_gram(Y, log_length, p / 2 * log_q, negligible), log_q
+
+    if rows.layout.group_sizes is None:
+        (shift, gram), log_q = rows.reduce_and_map(
+            on_chunk, combine=_merge, chunk_rows=_chunk_rows(basis)
+        )
+    else:
+        log_q = log_norms(rows, basis)
+        shift, gram = weighted_gram(rows, basis, (p / 2 - 1) * log_q)
+    mean_weight = np.trace(gram) / rank
+    gram = gram / mean_weight
+    log_total = float(shift + np.log(mean_weight))
+
+    eigenvalues = np.linalg.eigvalsh(gram)
+    chunk_rows = _chunk_rows(basis) or rows.layout.chunk_rows
+    rounding = Rounding(
+        row=basis.rounding,
+        norm_depth=rank + 4 + rows.group_sum_depth(),
+        gram_depth=rows.gram_depth(chunk_rows) + 3 * rows.n_merges(chunk_rows) + 8,
+        log_size=abs(log_total) + (p + 2) * 745.0 * rows.layout.is_scaled / max(p, 1),
+    )
+    return Iterate(
+        p,
+        basis,
+        log_q,
+        log_total,
+        gram,
+        distance=float(np.linalg.norm(eigenvalues - 1)),
+        error_bound=error_bound(eigenvalues, p, rounding),
+        rounding_floor=error_bound(np.ones(rank), p, rounding),
+    )
+
+
+def advance(problem: Problem, current: Iterate, change: Matrix) -> Iterate:
+    """Make the pass for a changed basis, with extra bits once they are needed."""
+    # Keeping the largest weights near 1 keeps their logarithms, and the rounding of
+    # those, small. Below p = 2 that scale could leave the range of a float.
+    rescale = np.exp(np.clip(current.log_scale, -300, 300)) if problem.p >= 2 else 1.0
+    basis = current.basis.then(change * rescale)
+    floor = current.rounding_floor
+    if floor > problem.tol / 2 and (
+        basis.is_precise or current.error_bound < 1e3 * floor or floor > 1e-2
+    ):
+        basis = basis.precise()
+    return measure(problem, basis)

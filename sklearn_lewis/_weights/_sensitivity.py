@@ -1,0 +1,60 @@
+"""Lower and upper bounds on lp sensitivities, from Lewis weights.
+
+For ``f = n ** (p/2 - 1)``, and ``t`` the share of a group's squared norm that lies in
+its top direction (1 for a row), the sensitivity is between ``t ** (p/2) w min(1, f)``
+and ``t ** (p/2) w max(1, f)``.
+"""
+
+import numpy as np
+
+from .._rows import WORKSPACE_FLOATS, Rows, group_spectra, map_values
+from .._types import ROUNDOFF, TINY, Matrix, Values, Vector
+from ._pass import Iterate, scaled_rows
+
+# Beyond this, the spectra of all groups would take more passes than the weights.
+_MOST_SPECTRUM_FLOATS = 4 * WORKSPACE_FLOATS
+
+
+def sensitivity_bounds(rows: Rows, iterate: Iterate) -> Values:
+    """Return an array of two columns, with one row per weight."""
+    p, rank, log_total = iterate.p, iterate.basis.rank, iterate.log_total
+    if not rank:
+        return map_values(lambda _, x: np.zeros((len(x), 2)), iterate.log_q, width=2)
+    log_f = (p / 2 - 1) * np.log(rank)
+    margin = np.log1p(iterate.error_bound) + 8 * ROUNDOFF * (abs(log_f) + 745)
+    below, above = min(log_f, 0) - margin, max(log_f, 0) + margin
+
+    def on_block(
+        start: int, log_q: Vector, low: Vector | float = 0, high: Vector | float = 0
+    ) -> Matrix:
+        log_w = p / 2 * log_q - log_total
+        lower = np.exp(np.minimum(log_w + low + below, 0))
+        upper = np.exp(np.minimum(log_w + high + above, 0))
+        bounds = np.empty((len(log_q), 2))
+        bounds[:, 0] = lower * (lower > TINY)
+        bounds[:, 1] = np.where(log_q > -np.inf, np.maximum(upper, TINY), 0)
+        return bounds
+
+    if rows.layout.group_sizes is None:
+        return map_values(on_block, iterate.log_q, width=2)
+    shares = [p / 2 * np.log(share) for share in _top_shares(rows, iterate)]
+    return map_values(on_block, iterate.log_q, *shares, width=2)
+
+
+def _top_shares(rows: Rows, iterate: Iterate) -> tuple[Vector, Vector]:
+    """Return a lower and an upper bound on ``t`` for each group."""
+    assert rows.layout.group_sizes is not None
+    basis, log_q = iterate.basis, iterate.log_q
+    ranks = np.minimum(rows.layout.group_sizes, basis.rank)
+    low, high = 1 / ranks, np.ones(len(ranks))
+    if ranks.max() > 1 and ranks.sum() * basis.rank <= _MOST_SPECTRUM_FLOATS:
+        # Covers the change of basis, and the QR and SVD of each group.
+        noise = 4 * basis.rank * (basis.rounding + rows.layout.group_sizes * ROUNDOFF)
+        share = np.empty(len(ranks))
+        spectra = group_spectra(
+            rows, lambda c: scaled_rows(c, basis, log_q), basis.rank
+        )
+        for groups, singular in spectra:
+            share[groups] = singular[:, 0] ** 2
+        low, high = np.clip(share - noise, low, 1), np.clip(share + noise, low, 1)
+    return low, high

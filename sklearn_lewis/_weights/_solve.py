@@ -1,0 +1,93 @@
+"""Run a solver until its weights are certified, or until it can do no better."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._rows import Basis, find_basis
+from .._types import Report, no_report
+from ._cohen_peng import cohen_peng
+from ._fixed_point import fixed_point
+from ._newton import newton
+from ._pass import Iterate, Problem
+
+_SOLVERS = {
+    "auto": newton,
+    "newton": newton,
+    "fixed_point": fixed_point,
+    "cohen_peng": cohen_peng,
+}
+
+# The paper's algorithm has a limit of its own, and Cohen-Peng is slow near p = 4.
+_DEFAULT_MAX_ITER = {"fixed_point": None, "cohen_peng": 10_000}
+_NEWTON_MAX_ITER = 200
+
+# Passes near the rounding floor that gain nothing, before the solver gives up.
+_STALLED_PASSES = 4
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The best iterate of a run, and how the run ended."""
+
+    iterate: Iterate
+    n_iter: int
+    converged: bool
+    hit_rounding: bool = False
+
+    def shortfall(self, tol: float) -> str:
+        """Say what was reached and what to change, for a run that did not converge."""
+        reached, floor = self.iterate.error_bound, self.iterate.rounding_floor
+        if not self.hit_rounding:
+            advice = 'Raise max_iter or tol, or use solver="auto".'
+        elif np.isfinite(reached):
+            advice = f"Rounding allows no better than {floor:.1e} here: raise tol."
+        else:
+            advice = (
+                "Rounding is the limit: use a p nearer to 2, or drop columns that "
+                "nearly repeat others."
+            )
+        return (
+            f"The Lewis weights at p={self.iterate.p:g} reached an error bound of "
+            f"{reached:.1e} after {self.n_iter} passes, above tol={tol:g}. {advice}"
+        )
+
+
+def solve(
+    problem: Problem,
+    solver: str = "auto",
+    max_iter: int | None = None,
+    *,
+    basis: Basis | None = None,
+    report: Report = no_report,
+) -> Solution:
+    """Compute Lewis weights, from ``basis`` if a good one is known."""
+    basis = basis or find_basis(problem.rows)
+    if not basis.rank:
+        log_q = problem.rows.unit_sums(lambda chunk: np.zeros(len(chunk))) - np.inf
+        report(1, 0.0)
+        zero = Iterate(problem.p, basis, log_q, 0.0, np.empty((0, 0)), 0.0, 0.0, 0.0)
+        return Solution(zero, 1, converged=True)
+
+    max_iter = max_iter or _DEFAULT_MAX_ITER.get(solver, _NEWTON_MAX_ITER)
+    iterates = itertools.islice(_SOLVERS[solver](problem, basis), max_iter)
+    best, n_stalled = None, 0
+    for n_iter, current in enumerate(iterates, start=1):
+        quality = (current.error_bound, current.distance)
+        if best is None or quality < (best.error_bound, best.distance):
+            best = current
+        n_stalled += _is_at_floor(current, problem.tol)
+        stop = report(n_iter, current.error_bound)
+        if best.error_bound <= problem.tol or n_stalled >= _STALLED_PASSES or stop:
+            break
+    assert best is not None
+    hit_rounding = n_stalled > 0 or best.rounding_floor == np.inf
+    return Solution(best, n_iter, best.error_bound <= problem.tol, hit_rounding)
+
+
+def _is_at_floor(current: Iterate, tol: float) -> bool:
+    floor = current.rounding_floor
+    if not current.basis.is_precise or floor <= tol:
+        return False
+    return current.error_bound <= 1.5 * floor < np.inf or current.distance < 1e-9
