@@ -1,7 +1,20 @@
 """Certified Lewis weights, row sampling and fast lp regression for scikit-learn."""
 
+from . import metrics
 from ._lewis import LewisResult, lewis_weights
+from ._linear_model import LpRegressor
+from ._regressor import LewisRegressor
+from ._sampler import LewisWeightSampler
+from ._sensitivities import sensitivities
 
 __version__ = "0.1.0"
 
-__all__ = ["LewisResult", "lewis_weights"]
+__all__ = [
+    "LewisRegressor",
+    "LewisResult",
+    "LewisWeightSampler",
+    "LpRegressor",
+    "lewis_weights",
+    "metrics",
+    "sensitivities",
+]

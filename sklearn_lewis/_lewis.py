@@ -119,12 +119,18 @@ def lewis_weights(
 
 
 def certified_iterate(
-    rows: Rows, p: float, tol: float, solver: str, max_iter: int | None, report: Report
+    rows: Rows,
+    p: float,
+    tol: float,
+    solver: str,
+    max_iter: int | None,
+    report: Report,
+    aim: float | None = None,
 ) -> tuple[Iterate, int]:
-    """Solve, warn if the bound is above ``tol``, and count the passes."""
+    """Solve to ``aim`` or ``tol``, warn if ``tol`` is missed, and count the passes."""
     with numerics():
-        solution = solve(Problem(rows, p, tol), solver, max_iter, report=report)
-    if not solution.converged:
+        solution = solve(Problem(rows, p, aim or tol), solver, max_iter, report=report)
+    if not solution.iterate.error_bound <= tol:
         warnings.warn(solution.shortfall(tol), ConvergenceWarning, stacklevel=4)
     return solution.iterate, solution.n_iter
 
@@ -137,9 +143,10 @@ def weigh_rows(
     solver: str,
     max_iter: int | None,
     report: Report,
+    aim: float | None = None,
 ) -> tuple[LewisResult, Iterate]:
     """Return the public result for checked input, and the iterate behind it."""
-    iterate, n_iter = certified_iterate(rows, p, tol, solver, max_iter, report)
+    iterate, n_iter = certified_iterate(rows, p, tol, solver, max_iter, report, aim)
     with numerics():
         result = LewisResult(
             weights=iterate.weights(),

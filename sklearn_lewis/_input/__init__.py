@@ -1,12 +1,14 @@
 """The public edge: every argument is checked here, once, and nowhere below."""
 
+from ._arrays import check_positions, is_frame
 from ._containers import map_container, take_rows
-from ._data import Data, check_data, check_features, record_features
+from ._data import Data, check_data, check_features, check_residuals, record_features
 from ._parameters import (
     check_choice,
     check_count,
     check_flag,
     check_loss,
+    check_max_iter,
     check_n_samples,
     check_p,
     check_real,
@@ -23,11 +25,15 @@ __all__ = [
     "check_features",
     "check_flag",
     "check_loss",
+    "check_max_iter",
     "check_n_samples",
     "check_p",
+    "check_positions",
     "check_real",
+    "check_residuals",
     "check_solver_options",
     "check_tol",
+    "is_frame",
     "make_generator",
     "map_container",
     "record_features",

@@ -274,3 +274,21 @@ def check_length(name: str, length: int, n_rows: int, reference: str = "X") -> N
             f"Found inconsistent numbers of samples: {name} has {length:,} rows and "
             f"{reference} has {n_rows:,}. Give one entry per row of {reference}."
         )
+
+
+def check_positions(rows: Any, n_rows: int) -> Indices:
+    """Return row positions, from positions, a mask, or None for all."""
+    if rows is None:
+        return np.arange(n_rows)
+    chosen = np.atleast_1d(rows)
+    if chosen.dtype.kind == "b" and chosen.ndim == 1:
+        check_length("rows", len(chosen), n_rows)
+        return np.flatnonzero(chosen)
+    if chosen.ndim != 1 or (chosen.size and chosen.dtype.kind not in "iu"):
+        raise TypeError(f"rows must be integer positions or a mask, got rows={rows!r}.")
+    if (outside := chosen[(chosen < -n_rows) | (chosen >= n_rows)]).size:
+        raise ValueError(
+            f"rows holds {outside[0]}, but X has {n_rows:,} rows. Give positions from "
+            f"0 to {n_rows - 1}."
+        )
+    return chosen.astype(np.intp) % n_rows

@@ -1,6 +1,6 @@
 """The checked arguments of one call, and the rows that solvers read from them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -36,6 +36,15 @@ class Data:
     def n_rows(self) -> int:
         return int(self.X.shape[0])
 
+    def with_unit_weights(self) -> "Data":
+        """Return the same data with the weights divided by the largest of them."""
+        if self.sample_weight is None:
+            return self
+        top = reduce_values(lambda _, w: w.max(), self.sample_weight, combine=max)
+        return (
+            self if top == 1 else replace(self, sample_weight=self.sample_weight / top)
+        )
+
     def group_sizes(self, *, positive_only: bool = False) -> Indices:
         """Count each group's rows, or only those of positive weight."""
         assert self.labels is not None
@@ -49,6 +58,17 @@ class Data:
             return np.bincount(counted, minlength=n_groups)
 
         return reduce_values(count, *arrays) if is_dask(self.X) else count(0, *arrays)
+
+    def total_weight(self, group_loss: str) -> float:
+        """Add up the weights of the rows, or the mean weights of the groups."""
+        weights = self.sample_weight
+        if self.labels is None or group_loss == "sum":
+            return self.n_rows if weights is None else float(weights.sum())
+        if weights is None:
+            return len(self.labels)
+        return float(
+            np.sum(weights / self.group_sizes(positive_only=True).clip(1)[self.codes])
+        )
 
     def rows(
         self,
@@ -143,6 +163,17 @@ def _check_in_memory(name: str, X: Any, y: Any, weights: Any, groups: Any) -> Da
         check_length("groups", len(groups), n_rows, name)
         labels, codes = encode_labels(groups)
     return Data(X, precision, y, weights, codes, labels)
+
+
+def check_residuals(y_true: Any, y_pred: Any, sample_weight: Any, groups: Any) -> Data:
+    """Check the arguments of a metric. ``X`` is the one column of residuals."""
+    y_true, y_pred = (
+        as_vector(y.compute() if is_dask(y) else y, name)
+        for y, name in ((y_true, "y_true"), (y_pred, "y_pred"))
+    )
+    check_length("y_pred", len(y_pred), len(y_true), "y_true")
+    residuals = (y_true - y_pred)[:, None]
+    return check_data(residuals, None, sample_weight, groups, name="y_true")
 
 
 def _header(X: Any, data: Data | None) -> Any:

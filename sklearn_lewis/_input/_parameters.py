@@ -53,6 +53,11 @@ def check_count(value: Any, name: str, *, minimum: int = 1, also: str = "") -> i
     return int(value)
 
 
+def check_max_iter(max_iter: Any) -> int | None:
+    """Return a positive limit on the iterations, or None."""
+    return None if max_iter is None else check_count(max_iter, "max_iter", also="None")
+
+
 def check_flag(value: Any, name: str) -> bool:
     """Return a bool."""
     if not isinstance(value, bool | np.bool_):
@@ -82,9 +87,7 @@ def check_solver_options(
         raise ValueError(
             f'solver="{solver}" needs p > 2, got p={p:g}. Use solver="auto".'
         )
-    if max_iter is not None:
-        max_iter = check_count(max_iter, "max_iter", also="None")
-    return check_tol(tol), solver, max_iter
+    return check_tol(tol), solver, check_max_iter(max_iter)
 
 
 def check_loss(

@@ -5,7 +5,7 @@ from ._chunk import Chunk
 from ._gather import WORKSPACE_FLOATS, Gathered, gather, group_spectra
 from ._interface import Layout, Rows
 from ._memory import MemoryRows
-from ._product import gram_matrix, precise_product, thin_product
+from ._product import gram_matrix, precise_product, precise_product_error, thin_product
 from ._rank import column_scales, find_basis
 from ._threads import numerics, ordered_map
 from ._values import (
@@ -43,6 +43,7 @@ __all__ = [
     "numerics",
     "ordered_map",
     "precise_product",
+    "precise_product_error",
     "reduce_values",
     "symmetric_power",
     "take_values",

@@ -69,6 +69,11 @@ class Chunk:
             product += np.multiply.outer(self.y, factor[-1])
         return self._without_removed(product)
 
+    def weighted_sum(self, weights: Vector) -> Vector:
+        """Return ``weights @ [X, 1, y]``."""
+        sums = [weights @ self.X, [weights.sum()] * self.intercept]
+        return np.concatenate(sums if self.y is None else [*sums, [weights @ self.y]])
+
     def scaled(self, values: Matrix) -> Matrix:
         """Multiply each row of ``values`` by its factor, in place."""
         if self.log_scale is not None:

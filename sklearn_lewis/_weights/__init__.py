@@ -4,12 +4,15 @@ from ._fixed_point import paper_iterates
 from ._pass import Iterate, Problem
 from ._sensitivity import sensitivity_bounds
 from ._solve import Solution, solve
+from ._transform import canonical_basis, score_rows
 
 __all__ = [
     "Iterate",
     "Problem",
     "Solution",
+    "canonical_basis",
     "paper_iterates",
+    "score_rows",
     "sensitivity_bounds",
     "solve",
 ]

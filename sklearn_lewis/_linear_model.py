@@ -1,0 +1,202 @@
+"""The exact lp regression estimator."""
+
+import warnings
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from ._input import (
+    Data,
+    check_data,
+    check_features,
+    check_flag,
+    check_loss,
+    check_max_iter,
+    check_tol,
+    record_features,
+)
+from ._progress import CallbackMixin, fit_progress, with_callbacks
+from ._regression import Loss, fit_lp
+from ._rows import numerics
+
+
+class LpRegressor(CallbackMixin, RegressorMixin, BaseEstimator):
+    """Linear regression that minimises an lp loss exactly, for ``1 <= p <= inf``.
+
+    With residuals ``r = y - prediction`` and sample weights ``s``, it minimises
+    ``sum(s * abs(quantile - (r < 0)) * abs(r) ** p)``. On tall data it starts from
+    a sample of the rows, and finishes on all of them. It is deterministic.
+
+    Parameters
+    ----------
+    p : float, default=2.0
+        The exponent. 1 fits the median or a quantile, and ignores how far an outlier
+        lies. 2 is least squares. Larger values mind the worst errors more, and
+        ``numpy.inf`` minimises the largest. There a weight of 0 removes a row, and
+        other weights have no effect.
+    quantile : float, default=0.5
+        Which quantile to fit at ``p=1``, or expectile at ``p=2``. It must be 0.5 with
+        groups and at ``p=inf``.
+    group_loss : {"sum", "mean"}, default="sum"
+        With groups, the loss is the sum of ``norm(s_g ** (1/p) * r_g) ** p``.
+        ``"mean"`` first divides each squared norm by the group's size, so that
+        ``p=inf`` serves the group with the worst mean squared error rather than the
+        largest group.
+    fit_intercept : bool, default=True
+        Whether to fit a constant term.
+    tol : float, default=1e-8
+        The `dual_gap_` to reach.
+    max_iter : int, default=None
+        The most iterations over all rows. None allows 500.
+    verbose : int, default=0
+        Above 0, print an estimate of the gap after each iteration.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_features,)
+        The coefficients. If columns depend on each other, one of the solutions.
+    intercept_ : float
+        The constant term, or 0.0 without ``fit_intercept``.
+    dual_gap_ : float
+        A proven bound on ``norm / best norm - 1``, where the norm is the p-th root of
+        the loss. It is 0 if the residuals are within the rounding of ``y``. If they
+        are only a little larger, rounding keeps it above ``tol``, with no warning.
+    n_iter_ : int
+        The iterations over all rows: Newton steps, or at ``p=1`` and ``p=inf`` rounds
+        of a working set.
+    n_features_in_ : int
+        The number of columns seen in `fit`.
+    feature_names_in_ : ndarray of shape (n_features,)
+        The column names seen in `fit`, if they were all strings.
+
+    See Also
+    --------
+    LewisRegressor : Fits this or another regressor on a small sample.
+    sklearn_lewis.metrics.lp_loss : The loss, for scoring.
+
+    Notes
+    -----
+    `score` is R squared, which favours ``p=2``. A search over ``p`` needs one fixed
+    scorer, such as ``make_scorer(lp_loss, p=1, greater_is_better=False)``.
+
+    Examples
+    --------
+    The median fit passes through the four points that lie on a line.
+
+    >>> from sklearn_lewis import LpRegressor
+    >>> model = LpRegressor(p=1).fit([[0], [1], [2], [3], [4]], [1, 3, 500, 7, 9])
+    >>> model.coef_.round(6), round(model.intercept_, 6)
+    (array([2.]), 1.0)
+    >>> model.dual_gap_ < 1e-8
+    True
+    """
+
+    def __init__(
+        self,
+        p: float = 2.0,
+        *,
+        quantile: float = 0.5,
+        group_loss: str = "sum",
+        fit_intercept: bool = True,
+        tol: float = 1e-8,
+        max_iter: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self.p = p
+        self.quantile = quantile
+        self.group_loss = group_loss
+        self.fit_intercept = fit_intercept
+        self.tol = tol
+        self.max_iter = max_iter
+        self.verbose = verbose
+
+    @with_callbacks
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None
+    ) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, data frame or Dask collection
+            The features, one row per sample.
+        y : array-like of shape (n_rows,)
+            The target.
+        sample_weight : array-like of shape (n_rows,), default=None
+            The weight of each row in the loss. 0 removes the row.
+        groups : array-like of shape (n_rows,), default=None
+            A label per row; see ``group_loss``. ``GridSearchCV`` and
+            ``cross_validate`` give ``groups`` to the splitter alone, unless metadata
+            routing is on and ``set_fit_request(groups=True)`` was called.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        p, quantile, group_loss = check_loss(
+            self.p, self.quantile, self.group_loss, has_groups=groups is not None
+        )
+        intercept = check_flag(self.fit_intercept, "fit_intercept")
+        tol, max_iter = check_tol(self.tol), check_max_iter(self.max_iter)
+        data = check_data(X, y, sample_weight, groups, needs_y=True)
+        if data.labels is not None and len(data.labels) == data.n_rows:
+            data = replace(data, codes=None, labels=None)  # Each row is its own group.
+
+        with fit_progress(self, "estimated gap", X, y) as report:
+            with numerics():
+                rows = data.with_unit_weights().rows(
+                    p, intercept=intercept, target=True, group_loss=group_loss
+                )
+                fit = fit_lp(rows, Loss(p, quantile), tol, max_iter, report)
+            if not np.isfinite(fit.coef).all():
+                raise ValueError(
+                    "The coefficients are beyond the range of a float. Rescale X or y."
+                )
+            if not fit.converged:
+                advice = "Raise max_iter" if fit.was_cut_short else "Rescale X and y"
+                warnings.warn(
+                    f"LpRegressor at p={p:g} proved a gap of {fit.gap:.1e} after "
+                    f"{fit.n_iter} iterations, above tol={tol:g}. {advice}, or raise tol.",
+                    ConvergenceWarning,
+                    stacklevel=2,
+                )
+            record_features(self, X, data)
+            self.coef_ = fit.coef[: data.X.shape[1]].copy()
+            self.intercept_ = float(fit.coef[-1]) if intercept else 0.0
+            self.dual_gap_ = fit.gap
+            self.n_iter_ = fit.n_iter
+        return self
+
+    def predict(self, X: Any) -> Any:
+        """Predict the target.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, data frame or Dask collection
+            Rows with the columns seen in `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+            The predictions. A lazy Dask array for Dask input.
+        """
+        check_is_fitted(self)
+        return linear_prediction(self, check_features(self, X))
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+
+def linear_prediction(model: LpRegressor, data: Data) -> Any:
+    """Predict for rows that have been checked."""
+    coef = np.append(model.coef_, model.intercept_)
+    with numerics():
+        return data.rows(intercept=True).map(lambda chunk: chunk.times(coef))

@@ -1,0 +1,118 @@
+"""The gradient and Hessian of the smoothed loss, and the dual point that they give.
+
+A unit with residual ``r`` adds ``c (|r|^2 + smoothing^2) ** (p/2) / p``. Residuals are
+divided by ``top``, the largest norm, so that no power overflows.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._rows import WORKSPACE_FLOATS, Chunk, gram_matrix
+from .._types import Indices, Matrix, Values, Vector
+from ._loss import Loss
+from ._problem import Dual, Problem
+
+
+@dataclass(frozen=True)
+class Derivatives:
+    """With respect to the step, in units of ``top``."""
+
+    descent: Vector  # Minus the gradient.
+    drift: Vector  # Its derivative by the logarithm of the smoothing.
+    hessian: Matrix
+
+
+@dataclass(frozen=True)
+class Point:
+    """Coefficients, and what is needed to differentiate the loss there."""
+
+    loss: Loss
+    coef: Vector
+    top: float
+    smoothing: float
+    group_norms: Values | None
+
+    def terms(self, r: Vector) -> tuple[Vector, Vector]:
+        """Return the factor on ``r`` in the gradient, and the smoothed square."""
+        p = self.loss.p
+        smallest = 1e-200 ** (2 / max(p, 2))  # Keeps subnormal numbers out of BLAS.
+        squares = np.maximum(r * r + (self.smoothing / self.top) ** 2, smallest)
+        return self.loss.tilt(r) * squares ** (p / 2 - 1), squares
+
+    def row_terms(self, chunk: Chunk, r: Vector) -> tuple[Vector, Vector, Vector]:
+        """Return `terms` for each row, and its own factor in the Hessian."""
+        if self.group_norms is not None:
+            factors, squares = self.terms(self.group_norms[chunk.groups] / self.top)
+            return factors, squares, factors
+        factors, squares = self.terms(r)
+        if not self.smoothing:
+            return factors, squares, (self.loss.p - 1) * factors
+        bend = (self.loss.p - 1) * r * r + (self.smoothing / self.top) ** 2
+        return factors, squares, factors * bend / squares
+
+
+def differentiate(problem: Problem, point: Point) -> Derivatives:
+    """Make one pass, and with groups a second for their rank-one terms."""
+    design, p = problem.design, problem.loss.p
+    smoothed_share = (p - 2) * (point.smoothing / point.top) ** 2
+
+    def on_chunk(chunk: Chunk) -> tuple[Matrix, Matrix]:
+        Y, r = design.rows(chunk), design.residual(chunk, point.coef) / point.top
+        factors, squares, curvature = point.row_terms(chunk, r)
+        pull = factors * r
+        gradients = np.stack([pull, pull * smoothed_share / squares]) @ Y
+        Y *= np.sqrt(curvature)[:, None]
+        return gradients, gram_matrix(Y)
+
+    (descent, drift), hessian = problem.rows.reduce(on_chunk)
+    if point.group_norms is not None and p != 2:
+        factors, squares = point.terms(point.group_norms / point.top)
+        strengths = (p - 2) * factors / squares
+        batch = (WORKSPACE_FLOATS + len(strengths)) // problem.rank
+        for first in range(0, len(strengths), batch):
+            part = strengths[first : first + batch]
+            moments = _group_moments(problem, point, first, len(part))
+            hessian += (moments.T * part) @ moments
+    return Derivatives(descent, drift, hessian)
+
+
+def _group_moments(problem: Problem, point: Point, first: int, count: int) -> Matrix:
+    """Return ``Y_g' r_g`` for a range of groups."""
+    design = problem.design
+
+    def on_chunk(chunk: Chunk) -> tuple[Indices, Matrix]:
+        assert chunk.groups is not None
+        is_inside = (chunk.groups >= first) & (chunk.groups < first + count)
+        slots = chunk.groups[is_inside] - first
+        if not is_inside.all():
+            chunk = chunk[np.flatnonzero(is_inside)]
+        r = design.residual(chunk, point.coef) / point.top
+        return slots, design.rows(chunk) * r[:, None]
+
+    return problem.rows.group_sums(on_chunk, (count, problem.rank))
+
+
+def newton_dual(problem: Problem, point: Point, step: Vector) -> Dual:
+    """Return the gradient by residual, as the Hessian predicts it after the step.
+
+    The Newton equation says exactly that ``Y'`` times this is zero.
+    """
+    design, p = problem.design, problem.loss.p
+    along_groups = None
+    if point.group_norms is not None:
+        along_groups = problem.rows.unit_sums(
+            lambda c: (
+                design.residual(c, point.coef) / point.top * (design.rows(c) @ step)
+            )
+        )
+
+    def dual(chunk: Chunk, Y: Matrix) -> Vector:
+        r = design.residual(chunk, point.coef) / point.top
+        factors, squares, curvature = point.row_terms(chunk, r)
+        u = factors * r - curvature * (Y @ step)
+        if along_groups is not None:
+            u -= (p - 2) * factors / squares * along_groups[chunk.groups] * r
+        return u
+
+    return dual

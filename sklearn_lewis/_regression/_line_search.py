@@ -1,0 +1,99 @@
+"""Minimise the smoothed norm along a step, from a few numbers per row or group."""
+
+from typing import Any
+
+import numpy as np
+
+from .._rows import Chunk, reduce_values
+from .._types import Matrix, Values, Vector
+from ._loss import Loss
+from ._problem import Problem
+
+# The search ends once the slope is this share of the slope at the start.
+_FLAT = 0.1
+_MOST_TRIALS = 40
+
+
+def line_search(
+    problem: Problem, coef: Vector, step: Vector, smoothing: float
+) -> float:
+    """Return a good multiple of the step, or 0 if none lowers the norm."""
+    line = _line(problem, coef, step)
+    start_norm, start_slope, _ = _evaluate(line, problem.loss, smoothing, 0.0)
+    if not start_slope < 0:
+        return 0.0
+    low, high, length = 0.0, np.inf, 1.0
+    for _ in range(_MOST_TRIALS):
+        norm, slope, curvature = _evaluate(line, problem.loss, smoothing, length)
+        is_lower = slope <= 0 or norm <= start_norm * (1 + 1e-14)
+        if is_lower and abs(slope) <= -_FLAT * start_slope:
+            return length
+        low, high = (length, high) if slope < 0 else (low, length)
+        if high - low < 1e-3 * low:
+            break
+        length -= slope / curvature
+        if high == np.inf:
+            length = min(length, 8 * low) if length > low else 2 * low
+        elif not low + (high - low) / 20 < length < high - (high - low) / 20:
+            length = (low + high) / 2 if low else high / 5
+    return low
+
+
+def _line(problem: Problem, coef: Vector, step: Vector) -> Values:
+    """Return ``a, b, c`` such that a unit's squared norm is ``(a - t b)^2 + c``.
+
+    Rows have no ``c``.
+    """
+    rows, design = problem.rows, problem.design
+
+    def pair(chunk: Chunk) -> Matrix:
+        return np.column_stack(
+            [design.residual(chunk, coef), design.change(chunk, step)]
+        )
+
+    if rows.layout.group_sizes is None:
+        return rows.map(pair, width=2)
+
+    def products(chunk: Chunk) -> Matrix:
+        r, d = pair(chunk).T
+        return np.column_stack([r * r, r * d, d * d])
+
+    rr, rd, dd = rows.unit_sums(products, width=3).T
+    along = np.where(dd > 0, rd / np.sqrt(dd), 0)
+    return np.column_stack([along, np.sqrt(dd), np.maximum(rr - along**2, 0)])
+
+
+def _evaluate(
+    line: Values, loss: Loss, smoothing: float, length: float
+) -> tuple[float, float, float]:
+    """Return the smoothed norm at this length, and its first two derivatives."""
+    p = loss.p
+
+    def on_block(start: int, block: Matrix) -> tuple[float, Vector]:
+        rate = block[:, 1]
+        along = block[:, 0] - length * rate
+        squares = along * along + smoothing**2
+        if block.shape[1] == 3:
+            squares += block[:, 2]
+        top = squares.max()
+        if top == 0:
+            return 0.0, np.zeros(3)
+        squares = np.maximum(squares / top, 1e-250 ** (2 / max(p, 2)))
+        factors = loss.tilt(along) * squares ** (p / 2 - 1)
+        along /= np.sqrt(top)
+        bend = rate * rate * (1 + (p - 2) * along * along / squares)
+        sums = [factors @ squares, -factors @ (along * rate), factors @ bend]
+        return np.sqrt(top), np.array(sums)
+
+    def merge(left: Any, right: Any) -> tuple[float, Vector]:
+        low, high = (left, right) if left[0] < right[0] else (right, left)
+        if low[0] == 0:
+            return high
+        return high[0], high[1] + low[1] * (low[0] / high[0]) ** (p - np.arange(3))
+
+    top, (total, first, second) = reduce_values(on_block, line, combine=merge)
+    if top == 0:
+        return 0.0, 0.0, 1.0
+    root = total ** (1 / p)
+    curvature = (second - (p - 1) * first * first / total) * root / total / top
+    return top * root, first * root / total, curvature

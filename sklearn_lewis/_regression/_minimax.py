@@ -1,0 +1,132 @@
+"""The fit with the least largest error, of a row or of a group.
+
+Solve on a working set, add the worst units, and repeat until none is worse.
+"""
+
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._rows import Chunk, Gathered, fixed_uniform, largest
+from .._types import Indices, Matrix, Vector
+from ._linalg import longest_step, solver_for, weighted_gram
+from ._problem import Candidate, Dual, Problem
+
+# Rows added per round. About n + 1 units decide the fit; spares save rounds.
+_ROWS_PER_COLUMN = 15
+_FEWEST_ROWS = 200
+_GROWTH = 1.2
+
+_MOST_ITERATIONS = 150
+_TO_BOUNDARY = 0.99
+
+
+def minimax_regression(problem: Problem, coef: Vector) -> Iterator[Candidate]:
+    """Yield the fit of each working set."""
+    layout, design, rank = problem.rows.layout, problem.design, problem.rank
+    unit_rows = min(layout.n_rows / layout.n_units, rank + 1)
+    count = max(_ROWS_PER_COLUMN * rank, _FEWEST_ROWS) / unit_rows
+    accuracy = min(problem.tol / 100, 1e-11)
+
+    def by_leverage(start: int, leverage: Vector) -> tuple[Vector]:
+        return (leverage / fixed_uniform(start, len(leverage)),)
+
+    units = largest(by_leverage, int(count), problem.leverage())[0]
+    worst = largest(lambda _, x: (x,), int(count), problem.norms(coef))[0]
+    n_settled = 0
+    while n_settled < 2:
+        units = np.union1d(units, worst)
+        step, dual_step, multipliers = _interior_point(
+            problem.gather(units, coef), accuracy
+        )
+        dual = functools.partial(_extend, problem, coef, dual_step, units, multipliers)
+        coef, count = design.moved(coef, step), count * _GROWTH
+        worst, norms = largest(lambda _, x: (x,), int(count), problem.norms(coef))
+        excess = norms.max() / norms[np.isin(worst, units)].max(initial=0) - 1
+        is_ready = not excess > accuracy
+        n_settled += is_ready
+        yield Candidate(coef, dual, max(accuracy, excess), is_ready)
+
+
+def _extend(
+    problem: Problem, coef: Vector, step: Vector, units: Indices, multipliers: Vector
+) -> Dual:
+    """Return ``multiplier * (r - Y step)`` on the working set, and 0 elsewhere."""
+    design = problem.design
+
+    def dual(chunk: Chunk, Y: Matrix) -> Vector:
+        own = (
+            chunk.start + np.arange(len(chunk))
+            if chunk.groups is None
+            else chunk.groups
+        )
+        index = np.minimum(np.searchsorted(units, own), len(units) - 1)
+        factors = multipliers[index] * (units[index] == own)
+        return factors * (design.residual(chunk, coef) - Y @ step)
+
+    return dual
+
+
+def _interior_point(units: Gathered, accuracy: float) -> tuple[Vector, Vector, Vector]:
+    """Minimise ``t`` subject to ``|r_g - Y_g step|^2 / 2 + slack_g = t``.
+
+    Returns the step, the least squares step under the multipliers, and those.
+    Weighted by the multipliers, the residual of the second is a dual point.
+    """
+    Y, r = units.rows[:, :-1], units.rows[:, -1]
+    scale = np.sqrt(units.total(r * r).max()) or 1.0
+    r = r / scale
+    half_squares = units.total(r * r) / 2
+    count = len(half_squares)
+    step, level = np.zeros(Y.shape[1]), 1.0
+    slack = level - half_squares
+    multipliers = 1 / slack / np.sum(1 / slack)
+    best_primal, best_dual = (np.inf, step), (-np.inf, step, multipliers)
+
+    for _ in range(_MOST_ITERATIONS):
+        e = r - Y @ step
+        half_squares = units.total(e * e) / 2
+        slopes = np.column_stack([units.total(Y * e[:, None]), np.ones(count)])
+        curvature = weighted_gram(Y, units.spread(multipliers))
+        moment = multipliers @ slopes
+        correction = solver_for(curvature)(moment[:-1])
+        lower = (multipliers @ half_squares - moment[:-1] @ correction / 2) / moment[-1]
+        if half_squares.max() < best_primal[0]:
+            best_primal = (half_squares.max(), step)
+        if lower > best_dual[0]:
+            best_dual = (lower, step + correction, multipliers)
+        gap = slack @ multipliers
+        if best_primal[0] - best_dual[0] <= accuracy * best_primal[0]:
+            break
+        if not gap > accuracy * level / 1e4 or best_primal[0] < 1e-28:
+            break
+
+        rates = multipliers / slack
+        matrix = weighted_gram(slopes, rates)
+        matrix[:-1, :-1] += curvature
+        solve = solver_for(matrix)
+        violation = half_squares + slack - level
+        aim: Vector | float = 0.0
+        for is_corrector in (False, True):
+            target = (aim + rates * violation) @ slopes
+            target[-1] -= 1
+            change = solve(target)
+            d_slack = slopes @ change - violation
+            d_multipliers = aim - multipliers - rates * d_slack
+            length = longest_step((slack, d_slack), (multipliers, d_multipliers))
+            if not is_corrector:
+                reach = (slack + length * d_slack) @ (
+                    multipliers + length * d_multipliers
+                )
+                mu = max((reach / gap) ** 2, 1e-3) * gap / count
+                aim = (mu - length**2 * d_slack * d_multipliers) / slack
+                bend = units.total(np.square(Y @ change[:-1])) / 2
+                violation = violation + length**2 * bend
+        length *= _TO_BOUNDARY
+        step, level = step + length * change[:-1], level + length * change[-1]
+        slack, multipliers = (
+            slack + length * d_slack,
+            multipliers + length * d_multipliers,
+        )
+    return scale * best_primal[1], scale * best_dual[1], best_dual[2]

@@ -1,0 +1,279 @@
+"""The estimator that weighs rows, samples them, and maps them to the Lewis basis."""
+
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import (
+    BaseEstimator,
+    ClassNamePrefixFeaturesOutMixin,
+    TransformerMixin,
+)
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from ._input import (
+    check_data,
+    check_features,
+    check_flag,
+    check_n_samples,
+    check_p,
+    check_solver_options,
+    make_generator,
+    record_features,
+    take_rows,
+)
+from ._lewis import certified_iterate, weigh_rows
+from ._progress import CallbackMixin, fit_progress, with_callbacks
+from ._rows import numerics
+from ._selection import (
+    LewisSampleMixin,
+    lewis_sample,
+    sample_size,
+    sampled_rows,
+    weights_tol,
+)
+from ._types import no_report
+from ._weights import canonical_basis, score_rows
+
+
+class LewisWeightSampler(
+    LewisSampleMixin,
+    CallbackMixin,
+    ClassNamePrefixFeaturesOutMixin,
+    TransformerMixin,
+    BaseEstimator,
+):
+    """Find the rows that matter to an lp loss, and draw a weighted sample of them.
+
+    By default ``y`` is ignored, which is right for finding influential rows and for
+    choosing rows to label. **To sample for a regression, set** ``use_target=True``
+    **and** ``fit_intercept=True``: a sample that has not seen ``y`` can be no better
+    than a uniform one.
+
+    `transform` **keeps every row**, as a Pipeline needs; `resample` returns the
+    sample. To sample inside a Pipeline, make `LewisRegressor` its last step.
+
+    Parameters
+    ----------
+    p : float, default=2.0
+        The exponent of the loss, finite and above 0.
+    n_samples : int, float or "auto", default="auto"
+        The size of the sample: a count, a fraction, or 500 rows per unit of rank. It
+        is raised to the rank if it is below it. With groups it counts groups, which
+        are drawn whole, and ``"auto"`` takes at least 50 per unit of rank.
+    fit_intercept : bool, default=False
+        Whether to append a column of ones to ``X``.
+    use_target : bool, default=False
+        Whether the weights and the sample also come from ``y``, as a last column.
+    tol : float, default=1e-8
+        The relative error of each weight that is to be certified.
+    solver : {"auto", "newton", "fixed_point", "cohen_peng"}, default="auto"
+        See `lewis_weights`.
+    max_iter : int, default=None
+        The most passes over the rows; see `lewis_weights`.
+    random_state : int, RandomState or Generator, default=None
+        Seeds the sample. The weights do not depend on it.
+    verbose : int, default=0
+        Above 0, print the error bound after each pass.
+
+    Attributes
+    ----------
+    weights_ : ndarray of shape (n_rows,) or (n_groups,)
+        The Lewis weights. They sum to `rank_`.
+    sensitivity_bounds_ : ndarray of shape (len(weights_), 2)
+        A lower and an upper bound on each lp sensitivity.
+    error_bound_ : float
+        A proven bound on the relative error of every weight.
+    n_iter_ : int
+        The passes that the weights took.
+    rank_ : int
+        The numerical rank of the matrix that was weighed.
+    groups_ : ndarray or None
+        The sorted distinct labels, in the order of `weights_`.
+    sample_indices_ : ndarray of shape (n_sampled,)
+        The sorted, distinct positions of the sampled rows.
+    sample_weight_ : ndarray of shape (n_sampled,)
+        Each one's sample weight over its inclusion probability. A loss that is summed
+        with these weights is unbiased for the loss of all rows.
+    components_ : ndarray of shape (n_components, n_components)
+        The Lewis basis, with ``n_features_in_ + fit_intercept`` components:
+        `transform` is ``[X, 1] @ components_.T``. It never involves ``y``.
+    n_features_in_ : int
+        The number of columns seen in `fit`.
+    feature_names_in_ : ndarray of shape (n_features,)
+        The column names seen in `fit`, if they were all strings.
+
+    See Also
+    --------
+    lewis_weights : The weights alone.
+    LewisRegressor : Samples and fits in one step.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_lewis import LewisWeightSampler
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.standard_t(3, size=(5000, 4))
+    >>> y = X.sum(axis=1) + rng.standard_normal(5000)
+    >>> sampler = LewisWeightSampler(
+    ...     p=4, n_samples=200, fit_intercept=True, use_target=True, random_state=0
+    ... ).fit(X, y)
+    >>> X_sample, y_sample, weight = sampler.resample(X, y)
+    >>> X_sample.shape
+    (200, 4)
+    """
+
+    def __init__(
+        self,
+        p: float = 2.0,
+        *,
+        n_samples: int | float | str = "auto",
+        fit_intercept: bool = False,
+        use_target: bool = False,
+        tol: float = 1e-8,
+        solver: str = "auto",
+        max_iter: int | None = None,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self.p = p
+        self.n_samples = n_samples
+        self.fit_intercept = fit_intercept
+        self.use_target = use_target
+        self.tol = tol
+        self.solver = solver
+        self.max_iter = max_iter
+        self.random_state = random_state
+        self.verbose = verbose
+
+    @with_callbacks
+    def fit(
+        self, X: Any, y: Any = None, sample_weight: Any = None, *, groups: Any = None
+    ) -> Self:
+        """Compute the weights and the basis, and draw the sample.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, data frame or Dask collection
+            The features, one row per sample.
+        y : array-like of shape (n_rows,), default=None
+            The target. Ignored unless ``use_target=True``.
+        sample_weight : array-like of shape (n_rows,), default=None
+            The weight of each row in the loss. 0 removes the row.
+        groups : array-like of shape (n_rows,), default=None
+            A label per row. Groups get one weight each and are drawn whole.
+            ``GridSearchCV`` gives ``groups`` to the splitter alone, unless metadata
+            routing is on and ``set_fit_request(groups=True)`` was called.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        p, n_samples = check_p(self.p), check_n_samples(self.n_samples)
+        tol, *options = check_solver_options(p, self.tol, self.solver, self.max_iter)
+        intercept = check_flag(self.fit_intercept, "fit_intercept")
+        target = check_flag(self.use_target, "use_target")
+        rng = make_generator(self.random_state)
+        data = check_data(
+            X, y if target else None, sample_weight, groups, needs_y=target
+        )
+
+        with fit_progress(self, "error bound", X, y) as report, numerics():
+            rows = data.rows(p, intercept=intercept, target=target)
+            aim = weights_tol(tol, n_samples, data)
+            result, iterate = weigh_rows(
+                rows, data.labels, p, tol, *options, report, aim
+            )
+            size = sample_size(n_samples, result.rank, data)
+            sample = sampled_rows(lewis_sample(result, data, size, rng), data)
+            if target:
+                rows = rows.without_target()
+                iterate, _ = certified_iterate(rows, p, tol, *options, no_report)
+            basis, null_test = canonical_basis(rows, iterate)
+
+            record_features(self, X, data)
+            self._store_sample(result, sample)
+            self.components_ = basis.T
+            self._null_test, self._p, self._n_rows = null_test, p, data.n_rows
+        return self
+
+    def resample(self, *arrays: Any) -> tuple[Any, ...]:
+        """Return the sampled rows of each array, and then their weights.
+
+        Fit with those weights: without them the sample is biased toward extreme rows.
+
+        Parameters
+        ----------
+        *arrays : array-likes
+            Each with one entry per row of the ``X`` that was fitted.
+
+        Returns
+        -------
+        tuple
+            The sample of each array, in the container it came in and with its labels,
+            and then a copy of `sample_weight_`. Samples of Dask collections are
+            computed, and come as pandas or NumPy objects.
+        """
+        check_is_fitted(self)
+        samples = (
+            take_rows(array, self.sample_indices_, self._n_rows, f"array {number}")
+            for number, array in enumerate(arrays, start=1)
+        )
+        return (*samples, self.sample_weight_.copy())
+
+    def transform(self, X: Any) -> Any:
+        """Express every row in the Lewis basis.
+
+        Without groups, sample weights or the target, the rows that were fitted have
+        ``norm(transform(X), axis=1) ** p == weights_``.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, data frame or Dask collection
+            Rows with the columns seen in `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_features_in_ + fit_intercept)
+            The rows in the basis. A lazy Dask array for Dask input.
+        """
+        rows, basis = self._rows(X), np.ascontiguousarray(self.components_.T)
+        with numerics():
+            return rows.map(lambda chunk: chunk.times(basis), width=len(basis))
+
+    def score_samples(self, X: Any) -> Any:
+        """Return the weight that each row, seen or new, has under the fitted basis.
+
+        **Higher means more influential**, which is the opposite of scikit-learn's
+        outlier detectors.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, data frame or Dask collection
+            Rows with the columns seen in `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+            Scores from 0 to 1. A row outside the fitted row space scores 1. A lazy
+            Dask array for Dask input.
+        """
+        rows = self._rows(X)
+        with numerics():
+            return score_rows(rows, self.components_.T, self._null_test, self._p)
+
+    def _rows(self, X: Any) -> Any:
+        check_is_fitted(self)
+        intercept = len(self.components_) > self.n_features_in_
+        return check_features(self, X).rows(intercept=intercept)
+
+    @property
+    def _n_features_out(self) -> int:
+        return len(self.components_)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.target_tags.required = self.use_target is True
+        return tags

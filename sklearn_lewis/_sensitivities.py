@@ -1,0 +1,82 @@
+"""Exact lp sensitivities, one regression per row."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from ._input import check_data, check_p, check_positions
+from ._regression import Loss, fit_lp, lp_norm
+from ._rows import Basis, Chunk, MemoryRows, Rows, find_basis, numerics
+from ._types import Matrix, Vector
+
+# A sensitivity is a norm to the power p, so the norm gets this over p.
+_RELATIVE_ERROR = 1e-8
+
+
+def sensitivities(X: Any, p: float, *, rows: Any = None) -> Vector:
+    """Compute the largest share of an lp loss that each row can have.
+
+    The sensitivity of row ``i`` is the maximum over ``x`` of
+    ``abs(X[i] @ x) ** p / sum(abs(X @ x) ** p)``. Each takes one regression on a dense
+    copy of ``X``, so choose the rows first by the bounds that `lewis_weights` gives
+    for all of them.
+
+    Parameters
+    ----------
+    X : array-like, sparse matrix, data frame or Dask collection
+        The matrix, with one row per sample.
+    p : float
+        The exponent, finite and at least 1.
+    rows : array-like of int or bool, default=None
+        The positions of the rows wanted, or a mask. None is all rows.
+
+    Returns
+    -------
+    ndarray of shape (n_chosen,)
+        The sensitivities, in the order of ``rows``, to a relative 1e-8.
+
+    Examples
+    --------
+    >>> from sklearn_lewis import sensitivities
+    >>> sensitivities([[1], [2], [1]], p=1).round(6)
+    array([0.25, 0.5 , 0.25])
+    """
+    p = check_p(p, minimum=1)
+    data = check_data(X, in_memory=True)
+    positions = check_positions(rows, data.n_rows)
+    with numerics():
+        Y = _whitened(data.rows())
+        distinct, inverse = np.unique(positions, return_inverse=True)
+        values = np.array([_sensitivity(Y, Y[row], p) for row in distinct])
+    return values[inverse]
+
+
+def _whitened(rows: Rows) -> Matrix:
+    basis: Basis = find_basis(rows)
+    if basis.rank and basis.rounding > _RELATIVE_ERROR / 1e3:
+        basis = basis.precise()
+    return rows.map(basis, width=basis.rank)
+
+
+def _sensitivity(Y: Matrix, row: Vector, p: float) -> float:
+    """Return ``(|row| / min |Y x|_p) ** p`` over the ``x`` with ``row @ x = |row|``."""
+    length = np.hypot.reduce(row, initial=0)
+    if length == 0:
+        return 0.0
+    # The first column of this rotation lies along the row, and the others are free.
+    rotated = Y @ np.linalg.qr(row[:, None] / length, mode="complete")[0]
+    target, free = rotated[:, 0], rotated[:, 1:]
+    if free.size:
+        rows = MemoryRows.of(rotated)
+        rows.whole = Chunk(free, y=target)
+        fit = fit_lp(rows, Loss(p), max(_RELATIVE_ERROR / p, 1e-10))
+        if not fit.converged:
+            warnings.warn(
+                f"A sensitivity at p={p:g} is proven only to a relative {p * fit.gap:.1e}.",
+                ConvergenceWarning,
+                stacklevel=3,
+            )
+        target = target - free @ fit.coef
+    return min(float(length / lp_norm(np.abs(target), p)), 1.0) ** p
