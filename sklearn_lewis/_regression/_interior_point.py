@@ -14,11 +14,13 @@ from ._linalg import longest_step, solver_for, weighted_gram
 from ._loss import Histogram
 
 _MOST_ITERATIONS = 200
-_TO_BOUNDARY = 0.9995
+_TO_BOUNDARY = 0.995
+_SHORT_STEP = 0.1
 
 # Residuals are cut off at this multiple of the median, per unit of their row's norm.
 _CLIP = 10.0
-_MOST_SOLVES = 30
+_MOST_SOLVES = 40
+_MOST_REFINEMENTS = 4
 
 
 def solve_quantile(
@@ -35,6 +37,7 @@ def solve_quantile(
     step, dual = np.zeros(Y.shape[1]), np.zeros(len(Y))
     limit = _CLIP * Histogram.of(residual * inverse_norms).typical()
     smallest = _CLIP * max(noise / np.median(norms[norms > 0]), ROUNDOFF**2 * limit)
+    n_left = _MOST_REFINEMENTS
     for _ in range(_MOST_SOLVES if limit else 0):
         clipped = np.clip(residual / limit, -norms, norms)
         is_clipped = (np.abs(clipped) == norms) & (norms > 0)
@@ -42,12 +45,15 @@ def solve_quantile(
         fitted = Y @ scaled_step
         step, residual = step + limit * scaled_step, residual - limit * fitted
         typical = _CLIP * Histogram.of(residual * inverse_norms).typical()
-        if np.any((fitted / clipped)[is_clipped] > 0.99):
-            limit = max(typical, 8 * limit)
-        elif typical > limit / 100 or limit <= 100 * smallest or not typical:
+        crossed = is_clipped & (fitted / clipped > 0.99)
+        if crossed.any():
+            nearest = np.abs(residual * inverse_norms)[crossed].min()
+            limit = max(typical, 8 * limit, 2 * nearest)
+        elif 0 < typical < limit / 100 and limit > 100 * smallest and n_left:
+            # The fit shrank the residuals, so the accuracy was too coarse for them.
+            limit, n_left = max(typical, smallest, accuracy * limit), n_left - 1
+        else:
             break
-        else:  # The fit shrank the residuals, so the accuracy was too coarse for them.
-            limit = max(typical, smallest)
     side = np.where(residual > 0, 2 * quantile, 2 * quantile - 2)
     return step, np.where(norms > 0, dual, side)
 
@@ -55,23 +61,23 @@ def solve_quantile(
 def _mehrotra(
     Y: Matrix, r: Vector, quantile: float, accuracy: float
 ) -> tuple[Vector, Vector]:
-    """Run Mehrotra's predictor-corrector method from a point on the central path."""
+    """Run Mehrotra's predictor-corrector method from the feasible point u = 0."""
     n_rows, rank = Y.shape
-    mu = Histogram.of(r).typical() or 1.0
-    goal = accuracy * mu * n_rows * 4 * quantile * (1 - quantile)
-    length = np.hypot(mu, r)
-    near = (mu + mu * mu / (length + np.abs(r))) / (mu + length)
-    low, high = np.where(r < 0, near, 2 - near), np.where(r < 0, 2 - near, near)
-    below, above = mu / low, mu / high
+    low, high = np.full(n_rows, 2 - 2 * quantile), np.full(n_rows, 2 * quantile)
+    norms = np.sqrt(np.einsum("ij,ij->i", Y, Y))
+    # The mean residual, unless a few long rows make it.
+    size = np.minimum(np.abs(r), 10 * np.median(norms)).mean() or np.abs(r).mean()
+    mu = size * 4 * quantile * (1 - quantile)
+    goal = accuracy * mu * n_rows
+    below, above = np.maximum(-r, 0) + mu / low, np.maximum(r, 0) + mu / high
     step = np.zeros(rank)
-    infeasibility = 1.0  # As a share of the first point's.
 
     def dual() -> Vector:
         return np.where(low < high, low + (2 * quantile - 2), 2 * quantile - high)
 
     for _ in range(_MOST_ITERATIONS):
         gap = low @ below + high @ above
-        if gap <= goal and infeasibility <= accuracy / 100:
+        if gap <= goal:
             break
         below_rate, above_rate = below / low, above / high
         weights = 1 / (below_rate + above_rate)
@@ -87,6 +93,8 @@ def _mehrotra(
         reach += (high - t_u * d_u) @ (above + t_e * d_above)
         mu = max((reach / gap) ** 3 * gap, goal / 100) / (2 * n_rows)
 
+        if min(t_u, t_e) < _SHORT_STEP:  # The bend so far out says little.
+            d_u *= min(t_u, t_e)
         aim_below, aim_above = (mu - d_u * d_below) / low, (mu + d_u * d_above) / high
         e += aim_below - aim_above
         d_step = solve((u + weights * e) @ Y)
@@ -100,5 +108,4 @@ def _mehrotra(
         low, high = low + t_u * d_u, high - t_u * d_u
         below, above = below + t_e * d_below, above + t_e * d_above
         step += t_e * d_step
-        infeasibility *= 1 - t_u
     return step, dual()

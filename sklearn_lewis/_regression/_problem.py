@@ -16,7 +16,7 @@ from .._rows import (
     precise_product,
     symmetric_power,
 )
-from .._types import Indices, Matrix, Values, Vector
+from .._types import ROUNDOFF, Indices, Matrix, Values, Vector
 from ._loss import Loss
 
 # Maps a chunk and its rows in the basis to its part of a dual point u, with Y'u = 0.
@@ -87,6 +87,13 @@ class Problem:
         """Return the norm of the residual of each row or group."""
         design = self.design
         return self.loss.unit_norms(self.rows, lambda c: design.residual(c, coef))
+
+    def noise(self, coef: Vector) -> float:
+        """Return about what rounding the coefficients does to a typical residual."""
+        terms = np.abs(self.design.basis.inverse) @ np.abs(coef)
+        return float(
+            ROUNDOFF * np.linalg.norm(terms) / np.sqrt(self.rows.layout.n_units)
+        )
 
     def leverage(self) -> Values:
         """Return the Lewis weights for p = 2, of each row or group."""

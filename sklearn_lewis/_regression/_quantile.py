@@ -19,7 +19,7 @@ from .._rows import (
     map_values,
     reduce_values,
 )
-from .._types import ROUNDOFF, Indices, Matrix, Values, Vector
+from .._types import Indices, Matrix, Values, Vector
 from ._interior_point import solve_quantile
 from ._loss import Histogram
 from ._problem import Candidate, Dual, Problem
@@ -80,7 +80,7 @@ def quantile_regression(problem: Problem, coef: Vector) -> Iterator[Candidate]:
             n_draws,
         )
         accuracy = _SAMPLE_ACCURACY if is_sampled else min(problem.tol / 1e3, 1e-11)
-        noise = _noise(problem, coef)
+        noise = problem.noise(coef)
         step, u = solve_quantile(band.Y, band.residual, quantile, accuracy, noise)
         dual = functools.partial(_extend, problem, coef, band.positions, u)
         moved = design.moved(coef, step)
@@ -100,12 +100,6 @@ def quantile_regression(problem: Problem, coef: Vector) -> Iterator[Candidate]:
         if n_crossed < count / 10:
             coef, distances = moved, new_distances
         wanted = 2.0 * max(count, wanted)
-
-
-def _noise(problem: Problem, coef: Vector) -> float:
-    """Return the size of the rounding in a typical residual."""
-    terms = np.abs(problem.design.basis.inverse) @ np.abs(coef)
-    return float(ROUNDOFF * np.linalg.norm(terms) / np.sqrt(problem.rows.layout.n_rows))
 
 
 def _distances(problem: Problem, coef: Vector, lengths: Values) -> Values:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,7 +23,27 @@ _SMALL_FLOATS = 200_000
 # Below this relative gap a full step is tried without a search.
 _TRUSTED_GAP = 1e-2
 
+# Steps and smoothing within this multiple of the rounding of a residual are noise.
+_NOISE_MARGIN = 8.0
 _MOST_STALLS = 4
+
+
+@dataclass(frozen=True)
+class _Position:
+    """Coefficients, their residual norms, and the `power_sum` of those."""
+
+    coef: Vector
+    norms: Values
+    top: float
+    total: float
+
+    @classmethod
+    def at(cls, problem: Problem, coef: Vector) -> "_Position":
+        norms = problem.norms(coef)
+        return cls(coef, norms, *top_and_power_sum(norms, problem.loss.p))
+
+    def norm(self, p: float) -> float:
+        return self.top * self.total ** (1 / p)
 
 
 def smooth_newton(
@@ -50,98 +70,90 @@ def _newton(
     problem: Problem, coef: Vector, goal: float, *, is_warm: bool
 ) -> Iterator[Candidate]:
     """Iterate until the Newton decrement, as a share of the loss, is below ``goal``."""
-    loss, design, p = problem.loss, problem.design, problem.loss.p
-    has_groups = problem.rows.layout.group_sizes is not None
-    norms = problem.norms(coef)
-    top, total = top_and_power_sum(norms, p)
+    p, layout = problem.loss.p, problem.rows.layout
+    position = _Position.at(problem, coef)
     # The nearer p is to 2, the less the smoothing matters and the faster it may fade.
     fade = 0.1 ** (2 * p - 1)
-    smoothing = least_smoothing = 0.0
-    if p < 2:
-        typical = Histogram.of(norms).typical(0.9)
-        smoothing = typical * fade * (fade if is_warm else 1)
-        least_smoothing = ROUNDOFF * typical
-    smoothing_goal = problem.tol / 10
-    may_skip_search, n_stalls, least_decrement = True, 0, np.inf
+    typical = Histogram.of(position.norms).typical(0.9) if p < 2 else 0.0
+    smoothing = typical * fade * (fade if is_warm else 1)
+    bias_goal, trusts_steps, n_stalls = problem.tol / 10, True, 0
 
-    while top > 0:
-        point = Point(loss, coef, top, smoothing, norms if has_groups else None)
+    while position.top > 0:
+        noise = max(problem.noise(position.coef), ROUNDOFF * typical)
+        least_smoothing = _NOISE_MARGIN * noise if p < 2 else 0.0
+        smoothing = max(smoothing, least_smoothing)
+        group_norms = None if layout.group_sizes is None else position.norms
+        point = Point(problem.loss, position.coef, position.top, smoothing, group_norms)
         derivatives = differentiate(problem, point)
-        eigenvalues, vectors = np.linalg.eigh(derivatives.hessian)
-        eigenvalues = np.maximum(eigenvalues, 4 * ROUNDOFF * eigenvalues[-1])
-        descent = derivatives.descent @ vectors
-        step = vectors @ (descent / eigenvalues)
-        dual = functools.partial(newton_dual, problem, point, step)
-        bulk, bias = _smoothed(norms, point) if p < 2 else (total, 0.0)
-        decrement = derivatives.descent @ step / (2 * max(bulk, ROUNDOFF * total))
-        bias /= max(bulk, ROUNDOFF * total)
-
-        n_stalls = (
-            0 if decrement < least_decrement / 1.5 or decrement > 1e-9 else n_stalls + 1
+        curvatures, axes = np.linalg.eigh(derivatives.hessian)
+        curvatures = np.maximum(curvatures, 4 * ROUNDOFF * curvatures[-1])
+        descent = derivatives.descent @ axes
+        dual = functools.partial(
+            newton_dual, problem, point, axes @ (descent / curvatures)
         )
-        least_decrement = min(decrement, least_decrement)
+
+        bulk, bias = _bulk_and_bias(position, point) if p < 2 else (position.total, 0.0)
+        decrement = descent @ (descent / curvatures) / (2 * bulk)
         is_stuck = n_stalls >= _MOST_STALLS
-        is_sharp = bias <= smoothing_goal or smoothing <= least_smoothing
+        is_sharpest = smoothing <= 2 * least_smoothing
+        is_sharp = is_sharpest or bias <= bias_goal
         is_ready = is_sharp and (decrement <= goal or is_stuck)
         is_fading = not is_sharp and (decrement <= bias or is_stuck)
         if is_fading:  # Follow the tangent of the path of solutions.
-            descent += (fade - 1) * (derivatives.drift @ vectors)
-            smoothing *= fade
-            n_stalls, least_decrement = 0, np.inf
+            ratio = max(fade, least_smoothing / smoothing)
+            descent += (ratio - 1) * (derivatives.drift @ axes)
+            smoothing *= ratio
         elif p > 2:  # Rows far below the top have no curvature to hold a step back.
-            reach = np.sqrt(problem.rows.layout.n_units)
-            eigenvalues = eigenvalues + np.linalg.norm(descent) / reach * min(
-                decrement, 1
+            curvatures += (
+                np.linalg.norm(descent) * min(decrement, 1) / layout.n_units**0.5
             )
-        step = top * (vectors @ (descent / eigenvalues))
+        step = position.top * (axes @ (descent / curvatures))
 
-        old_coef, old_norm = coef, top * total ** (1 / p)
-        skips_search = (
-            may_skip_search and not is_fading and decrement * p < _TRUSTED_GAP
-        )
-        if skips_search:
-            coef = design.moved(old_coef, step)
-            if is_ready:
+        trusted = None
+        if trusts_steps and not is_fading and decrement * p < _TRUSTED_GAP:
+            coef = problem.design.moved(position.coef, step)
+            if is_ready:  # The certificate will check the step.
                 yield Candidate(coef, dual, decrement + bias, is_ready)
-            norms = problem.norms(coef)
-            top, total = top_and_power_sum(norms, p)
-            gain = 1 - top * total ** (1 / p) / old_norm
-            may_skip_search = gain > decrement / 2 - 1e-14 and bulk > total / 2
-        if not (skips_search and may_skip_search):
-            length = line_search(problem, old_coef, step, smoothing)
-            coef = design.moved(old_coef, length * step)
-            n_stalls += not length and not is_fading
-            norms = problem.norms(coef)
-            top, total = top_and_power_sum(norms, p)
-        if not (skips_search and is_ready):
-            yield Candidate(coef, dual, decrement + bias, is_ready)
+            trusted = _Position.at(problem, coef)
+            gain = 1 - trusted.norm(p) / position.norm(p)
+            trusts_steps = gain > decrement / 2 - 1e-14 and bulk > position.total / 2
+        if trusted is not None and trusts_steps:
+            position = trusted
+        else:
+            step *= line_search(problem, position.coef, step, smoothing)
+            position = _Position.at(problem, problem.design.moved(position.coef, step))
+        if trusted is None or not is_ready:
+            yield Candidate(position.coef, dual, decrement + bias, is_ready)
+
+        blur = _NOISE_MARGIN * noise
+        is_noise = np.linalg.norm(step) <= blur * layout.n_units**0.5
+        is_noise |= decrement <= max(p * (blur / point.top) ** 2, 1e-24)
+        n_stalls = 0 if is_fading else n_stalls + is_noise
         if is_ready:  # Still here, so the certificate asks for more.
-            if is_stuck and smoothing <= least_smoothing:
+            if is_stuck and is_sharpest:
                 return
             goal = min(goal, decrement) / 100
-            if is_stuck:
-                smoothing_goal = bias / 2 if smoothing_goal > problem.tol / 100 else -1
-                if smoothing_goal <= 0:
-                    return
-    yield Candidate(coef, no_dual, 0.0, is_ready=True)
+            bias_goal = bias / 2 if is_stuck else bias_goal
+    yield Candidate(position.coef, no_dual, 0.0, is_ready=True)
 
 
-def _smoothed(norms: Values, point: Point) -> tuple[float, float]:
-    """Return the loss with outliers cut off, and the duality gap due to smoothing.
+def _bulk_and_bias(position: _Position, point: Point) -> tuple[float, float]:
+    """Return the loss with outliers cut off, and the share of it that smoothing costs.
 
     Measured against the whole loss, one huge residual would hide all the others.
     """
     p, top = point.loss.p, point.top
     q = np.inf if p == 1 else p / (p - 1)
-    cap, smoothing = 100 * Histogram.of(norms).typical(0.9) / top, point.smoothing / top
+    cap = 100 * Histogram.of(position.norms).typical(0.9) / top
+    smoothing = point.smoothing / top
 
     def on_block(start: int, block: Vector) -> tuple[float, float]:
         block = np.maximum(block / top, 1e-100)
         powers = block**p
-        log_shrink = np.minimum(
-            (p / 2 - 1) * np.log1p((smoothing / block) ** 2), -1e-300
-        )
-        fenchel_gaps = np.expm1(q * log_shrink) / q - np.expm1(log_shrink)
+        shrink = np.minimum((p / 2 - 1) * np.log1p((smoothing / block) ** 2), -1e-300)
+        fenchel_gaps = np.expm1(q * shrink) / q - np.expm1(shrink)
         return float(np.minimum(powers, cap**p).sum()), float(powers @ fenchel_gaps)
 
-    return reduce_values(on_block, norms)
+    bulk, bias = reduce_values(on_block, position.norms)
+    bulk = max(bulk, ROUNDOFF * position.total)
+    return bulk, bias / bulk

@@ -60,7 +60,7 @@ def fit_lp(
             must_stop = report(n_iter, candidate.estimate) or n_iter >= max_iter
             if not (candidate.is_ready or must_stop):
                 continue
-            certificate = certify(problem, candidate)
+            certificate = _prove(problem, candidate)
             if certificate.gap <= best[0].gap:
                 best = (certificate, candidate.coef)
             gap, floor = best[0].gap, best[0].floor
@@ -68,12 +68,21 @@ def fit_lp(
             if converged or must_stop:
                 return Fit(_unscaled(best[1]), n_iter, gap, converged, not converged)
             n_refusals += 1
-            is_rounding = certificate.gap < 4 * certificate.rounding
+            is_rounding = certificate.gap < 4 * (certificate.rounding + floor)
             if n_refusals >= _MOST_REFUSALS or (is_rounding and not is_last_try):
                 break
         if is_last_try:
             return Fit(_unscaled(best[1]), n_iter, best[0].gap, converged=False)
         problem, coef = problem.precise(), best[1]
+
+
+def _prove(problem: Problem, candidate: Candidate) -> Certificate:
+    """Certify, again with extra bits if the allowance for rounding is in the way."""
+    certificate = certify(problem, candidate)
+    is_in_the_way = problem.tol < certificate.gap < 4 * certificate.rounding
+    if is_in_the_way and not problem.design.basis.is_precise:
+        return certify(problem.precise(), candidate)
+    return certificate
 
 
 def _candidates(

@@ -101,23 +101,20 @@ def _square_root(rows: Rows, gram: Matrix, embedding: Matrix) -> Matrix:
     A Gram matrix blurs small singular values. Whitening by it magnifies them, so the
     Gram matrix of the whitened rows shows what the last one could not.
     """
-    factor, head = np.eye(len(gram)), embedding
-    for is_last in (False, False, True):
-        norms = np.sqrt(np.diag(gram))
-        norms = np.maximum(norms, ROUNDOFF * norms.max())
-        eigenvalues, vectors = np.linalg.eigh(gram / norms / norms[:, None])
-        singular = np.sqrt(np.maximum(eigenvalues, 0))
-        floor = _GRAM_RESOLUTION * singular[-1]
-        root = (vectors.T * norms) @ factor
-        # What is unresolved now is harmless if it is too small to be kept anyway.
-        blur = floor * np.linalg.norm(root[singular < floor])
-        if is_last or blur <= ROUNDOFF * np.linalg.norm(singular[:, None] * root):
-            break
-        singular = np.maximum(singular, floor)
-        factor = singular[:, None] * root
-        head = head @ (vectors / norms[:, None] / singular)
-        gram = _gram(rows, head)
-    return singular[:, None] * root
+    norms, singular, vectors = _unit_spectrum(gram)
+    singular = np.maximum(singular, _GRAM_RESOLUTION * singular[-1])
+    first = singular[:, None] * vectors.T * norms
+    whitening = embedding @ (vectors / norms[:, None] / singular)
+    norms, singular, vectors = _unit_spectrum(_gram(rows, whitening))
+    return (singular[:, None] * vectors.T * norms) @ first
+
+
+def _unit_spectrum(gram: Matrix) -> tuple[Vector, Vector, Matrix]:
+    """Return the column norms, and the SVD of the columns scaled to length 1."""
+    norms = np.sqrt(np.diag(gram))
+    norms = np.maximum(norms, ROUNDOFF * norms.max())
+    eigenvalues, vectors = np.linalg.eigh(gram / norms / norms[:, None])
+    return norms, np.sqrt(np.maximum(eigenvalues, 0)), vectors
 
 
 def _truncate(factor: Matrix, noise: Vector) -> tuple[Matrix, Matrix]:

@@ -103,15 +103,34 @@ def log_norms(rows: Rows, basis: Basis) -> Values:
     if rows.layout.group_sizes is None:
         return rows.map(per_row)
     q = rows.unit_sums(lambda chunk: np.exp(per_row(chunk)))
-    if _SAFE_SQUARES[0] < q.min() <= q.max() < _SAFE_SQUARES[1]:
-        return np.log(q)
-
-    def by_group(chunk: Chunk) -> tuple[Any, Vector]:
-        return chunk.groups, per_row(chunk)
-
+    log_q = np.log(q)
     extreme = (q <= _SAFE_SQUARES[0]) | (q >= _SAFE_SQUARES[1])
-    slow = rows.group_sums(by_group, q.shape, ufunc=np.logaddexp)
-    return np.where(extreme, slow, np.log(q))
+    if extreme.any():
+
+        def by_group(chunk: Chunk) -> tuple[Any, Vector]:
+            return chunk.groups, per_row(chunk)
+
+        log_q[extreme] = rows.group_sums(by_group, q.shape, ufunc=np.logaddexp)[extreme]
+    if not basis.is_precise:
+        return log_q
+    estimate = np.where(log_q > -np.inf, log_q, 0)
+
+    def split_shares(chunk: Chunk) -> Matrix:
+        """Split each row's share of its group so that the high parts add exactly."""
+        share = np.exp(per_row(chunk) - estimate[chunk.groups])
+        high = (share + 4) - 4
+        return np.column_stack([high, share - high])
+
+    return estimate + np.log(rows.unit_sums(split_shares, width=2).sum(axis=1))
+
+
+def _group_depth(rows: Rows, basis: Basis) -> int:
+    """Count the roundings that groups add to a squared norm in `log_norms`."""
+    depth, n_rows = rows.group_sum_depth(), rows.layout.n_rows
+    if not depth:
+        return 0
+    additions = depth * n_rows * 4 * ROUNDOFF + 2 if basis.is_precise else depth
+    return int(additions + 4 * np.log(n_rows)) + 1  # The logarithms round too.
 
 
 def _shifted_gram(
@@ -189,7 +208,7 @@ def measure(problem: Problem, basis: Basis) -> Iterate:
     chunk_rows = _chunk_rows(basis) or rows.layout.chunk_rows
     rounding = Rounding(
         row=basis.rounding,
-        norm_depth=rank + 4 + rows.group_sum_depth(),
+        norm_depth=rank + 4 + _group_depth(rows, basis),
         gram_depth=rows.gram_depth(chunk_rows) + 3 * rows.n_merges(chunk_rows) + 8,
         log_size=abs(log_total) + (p + 2) * 745.0 * rows.layout.is_scaled / max(p, 1),
     )
