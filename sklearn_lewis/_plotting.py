@@ -18,7 +18,7 @@ def get_axes(ax: Axes | None) -> Axes:
         import matplotlib.pyplot as plt
     except ImportError as error:
         raise ImportError(
-            "Plots need matplotlib, which comes with the extra 'plot': "
-            "pip install 'sklearn-lewis[plot]'"
+            "Plots need matplotlib, which comes with the extra 'plot'. In the folder "
+            'of the project, run: pip install ".[plot]"'
         ) from error
     return plt.subplots(layout="constrained")[1]

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils import check_array, column_or_1d
 
+from .._rows import is_dask
 from .._types import Indices, Vector
 
 _MAX_COLUMNS = 10_000
@@ -27,7 +28,7 @@ def check_width(n_columns: int, name: str) -> None:
         raise ValueError(
             f"{name} has {n_columns:,} columns, and at most {_MAX_COLUMNS:,} are "
             "supported, because the solvers hold square matrices of that size. Select "
-            "or combine columns first, for example with OneHotEncoder(min_frequency=...)."
+            "or combine columns first, for example with OneHotEncoder's min_frequency."
         )
 
 
@@ -91,9 +92,8 @@ def _pandas_values(frame: Any, name: str) -> Any:
         is_time = dtype.kind in "mM" or str(dtype).startswith("period")
         if is_time or _has_text(frame.iloc[:, position]):
             raise _not_numeric(name, column, dtype, is_time)
-    if dtypes and all(str(dtype).startswith("Sparse") for dtype in dtypes):
-        if all(dtype.fill_value == 0 for dtype in dtypes):
-            return frame.sparse.to_coo()
+    if dtypes and all(getattr(dtype, "fill_value", None) == 0 for dtype in dtypes):
+        return frame.sparse.to_coo()
     is_plain = len(set(dtypes)) == 1 and isinstance(dtypes[0], np.dtype)
     if (is_plain and dtypes[0].kind != "O") or any(d.kind == "c" for d in dtypes):
         return frame.to_numpy()
@@ -166,7 +166,8 @@ def _check_finite(X: Any, name: str, names: list[Any] | None = None) -> None:
 
 
 def as_vector(data: Any, name: str, *, warn_column: bool = False) -> Vector:
-    """Return one finite float64 number per row."""
+    """Return one finite float64 number per row, in memory."""
+    data = data.compute() if is_dask(data) else data
     if sparse.issparse(data):
         raise TypeError(f"{name} must be dense. Convert it with {name}.toarray().")
     if is_frame(data):

@@ -49,7 +49,7 @@ class Data:
         """Count each group's rows, or only those of positive weight."""
         assert self.labels is not None
         n_groups = len(self.labels)
-        arrays = [self.codes]
+        arrays: list[Values] = [self.codes]
         if positive_only and self.sample_weight is not None:
             arrays.append(self.sample_weight)
 
@@ -167,10 +167,7 @@ def _check_in_memory(name: str, X: Any, y: Any, weights: Any, groups: Any) -> Da
 
 def check_residuals(y_true: Any, y_pred: Any, sample_weight: Any, groups: Any) -> Data:
     """Check the arguments of a metric. ``X`` is the one column of residuals."""
-    y_true, y_pred = (
-        as_vector(y.compute() if is_dask(y) else y, name)
-        for y, name in ((y_true, "y_true"), (y_pred, "y_pred"))
-    )
+    y_true, y_pred = as_vector(y_true, "y_true"), as_vector(y_pred, "y_pred")
     check_length("y_pred", len(y_pred), len(y_true), "y_true")
     residuals = (y_true - y_pred)[:, None]
     return check_data(residuals, None, sample_weight, groups, name="y_true")

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -65,6 +65,12 @@ def check_flag(value: Any, name: str) -> bool:
     return bool(value)
 
 
+def check_verbose(verbose: Any) -> bool:
+    """Say whether to print progress."""
+    level = int(verbose) if isinstance(verbose, bool) else verbose
+    return check_count(level, "verbose", minimum=0) > 0
+
+
 def check_choice(value: Any, name: str, choices: Sequence[str]) -> str:
     """Return one of the given strings."""
     if not isinstance(value, str) or value not in choices:
@@ -73,9 +79,15 @@ def check_choice(value: Any, name: str, choices: Sequence[str]) -> str:
     return value
 
 
+class SolverOptions(NamedTuple):
+    tol: float
+    solver: str = "auto"
+    max_iter: int | None = None
+
+
 def check_solver_options(
     p: float, tol: Any, solver: Any, max_iter: Any
-) -> tuple[float, str, int | None]:
+) -> SolverOptions:
     """Check the options of a Lewis weight solver against ``p``."""
     check_choice(solver, "solver", _SOLVERS)
     if solver == "cohen_peng" and p >= 4:
@@ -87,7 +99,7 @@ def check_solver_options(
         raise ValueError(
             f'solver="{solver}" needs p > 2, got p={p:g}. Use solver="auto".'
         )
-    return check_tol(tol), solver, check_max_iter(max_iter)
+    return SolverOptions(check_tol(tol), solver, check_max_iter(max_iter))
 
 
 def check_loss(
