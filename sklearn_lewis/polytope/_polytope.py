@@ -1,0 +1,142 @@
+"""A checked polytope: bounded, with a way to find a point well inside it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._input import as_vector, check_data, check_length, check_p
+from .._rows import Chunk, precise_product
+from .._types import ROUNDOFF, Indices, Matrix, Vector
+from ._frame import Frame, find_frame
+from ._linalg import orthonormalize, solve_program
+
+__all__ = ["Polytope", "check_polytope"]
+
+# A start is inside by this many times the rounding of its coordinates.
+_MARGIN = 8 * ROUNDOFF
+
+# A linear program resolves about seven digits. Each one leaves out faces beyond this
+# multiple of the worst violation, and the next zooms in on what is still violated.
+_FAR = 1e7
+_MOST_PROGRAMS = 100
+
+# Centring multiplies a tiny slack by 1.5 a step, and floats span 1e600.
+_MOST_CENTRING_STEPS = 4000
+_CENTRED = 0.25
+
+_FLAT = (
+    "The polytope A @ x <= b is flat: no point is inside it by more than rounding. If "
+    "two rows state an equality, eliminate a variable, for example with "
+    "scipy.linalg.null_space. If it is tiny and far away, move the origin to it."
+)
+_EMPTY = "The polytope A @ x <= b is empty: {}. Check the signs of A and b."
+
+
+@dataclass(frozen=True)
+class Polytope:
+    """The rows of ``A @ x <= b`` that are not zero."""
+
+    A: Matrix
+    b: Vector
+    positions: Indices  # Of these rows among the caller's.
+    n_rows: int  # Zero rows included.
+    frame: Frame
+
+    def check_p(self, p: Any) -> float:
+        """Return ``p``. At log m, all m rows as copies of one scale it by only e."""
+        return max(2.0, float(np.log(len(self.b)))) if p is None else check_p(p)
+
+    def slack(self, x: Vector) -> Vector:
+        """Return ``b - A @ x``, with no cancellation far from the origin."""
+        used = np.append(x != 0, True)
+        terms = np.column_stack([self.A, self.b])[:, used]
+        return precise_product(terms, np.append(-x, 1.0)[used, None])[:, 0]
+
+    def check_point(self, point: Any, name: str) -> Vector:
+        """Return a point that is strictly inside."""
+        x = as_vector(point, name)
+        if len(x) != self.A.shape[1]:
+            raise ValueError(
+                f"{name} has {len(x):,} entries and A has {self.A.shape[1]:,} columns. "
+                "Give one coordinate per column of A."
+            )
+        slack = self.slack(x)
+        is_inside = (slack > 0) & np.isfinite(np.abs(self.A).max(axis=1) / slack)
+        if not is_inside.all():
+            self._inner_point()  # If there is no such point, say that instead.
+            row = int(np.argmin(is_inside))
+            raise ValueError(
+                f"{name} must be strictly inside the polytope, but b - A @ {name} is "
+                f"{slack[row]:g} in row {self.positions[row]}. "
+                "dikin_walk(A, b, 1)[0] is a point inside."
+            )
+        return x
+
+    def centre(self) -> Vector:
+        """Return a point near the minimum of ``-sum(log(slack))``."""
+        x = self._inner_point()
+        slack = self.slack(x)
+        for _ in range(_MOST_CENTRING_STEPS):
+            Q, basis, _ = orthonormalize(self.A / slack[:, None])
+            gradient = Q.sum(axis=0)
+            if np.linalg.norm(gradient) < _CENTRED:
+                break
+            # Newton's step, damped so that no slack changes by as much as itself.
+            moved = x - basis @ gradient / (1 + np.abs(Q @ gradient).max())
+            slack = self.slack(moved)
+            if not slack.min() > 0 or np.array_equal(moved, x):
+                break  # Rounding has taken over.
+            x = moved
+        return x
+
+    def _inner_point(self) -> Vector:
+        """Maximise the distance to the nearest face, up to the scale of violations."""
+        x = np.zeros(self.A.shape[1])
+        proof = None
+        for _ in range(_MOST_PROGRAMS):
+            distance = self.slack(x) / self.frame.lengths
+            blur = _MARGIN * (np.abs(self.A) @ np.abs(x)) / self.frame.lengths
+            is_short = distance <= blur
+            if not is_short.any():
+                return x
+            # The multipliers of the last program average the faces to a constant,
+            # which no point can exceed in its distance to all of them.
+            if proof is not None and proof @ distance <= 2 * proof @ blur:
+                if proof @ distance < -proof @ blur:
+                    raise ValueError(_EMPTY.format(self._conflict(proof)))
+                break
+            room = distance - 2 * blur
+            room[~is_short & (room < 0)] = 0.0  # Inside by enough: do not zoom out.
+            zoom = -room[is_short].min() or np.min(room, where=room > 0, initial=1.0)
+            near = np.flatnonzero(room / zoom < _FAR)
+            result = solve_program(
+                np.append(np.zeros(len(x)), -1.0),
+                A_ub=np.column_stack([self.frame.normals[near], np.ones(len(near))]),
+                b_ub=room[near] / zoom,
+                bounds=[(None, None)] * len(x) + [(None, 1.0)],
+            )
+            x = x + self.frame.matrix @ (zoom * result.x[:-1])
+            proof = np.zeros(len(room))
+            proof[near] = -result.ineqlin.marginals
+            proof = proof if proof.sum() > 0.5 else None  # Else the cap of 1 held.
+        raise ValueError(_FLAT)
+
+    def _conflict(self, proof: Vector) -> str:
+        rows = self.positions[proof > 0].tolist()
+        listed = ", ".join(map(str, rows[:10])) + (", ..." if len(rows) > 10 else "")
+        return f"no point satisfies all of rows {listed}"
+
+
+def check_polytope(A: Any, b: Any) -> Polytope:
+    """Check the arguments, and that no direction escapes all the faces."""
+    data = check_data(A, name="A", in_memory=True)
+    A = Chunk(data.X).dense()
+    b = as_vector(b, "b")
+    check_length("b", len(b), len(A), "A")
+    is_face = A.any(axis=1)
+    if (impossible := np.flatnonzero(~is_face & (b < 0))).size:
+        row = impossible[0]
+        raise ValueError(_EMPTY.format(f"row {row} of A is zero, and b is {b[row]:g}"))
+    frame = find_frame(A[is_face], data.precision)
+    return Polytope(A[is_face], b[is_face], np.flatnonzero(is_face), len(b), frame)

@@ -1,0 +1,184 @@
+"""A Dikin walk in the metric ``A_x' W ** (1 - 2/p) A_x``, with Lewis weights ``W``.
+
+In the Lewis basis of ``A_x`` that metric is the identity. So the basis alone gives the
+proposal, and its change from one point to the next gives the Metropolis ratio.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from .._input import check_count, check_verbose, make_generator
+from .._rows import numerics
+from .._types import Matrix, Vector
+from ._linalg import orthonormalize
+from ._polytope import check_polytope
+from ._tracking import refine_basis
+
+__all__ = ["dikin_walk"]
+
+# Each step draws its standard deviation, in the metric, between 0 and
+# _LONGEST / n ** _SHRINKAGE. The short ones free the walk where the metric bends fast.
+# Both are from the mean squared jumps on cubes, simplices and random polytopes.
+_LONGEST = 4.0
+_SHRINKAGE = 0.75
+
+# A basis within this distance, over n + 1, settles most rejections.
+_ROUGH = 0.3
+
+# The start is moved until the barrier's gradient is this short in the metric.
+_CENTRED = 0.25
+_MOST_CENTRING_STEPS = 500
+
+_N_REPORTS = 10
+
+
+class _Point(NamedTuple):
+    x: Vector
+    basis: Matrix  # The Lewis basis of A_x, one vector per row.
+
+
+@dataclass(frozen=True)
+class _Walk:
+    """The moves in one polytope. ``A`` is held by columns, for quick products."""
+
+    columns: Matrix
+    b: Vector
+    p: float
+
+    def start(self, x: Vector, slack: Vector) -> _Point:
+        Q, basis, _ = orthonormalize((self.columns / slack).T)
+        ((change, _),) = refine_basis(Q.T, self.p)
+        return _Point(x, change @ basis.T)
+
+    def _seen_from(self, x: Vector, basis: Matrix) -> Matrix | None:
+        """Return the columns of ``A_x`` in this basis, or None if ``x`` is outside."""
+        slack = self.b - x.dot(self.columns)
+        return basis.dot(self.columns) / slack if slack.min() > 0 else None
+
+    def recentre(self, point: _Point) -> _Point:
+        """Descend the Lewis barrier, as repeated faces push the usual centre aside."""
+        x = point.x
+        for _ in range(_MOST_CENTRING_STEPS):
+            if (Y := self._seen_from(x, point.basis)) is None:
+                break
+            ((change, _),) = refine_basis(Y, self.p)
+            point, Y = _Point(x, change @ point.basis), change @ Y
+            gradient = Y @ np.einsum("ij,ij->j", Y, Y) ** (self.p / 2)
+            if (length := np.linalg.norm(gradient)) < _CENTRED:
+                break
+            # The Hessian is at most 1 + p times the metric.
+            x = x - gradient @ point.basis / (1 + self.p + length)
+        return point
+
+    def step(self, point: _Point, rng: np.random.Generator) -> _Point:
+        """Return the next point, which after a rejection is the same object."""
+        n = len(point.x)
+        noise = rng.standard_normal(n)
+        x = point.x + rng.random() * _LONGEST / n**_SHRINKAGE * noise.dot(point.basis)
+        if (Y := self._seen_from(x, point.basis)) is None:
+            return point
+        # The test is log(uniform) < log(density back) - log(density there).
+        needed = -rng.standard_exponential() - noise.dot(noise) / 2
+        rough = _ROUGH / (n + 1) if self.p >= 2 else 0.0
+        for change, distance in refine_basis(Y, self.p, rough):
+            factors, _, noise_back, _ = lapack.dgesv(change.T, noise)
+            energy = noise_back.dot(noise_back)
+            log_back = -energy / 2 - np.log(np.abs(factors.diagonal())).sum()
+            # The most that the exact basis can add, by the certificate for p >= 2.
+            doubt = (energy + math.sqrt(n)) / 2 * distance / (1 - 2 * distance)
+            if not log_back + doubt > needed:
+                return point
+        return _Point(x, change.dot(point.basis))
+
+
+def dikin_walk(
+    A: Any,
+    b: Any,
+    n_samples: int,
+    *,
+    x0: Any = None,
+    p: float | None = None,
+    thin: int = 1,
+    random_state: Any = None,
+    verbose: int = 0,
+) -> Matrix:
+    """Sample the polytope ``A @ x <= b`` uniformly, by a Markov chain.
+
+    Each step proposes a normal move that is shaped like the polytope nearby, and a
+    Metropolis test accepts it or stays. Faces count by their Lewis weights, so
+    neither the units of the variables nor repeated faces slow the walk much.
+
+    Parameters
+    ----------
+    A : array-like, sparse matrix or data frame of shape (n_rows, n_columns)
+        One row per face. It is brought into memory as a dense matrix.
+    b : array-like of shape (n_rows,)
+        The right-hand sides.
+    n_samples : int
+        The number of points to return.
+    x0 : array-like of shape (n_columns,), default=None
+        A start strictly inside, such as the last point of an earlier walk. None finds
+        one near the minimum of the Lewis barrier.
+    p : float, default=None
+        The exponent of the weights, finite and above 0. None is ``max(2, log m)`` for
+        ``m`` nonzero rows. It changes the speed of the walk, not its limit. A larger
+        ``p`` costs more per step, and below 2 the steps become short.
+    thin : int, default=1
+        The steps from one returned point to the next.
+    random_state : int, RandomState, Generator or None, default=None
+        The source of the proposals. The global random state is never used.
+    verbose : int, default=0
+        Above 0, print the share of accepted steps ten times along the way.
+
+    Returns
+    -------
+    ndarray of shape (n_samples, n_columns)
+        Points in the order visited. Neighbours are correlated, and equal after a
+        rejected step. The first ones still depend on the start, so drop them.
+
+    Raises
+    ------
+    ValueError
+        If the polytope is empty, flat or unbounded, or ``x0`` is not strictly inside.
+
+    Examples
+    --------
+    The centre of mass of a triangle is at one third.
+
+    >>> from sklearn_lewis.polytope import dikin_walk
+    >>> A, b = [[-1, 0], [0, -1], [1, 1]], [0, 0, 1]
+    >>> points = dikin_walk(A, b, 2000, thin=5, random_state=0)
+    >>> points.shape
+    (2000, 2)
+    >>> bool(abs(points.mean(axis=0) - 1 / 3).max() < 0.05)
+    True
+    """
+    n_samples, thin = check_count(n_samples, "n_samples"), check_count(thin, "thin")
+    is_verbose, rng = check_verbose(verbose), make_generator(random_state)
+    with numerics():
+        polytope = check_polytope(A, b)
+        walk = _Walk(
+            np.ascontiguousarray(polytope.A.T), polytope.b, polytope.check_p(p)
+        )
+        x = polytope.centre() if x0 is None else polytope.check_point(x0, "x0")
+        point = walk.start(x, polytope.slack(x))
+        if x0 is None:
+            point = walk.recentre(point)
+
+        samples = np.empty((n_samples, len(x)))
+        n_steps, n_accepted = n_samples * thin, 0
+        for n_done in range(1, n_steps + 1):
+            previous, point = point, walk.step(point, rng)
+            n_accepted += point is not previous
+            samples[(n_done - 1) // thin] = point.x
+            if is_verbose and n_done * _N_REPORTS % n_steps < _N_REPORTS:
+                print(
+                    f"[dikin_walk] step {n_done:,} of {n_steps:,}: "
+                    f"{n_accepted / n_done:.0%} accepted",
+                    flush=True,
+                )
+    return samples
