@@ -6,8 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._rows import Basis, Rows, group_spectra, keep, map_values, reduce_values
-from .._rows import symmetric_power as power
+from .._rows import (
+    Basis,
+    Rows,
+    group_spectra,
+    keep,
+    map_values,
+    reduce_values,
+    symmetric_power,
+)
 from .._types import Matrix, Values, Vector
 from ._pass import (
     Iterate,
@@ -20,19 +27,36 @@ from ._pass import (
 )
 
 # A Gram matrix this well conditioned whitens to nearly full precision in one step.
+# Each further step undoes 13 orders of magnitude, and sample weights may span 600.
 _WELL_CONDITIONED = 1e4
+_MOST_WHITENINGS = 50
+
+# A basis that may round a row by more than this is applied with extra bits.
+_COARSE_ROUNDING = 1e-11
+
+# A singular value of a block is noise within this multiple of the rounding.
+_RANK_MARGIN = 8
+
+# Block ranks are exact, but for the logarithm and exponential that they go through.
+_RANK_ERROR = 1e-14
+
+
+def _precise_if_coarse(basis: Basis) -> Basis:
+    return basis.precise() if basis.rounding > _COARSE_ROUNDING else basis
 
 
 def _block_ranks(rows: Rows, basis: Basis) -> Values:
     """Return the numerical rank of each row or group."""
-    log_q = log_norms(rows, basis)
     if rows.layout.group_sizes is None:
+        log_q = log_norms(rows, basis)
         return keep(map_values(lambda _, block: 1.0 * (block > -np.inf), log_q))
-    noise = 8 * max(basis.rounding, rows.layout.precision.max())
-    ranks = np.zeros(len(log_q))
-    spectra = group_spectra(rows, lambda c: scaled_rows(c, basis, log_q), basis.rank)
+    basis = _precise_if_coarse(basis)
+    noise = _RANK_MARGIN * max(basis.rounding, rows.layout.precision.max())
+    ranks = np.zeros(rows.layout.n_units)
+    # Every row at length 1: a small sample weight must not hide a direction.
+    spectra = group_spectra(rows, lambda chunk: scaled_rows(chunk, basis), basis.rank)
     for groups, singular in spectra:
-        ranks[groups] = (singular > min(noise, 1e-3)).sum(axis=1)
+        ranks[groups] = (singular > noise * singular[:, :1]).sum(axis=1)
     return ranks
 
 
@@ -46,24 +70,27 @@ def _start(rows: Rows, basis: Basis) -> tuple[Values, int]:
 
 def _whitening(rows: Rows, basis: Basis, log_w: Values, p: float) -> Matrix:
     """Return the change of basis that makes ``X' W ** (1 - 2/p) X`` the identity."""
-    change = np.eye(basis.rank)
-    for _ in range(8):  # More than once only where sample weights are far apart.
-        shift, gram = weighted_gram(rows, basis.then(change), (1 - 2 / p) * log_w)
-        change = change @ power(gram, -1 / 2) * np.exp(-shift / 2)
+    change, log_factor = np.eye(basis.rank), (1 - 2 / p) * log_w
+    for _ in range(_MOST_WHITENINGS):
+        shift, gram = weighted_gram(rows, basis.then(change), log_factor)
+        change = change @ symmetric_power(gram, -1 / 2) * np.exp(-shift / 2)
         if np.linalg.cond(gram) < _WELL_CONDITIONED:
             break
     return change
 
 
-def _update(log_w: Values, log_q: Values, p: float, log_shift: float = 0.0) -> Values:
+def _update(log_w: Values, log_q: Values, p: float) -> Values:
+    """Return the leverage ``w ** (1 - 2/p) * q``, which keeps small weights precise."""
+
     def on_block(start: int, log_w: Vector, log_q: Vector) -> Vector:
-        return (1 - 2 / p) * log_w + log_q + log_shift
+        return (1 - 2 / p) * log_w + log_q
 
     return keep(map_values(on_block, log_w, log_q))
 
 
 def paper_iterates(rows: Rows, basis: Basis, p: float) -> Iterator[Values]:
-    """Yield the logarithms of w0, w1, ... without end."""
+    """Yield the logarithms of w0, w1, ... without end, for a rank of at least 1."""
+    basis = _precise_if_coarse(basis)
     log_w, _ = _start(rows, basis)
     while True:
         yield log_w
@@ -73,20 +100,18 @@ def paper_iterates(rows: Rows, basis: Basis, p: float) -> Iterator[Values]:
 
 def fixed_point(problem: Problem, basis: Basis) -> Iterator[Iterate]:
     """Yield the final conversion, ``q ** (p/2)``, of each of the paper's N rounds."""
-    rows, p, rank = problem.rows, problem.p, basis.rank
+    rows, p = problem.rows, problem.p
     log_w, total_rank = _start(rows, basis)
     current = measure(problem, basis.then(_whitening(rows, basis, log_w, p)))
-    if total_rank == rank:  # Independent blocks: the weights are their ranks.
-        log_q = 2 / p * (log_w + current.log_total)
-        yield replace(current, log_q=log_q, error_bound=min(1e-14, current.error_bound))
+    if total_rank == basis.rank:  # Independent blocks: the weights are their ranks.
+        log_q = 2 / p * log_w
+        yield replace(current, log_q=log_q, log_total=0.0, error_bound=_RANK_ERROR)
         return
-    n_rounds = p * math.log(8 * p * math.sqrt(total_rank) / min(problem.tol, 1))
     yield current
-    log_w = _update(log_w, current.log_q, p)
-    for _ in range(math.ceil(n_rounds) - 1):
+    log_ratio = math.log(8 * p * math.sqrt(total_rank)) - math.log(min(problem.tol, 1))
+    for _ in range(math.ceil(p * log_ratio) - 1):
+        log_w = _update(log_w, current.log_q, p)
         change = _whitening(rows, current.basis, log_w, p)
-        whitened_log_det = current.basis.log_det + np.linalg.slogdet(change)[1]
-        current = advance(problem, current, change)
+        # The whitening sets the scale of the basis, so `advance` must leave it be.
+        current = advance(problem, replace(current, log_total=0.0), change)
         yield current
-        rescaled_by = (current.basis.log_det - whitened_log_det) / rank
-        log_w = _update(log_w, current.log_q, p, -2 * rescaled_by)
