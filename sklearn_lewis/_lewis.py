@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from ._input import check_data, check_p, check_solver_options
+from ._input import SolverOptions, check_data, check_p, check_solver_options
 from ._progress import make_report
 from ._rows import Rows, numerics
 from ._types import Report, Values
@@ -115,19 +115,18 @@ def lewis_weights(
     options = check_solver_options(p, tol, solver, max_iter)
     report = make_report("lewis_weights", "error bound", verbose)
     data = check_data(X, sample_weight=sample_weight, groups=groups)
-    return weigh_rows(data.rows(p), data.labels, p, *options, report)[0]
+    return weigh_rows(data.rows(p), data.labels, p, options, report)[0]
 
 
 def certified_iterate(
     rows: Rows,
     p: float,
-    tol: float,
-    solver: str,
-    max_iter: int | None,
+    options: SolverOptions,
     report: Report,
     aim: float | None = None,
 ) -> tuple[Iterate, int]:
     """Solve to ``aim`` or ``tol``, warn if ``tol`` is missed, and count the passes."""
+    tol, solver, max_iter = options
     with numerics():
         solution = solve(Problem(rows, p, aim or tol), solver, max_iter, report=report)
     if not solution.iterate.error_bound <= tol:
@@ -139,20 +138,18 @@ def weigh_rows(
     rows: Rows,
     labels: np.ndarray | None,
     p: float,
-    tol: float,
-    solver: str,
-    max_iter: int | None,
+    options: SolverOptions,
     report: Report,
     aim: float | None = None,
 ) -> tuple[LewisResult, Iterate]:
     """Return the public result for checked input, and the iterate behind it."""
-    iterate, n_iter = certified_iterate(rows, p, tol, solver, max_iter, report, aim)
+    iterate, n_iter = certified_iterate(rows, p, options, report, aim)
     with numerics():
         result = LewisResult(
             weights=iterate.weights(),
             sensitivity_bounds=sensitivity_bounds(rows, iterate),
             error_bound=iterate.error_bound,
-            converged=iterate.error_bound <= tol,
+            converged=iterate.error_bound <= options.tol,
             n_iter=n_iter,
             rank=iterate.basis.rank,
             groups=labels,

@@ -162,7 +162,8 @@ class LpRegressor(CallbackMixin, RegressorMixin, BaseEstimator):
                 advice = "Raise max_iter" if fit.was_cut_short else "Rescale X and y"
                 warnings.warn(
                     f"LpRegressor at p={p:g} proved a gap of {fit.gap:.1e} after "
-                    f"{fit.n_iter} iterations, above tol={tol:g}. {advice}, or raise tol.",
+                    f"{fit.n_iter} iterations, above tol={tol:g}. {advice}, or raise "
+                    "tol.",
                     ConvergenceWarning,
                     stacklevel=2,
                 )

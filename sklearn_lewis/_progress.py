@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
-from ._input import check_count
+from ._input import check_verbose
 from ._types import Report, no_report
 
 
@@ -35,8 +35,7 @@ if TYPE_CHECKING:
 
 def make_report(name: str, quantity: str, verbose: Any) -> Report:
     """Return a function that prints a line per pass if ``verbose`` is above 0."""
-    level = int(verbose) if isinstance(verbose, bool) else verbose
-    if not check_count(level, "verbose", minimum=0):
+    if not check_verbose(verbose):
         return no_report
 
     def report(n_iter: int, bound: float) -> bool:

@@ -195,11 +195,9 @@ class LewisRegressor(
         template, loss, group_loss = self._template(has_groups=groups is not None)
         n_top_ups = self._n_top_ups(template, loss.p)
         p = _P_FOR_INFINITY if loss.p == np.inf else loss.p
-        tol, *options = check_solver_options(p, self.tol, self.solver, self.max_iter)
-        n_samples, rng = (
-            check_n_samples(self.n_samples),
-            make_generator(self.random_state),
-        )
+        options = check_solver_options(p, self.tol, self.solver, self.max_iter)
+        n_samples = check_n_samples(self.n_samples)
+        rng = make_generator(self.random_state)
         data = check_data(X, y, sample_weight, groups, needs_y=True)
 
         with fit_progress(self, "error bound", X, y) as report:
@@ -207,8 +205,8 @@ class LewisRegressor(
                 rows = data.rows(
                     loss.p, intercept=intercept, target=True, group_loss=group_loss
                 )
-                aim = weights_tol(tol, n_samples, data)
-                result, _ = weigh_rows(rows, data.labels, p, tol, *options, report, aim)
+                aim = weights_tol(options.tol, n_samples, data)
+                result, _ = weigh_rows(rows, data.labels, p, options, report, aim)
                 size = sample_size(n_samples, result.rank, data)
                 first = first_draw_size(size, result.rank, data) if n_top_ups else size
                 sample = lewis_sample(result, data, first, rng)

@@ -171,7 +171,7 @@ class LewisWeightSampler(
             The fitted estimator.
         """
         p, n_samples = check_p(self.p), check_n_samples(self.n_samples)
-        tol, *options = check_solver_options(p, self.tol, self.solver, self.max_iter)
+        options = check_solver_options(p, self.tol, self.solver, self.max_iter)
         intercept = check_flag(self.fit_intercept, "fit_intercept")
         target = check_flag(self.use_target, "use_target")
         rng = make_generator(self.random_state)
@@ -181,15 +181,13 @@ class LewisWeightSampler(
 
         with fit_progress(self, "error bound", X, y) as report, numerics():
             rows = data.rows(p, intercept=intercept, target=target)
-            aim = weights_tol(tol, n_samples, data)
-            result, iterate = weigh_rows(
-                rows, data.labels, p, tol, *options, report, aim
-            )
+            aim = weights_tol(options.tol, n_samples, data)
+            result, iterate = weigh_rows(rows, data.labels, p, options, report, aim)
             size = sample_size(n_samples, result.rank, data)
             sample = sampled_rows(lewis_sample(result, data, size, rng), data)
             if target:
                 rows = rows.without_target()
-                iterate, _ = certified_iterate(rows, p, tol, *options, no_report)
+                iterate, _ = certified_iterate(rows, p, options, no_report)
             basis, null_test = canonical_basis(rows, iterate)
 
             record_features(self, X, data)

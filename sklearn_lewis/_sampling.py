@@ -1,6 +1,7 @@
 """Draw a sample of a fixed size, with known inclusion probabilities."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -61,7 +62,7 @@ def _probabilities(
     if cut >= always_from:
         always_from = np.inf
 
-    def tally(start: int, block: Vector) -> tuple[int, int, float]:
+    def tally(start: int, block: Vector) -> tuple[Any, Any, float]:
         n_tied = np.count_nonzero(block == cut)
         return np.count_nonzero(block), n_tied, float(block @ (block < cut))
 

@@ -72,12 +72,12 @@ def lewis_sample(
 
 def first_draw_size(size: int, rank: int, data: Data) -> int:
     """Return what is left for the first draw when top-ups share the sample."""
-    if data.sample_weight is None:
-        n_eligible = data.n_rows if data.labels is None else len(data.labels)
-    elif data.labels is None:
-        n_eligible = reduce_values(lambda _, w: np.count_nonzero(w), data.sample_weight)
+    if data.labels is not None:
+        n_eligible = int(np.count_nonzero(data.group_sizes(positive_only=True)))
+    elif data.sample_weight is not None:
+        n_eligible = reduce_values(lambda _, w: int(np.sum(w > 0)), data.sample_weight)
     else:
-        n_eligible = np.count_nonzero(data.group_sizes(positive_only=True))
+        n_eligible = data.n_rows
     return size if size >= n_eligible else min(max(size // 2, 2 * rank, 1), size)
 
 

@@ -8,7 +8,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from ._input import check_data, check_p, check_positions
 from ._regression import Loss, fit_lp, lp_norm
-from ._rows import Basis, Chunk, MemoryRows, Rows, find_basis, numerics
+from ._rows import Chunk, MemoryRows, Rows, find_basis, numerics
 from ._types import Matrix, Vector
 
 # A sensitivity is a norm to the power p, so the norm gets this over p.
@@ -54,7 +54,7 @@ def sensitivities(X: Any, p: float, *, rows: Any = None) -> Vector:
 
 
 def _whitened(rows: Rows) -> Matrix:
-    basis: Basis = find_basis(rows)
+    basis = find_basis(rows)
     if basis.rank and basis.rounding > _RELATIVE_ERROR / 1e3:
         basis = basis.precise()
     return rows.map(basis, width=basis.rank)
@@ -74,7 +74,8 @@ def _sensitivity(Y: Matrix, row: Vector, p: float) -> float:
         fit = fit_lp(rows, Loss(p), max(_RELATIVE_ERROR / p, 1e-10))
         if not fit.converged:
             warnings.warn(
-                f"A sensitivity at p={p:g} is proven only to a relative {p * fit.gap:.1e}.",
+                f"A sensitivity at p={p:g} is proven only to a relative "
+                f"{p * fit.gap:.1e}. Use a smaller p, or the bounds of lewis_weights.",
                 ConvergenceWarning,
                 stacklevel=3,
             )

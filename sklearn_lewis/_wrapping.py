@@ -55,14 +55,14 @@ def check_takes_weights(estimator: Any) -> None:
         _takes_weights(regressor) or isinstance(regressor, TransformedTargetRegressor)
     ):
         raise ValueError(
-            f"{type(regressor).__name__}.fit takes no sample_weight, and a Lewis sample "
-            "without its weights is biased toward extreme rows. Use an estimator that "
-            "takes sample_weight. Put a parameter search around LewisRegressor, not in it."
+            f"{type(regressor).__name__}.fit takes no sample_weight, and a Lewis "
+            "sample without its weights is biased toward extreme rows. Use an "
+            "estimator that takes sample_weight."
         )
 
 
 def _prefixes(estimator: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Yield the steps of nested Pipelines, each with the prefix of its fit arguments."""
+    """Yield the steps of nested Pipelines, each with the prefix of its arguments."""
     if isinstance(estimator, Pipeline):
         for name, step in estimator.steps:
             yield from _prefixes(step, f"{prefix}{name}__")

@@ -34,7 +34,8 @@ def solve_quantile(
     """
     norms = np.sqrt(np.einsum("ij,ij->i", Y, Y))
     inverse_norms = np.where(norms > 0, 1 / norms, 0)
-    step, dual = np.zeros(Y.shape[1]), np.zeros(len(Y))
+    step: Vector = np.zeros(Y.shape[1])
+    dual: Vector = np.zeros(len(Y))
     limit = _CLIP * Histogram.of(residual * inverse_norms).typical()
     smallest = _CLIP * max(noise / np.median(norms[norms > 0]), ROUNDOFF**2 * limit)
     n_left = _MOST_REFINEMENTS
@@ -54,8 +55,11 @@ def solve_quantile(
             limit, n_left = max(typical, smallest, accuracy * limit), n_left - 1
         else:
             break
+    # Cut off, the residual of a very short row is too small to settle its dual value.
+    # Its bound adds more to the proof than the error in Y'u can take away.
     side = np.where(residual > 0, 2 * quantile, 2 * quantile - 2)
-    return step, np.where(norms > 0, dual, side)
+    is_short = np.abs(residual) >= norms * np.abs(residual).sum()
+    return step, np.where(is_short, side, dual)
 
 
 def _mehrotra(

@@ -38,6 +38,6 @@ def solver_for(matrix: Matrix) -> Callable[[Vector], Vector]:
 
 
 def longest_step(*pairs: tuple[Vector, Vector]) -> float:
-    """Return the longest step, up to 1, that keeps each ``value + step * change > 0``."""
+    """Return the longest step, up to 1, with each ``value + step * change >= 0``."""
     steepest = min(float(np.min(change / value)) for value, change in pairs)
     return 1 / max(-steepest, 1.0)

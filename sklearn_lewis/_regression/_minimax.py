@@ -119,7 +119,7 @@ def _interior_point(units: Gathered, accuracy: float) -> tuple[Vector, Vector, V
                 reach = (slack + length * d_slack) @ (
                     multipliers + length * d_multipliers
                 )
-                mu = max((reach / gap) ** 2, 1e-3) * gap / count
+                mu = max(float(reach / gap) ** 2, 1e-3) * gap / count
                 aim = (mu - length**2 * d_slack * d_multipliers) / slack
                 bend = units.total(np.square(Y @ change[:-1])) / 2
                 violation = violation + length**2 * bend

@@ -122,8 +122,9 @@ def _least_squares(problem: Problem, coef: Vector) -> tuple[Vector, bool]:
     def on_chunk(chunk: Chunk, coef: Vector) -> tuple[Vector, float]:
         r = design.residual(chunk, coef)
         if design.basis.is_precise:
-            return r @ design.rows(chunk), r @ r
-        return chunk.weighted_sum(chunk.scaled(r.copy())) @ design.basis.head, r @ r
+            return r @ design.rows(chunk), float(r @ r)
+        moment = chunk.weighted_sum(chunk.scaled(r.copy()))
+        return moment @ design.basis.head, float(r @ r)
 
     history = []
     for _ in range(8):  # Refine for as long as the fit explains nearly everything.

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from .._types import Indices, Matrix, Vector
+from .._types import Indices, Matrix
 from ._chunk import Chunk
 from ._interface import Rows
 
@@ -33,7 +33,7 @@ class Gathered:
         """Add up within each group."""
         return per_row if self.starts is None else np.add.reduceat(per_row, self.starts)
 
-    def spread(self, per_unit: Vector) -> Vector:
+    def spread(self, per_unit: np.ndarray) -> np.ndarray:
         """Give each row the value of its group."""
         return per_unit if self.starts is None else np.repeat(per_unit, self.sizes)
 

@@ -93,7 +93,8 @@ def draw_model(
     cost = None if sizes is None else np.minimum(sizes, basis.rank)
     if (rows.layout.n_rows if cost is None else cost.sum()) <= n_rows:
         (positions, own_log_q) = largest(lambda _, x: (x,), rows.layout.n_units, log_q)
-        log_count, is_complete = np.zeros(len(positions)), True
+        log_count: Vector = np.zeros(len(positions))
+        is_complete = True
     else:
         positions, own_log_q, log_count = _draw(current, n_rows, powers, cost, stream)
         is_complete = not log_count.any()

@@ -174,7 +174,7 @@ def weighted_gram(rows: Rows, basis: Basis, log_factor: Values) -> tuple[float, 
     negligible = _negligible(rows)
     per_group = None if rows.layout.group_sizes is None else log_factor
 
-    def on_chunk(chunk: Chunk, per_row: Vector | None = None) -> tuple[float, Matrix]:
+    def on_chunk(chunk: Chunk, per_row: Values = None) -> tuple[float, Matrix]:
         Y, log_length, log_q = _rows_and_logs(chunk, basis)
         factor = per_row if per_group is None else per_group[chunk.groups]
         log_w = np.where(log_q > -np.inf, factor + log_q, -np.inf)

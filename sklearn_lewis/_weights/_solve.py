@@ -72,16 +72,16 @@ def solve(
 
     max_iter = max_iter or _DEFAULT_MAX_ITER.get(solver, _NEWTON_MAX_ITER)
     iterates = itertools.islice(_SOLVERS[solver](problem, basis), max_iter)
-    best, n_stalled = None, 0
-    for n_iter, current in enumerate(iterates, start=1):
-        quality = (current.error_bound, current.distance)
-        if best is None or quality < (best.error_bound, best.distance):
-            best = current
-        n_stalled += _is_at_floor(current, problem.tol)
-        stop = report(n_iter, current.error_bound)
-        if best.error_bound <= problem.tol or n_stalled >= _STALLED_PASSES or stop:
-            break
-    assert best is not None
+    best, n_iter, n_stalled = next(iterates), 0, 0
+    try:
+        for n_iter, current in enumerate(itertools.chain([best], iterates), start=1):
+            best = min(best, current, key=lambda it: (it.error_bound, it.distance))
+            n_stalled += _is_at_floor(current, problem.tol)
+            stop = report(n_iter, current.error_bound)
+            if best.error_bound <= problem.tol or n_stalled >= _STALLED_PASSES or stop:
+                break
+    except np.linalg.LinAlgError:  # At an extreme p, no float can hold the basis.
+        n_stalled += 1
     hit_rounding = n_stalled > 0 or best.rounding_floor == np.inf
     return Solution(best, n_iter, best.error_bound <= problem.tol, hit_rounding)
 

@@ -1,0 +1,139 @@
+"""LpRegressor against HiGHS, CVXPY and closed forms."""
+
+import warnings
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.exceptions import ConvergenceWarning
+
+from sklearn_lewis import LpRegressor
+from tests.reference import cvxpy_fit, highs_fit, loss_norm, with_ones
+
+KINDS = ["continuous", "ties"]
+
+
+def make_data(kind, n_rows, seed=0):
+    rng = np.random.default_rng(seed)
+    if kind == "ties":
+        X = rng.integers(3, size=(n_rows, 4)).astype(float)
+        return X, X[:, 0] + rng.poisson(0.7, n_rows)
+    X = rng.standard_t(4, size=(n_rows, 4))
+    return X, X @ [1, -2, 0, 3] + rng.standard_t(3, n_rows) * (1 + abs(X[:, 0]))
+
+
+def assert_is_best(model, X, y, peer_coef, **loss):
+    """The peer's norm is at least the best one, so it bounds the true gap below."""
+    ours = loss_norm(y - model.predict(X), model.p, model.quantile, **loss)
+    peer = loss_norm(y - with_ones(X) @ peer_coef, model.p, model.quantile, **loss)
+    assert ours == pytest.approx(peer, rel=1e-8)
+    assert ours / peer - 1 <= model.dual_gap_ <= 1e-8
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize(
+    ("p", "quantile"), [(1, 0.5), (1, 0.9), (1, 0.001), (1, 0.9999), (np.inf, 0.5)]
+)
+def test_linear_programs_match_highs(p, quantile, weighted, kind):
+    X, y = make_data(kind, 500)
+    weights = np.random.default_rng(1).poisson(2, 500) / 3 if weighted else None
+    model = LpRegressor(p, quantile=quantile).fit(X, y, weights)
+    peer = highs_fit(with_ones(X), y, p, quantile, weights)
+    assert_is_best(model, X, y, peer, weights=weights)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(("p", "quantile"), [(1, 0.5), (1, 0.995), (np.inf, 0.5)])
+def test_tall_linear_programs_match_highs(p, quantile, kind):
+    # The loss of repeated rows is a weighted loss, which HiGHS solves quickly.
+    X, y = make_data(kind, 1500)
+    source = np.random.default_rng(1).integers(1500, size=60_000)
+    counts = np.bincount(source, minlength=1500)
+    model = LpRegressor(p, quantile=quantile).fit(X[source], y[source])
+    peer = highs_fit(with_ones(X), y, p, quantile, counts)
+    assert_is_best(model, X, y, peer, weights=counts)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("quantile", [0.5, 0.01])
+@pytest.mark.parametrize("p", [1.125, 1.5, 2, 4, 32])
+def test_smooth_losses_match_cvxpy(p, quantile, kind):
+    X, y = make_data(kind, 150)
+    counts = np.random.default_rng(1).poisson(200, 150)
+    peer = cvxpy_fit(with_ones(X), y, p, quantile, counts / 200)
+    model = LpRegressor(p, quantile=quantile)
+    assert_is_best(model.fit(X, y, counts), X, y, peer, weights=counts)
+    model.fit(X.repeat(counts, axis=0), y.repeat(counts))
+    assert_is_best(model, X, y, peer, weights=counts)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("group_loss", ["sum", "mean"])
+@pytest.mark.parametrize("p", [1, 1.5, 2, 4, np.inf])
+def test_group_losses_match_cvxpy(p, group_loss, kind):
+    X, y = make_data(kind, 150)
+    rng = np.random.default_rng(1)
+    groups, weights = rng.geometric(0.1, 150), rng.poisson(2, 150) / 2
+    loss = {"weights": weights, "groups": groups, "group_loss": group_loss}
+    model = LpRegressor(p, group_loss=group_loss).fit(X, y, weights, groups=groups)
+    assert_is_best(model, X, y, cvxpy_fit(with_ones(X), y, p, **loss), **loss)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("p", [1, 1.5, 6, np.inf])
+def test_gap_is_true_when_the_run_is_cut_short(p, kind):
+    X, y = make_data(kind, 30_000)
+    best = loss_norm(y - LpRegressor(p).fit(X, y).predict(X), p)
+    for stop in ({"max_iter": 1}, {"max_iter": 2}, {"max_iter": 4}, {"tol": 1e-2}):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            model = LpRegressor(p, **stop).fit(X, y)
+        assert loss_norm(y - model.predict(X), p) / best - 1 <= model.dual_gap_
+        expected = [ConvergenceWarning] * (model.dual_gap_ > model.tol)
+        assert [warning.category for warning in caught] == expected
+
+
+@pytest.mark.parametrize("n_rows", [201, 40_001])
+def test_an_outlier_can_grow_without_moving_the_median_fit(n_rows):
+    X, y = make_data("continuous", n_rows)
+    fits = []
+    for size in (1e3, 1e6, 1e12):
+        y[7] = size
+        model = LpRegressor(1).fit(X, y)
+        fits.append([*model.coef_, model.intercept_])
+    assert_allclose(fits[1:], [fits[0]] * 2, rtol=0, atol=1e-6)
+
+
+def test_a_constant_fit_is_the_median_the_mean_or_the_midrange():
+    y = np.random.default_rng(0).lognormal(size=1001)
+    for p, centre in [
+        (1, np.median(y)),
+        (2, y.mean()),
+        (np.inf, np.ptp(y) / 2 + min(y)),
+    ]:
+        model = LpRegressor(p).fit(np.zeros((1001, 1)), y)
+        assert model.intercept_ == pytest.approx(centre, rel=1e-8)
+
+
+def test_the_minimax_polynomial_is_chebyshevs():
+    t = np.cos(np.linspace(0, np.pi, 4001))
+    model = LpRegressor(np.inf).fit(t[:, None] ** [1, 2, 3], t**4)
+    assert_allclose([model.intercept_, *model.coef_], [-1 / 8, 0, 1, 0], atol=1e-7)
+
+
+def test_the_median_fit_of_the_flights_has_the_loss_of_quantreg(flights):
+    X, y = flights
+    model = LpRegressor(1).fit(X, y)
+    assert np.abs(y - model.predict(X)).sum() == pytest.approx(3529091.84341, abs=1e-4)
+    assert model.dual_gap_ <= 1e-8
+
+
+@pytest.mark.parametrize("p", [1, 1.5, 8, np.inf])
+def test_tall_fits_are_deterministic_and_see_a_category_of_one_row(p):
+    X, y = make_data("continuous", 40_000)
+    X = np.column_stack([X, np.arange(len(X)) == 123])
+    y[123] = 1e6
+    first, second = (LpRegressor(p).fit(X, y) for _ in range(2))
+    assert_array_equal(first.coef_, second.coef_)
+    assert first.predict(X[[123]]) == pytest.approx(1e6, rel=1e-3)

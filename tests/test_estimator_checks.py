@@ -1,0 +1,29 @@
+import pytest
+from sklearn.utils.estimator_checks import check_estimator
+
+from sklearn_lewis import LewisRegressor, LewisWeightSampler, LpRegressor
+
+# Half of the weighted rows and half of the repeated rows are different samples.
+WEIGHTS_AS_REPEATS = {
+    "check_sample_weight_equivalence_on_dense_data",
+    "check_sample_weight_equivalence_on_sparse_data",
+}
+
+
+def failures(estimator):
+    results = check_estimator(estimator, on_fail=None, on_skip=None)
+    assert sum(result["status"] == "passed" for result in results) > 40
+    return {r["check_name"]: r["exception"] for r in results if r["status"] == "failed"}
+
+
+@pytest.mark.parametrize("p", [1, 2, 4, 16])
+@pytest.mark.parametrize("kind", [LewisWeightSampler, LewisRegressor, LpRegressor])
+def test_every_check_passes(kind, p):
+    assert failures(kind(p=p)) == {}
+
+
+@pytest.mark.parametrize("p", [1, 2, 4, 16])
+def test_every_check_passes_on_a_sample_of_half_the_rows(p):
+    assert failures(LewisWeightSampler(p=p, n_samples=0.5)) == {}
+    failed = failures(LewisRegressor(p=p, n_samples=0.5))
+    assert {name: failed[name] for name in failed.keys() - WEIGHTS_AS_REPEATS} == {}
