@@ -22,11 +22,16 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
+def _blas_threads() -> int:
+    # Not the least: some packages bring a BLAS of their own that has no threads.
+    return max((library["num_threads"] for library in _blas().info()), default=1)
+
+
 class _ThreadBudget:
     """The threads that BLAS was allowed, shared among the fits now running.
 
-    A BLAS limit holds for the whole process, so the first fit to arrive sets it and
-    the last to leave restores it.
+    Most BLAS limits hold for the whole process, so the first fit to arrive sets the
+    limit and the last to leave restores it. Others hold per thread.
     """
 
     def __init__(self) -> None:
@@ -34,30 +39,38 @@ class _ThreadBudget:
 
     def reset(self) -> None:
         self._lock = threading.Lock()
-        self._fits: set[int] = set()
+        self._fits: dict[int, Any] = {}  # The limiter of each thread.
+        self._first: Any = None
         self._allowed = 1
-        self._limiter: Any = None
+        self._is_process_wide = True
 
     def enter(self) -> bool:
         """Register this thread, and say whether it is new."""
         with self._lock:
             if threading.get_ident() in self._fits:
                 return False
-            if not self._fits:
-                counts = [library["num_threads"] for library in _blas().info()]
-                self._allowed = min(counts, default=1)
-                self._limiter = _blas().limit(limits=1)
-            self._fits.add(threading.get_ident())
+            found, limiter = _blas_threads(), _blas().limit(limits=1)
+            if self._fits:
+                self._is_process_wide = found == 1
+            else:  # If another thread holds the limit, BLAS keeps its threads.
+                self._first, self._allowed = limiter, found // _blas_threads()
+            self._fits[threading.get_ident()] = limiter
             return True
 
     def leave(self) -> None:
         with self._lock:
-            self._fits.discard(threading.get_ident())
-            if not self._fits and self._limiter is not None:
-                self._limiter.restore_original_limits()
+            limiter = self._fits.pop(threading.get_ident(), None)
+            if limiter is None:  # The process has forked since.
+                return
+            if self._is_process_wide:
+                limiter = _blas().limit(limits=1) if self._fits else self._first
+            # From threadpoolctl 3.8, the thread that set a limit is the only one that
+            # can change it, until that thread leaves a `with` block.
+            with limiter:
+                pass
 
     def share(self) -> int:
-        return max(1, self._allowed // len(self._fits)) if self._fits else 1
+        return max(1, self._allowed // max(len(self._fits), 1)) if self._fits else 1
 
 
 _BUDGET = _ThreadBudget()
@@ -108,6 +121,7 @@ def ordered_map(
         return True
 
     def assist() -> None:
+        _blas().limit(limits=1)  # For a BLAS whose limit holds per thread.
         with np.errstate(all="ignore"):  # Each thread has its own error state.
             while run_one(wait=True):
                 pass

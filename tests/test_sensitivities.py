@@ -1,0 +1,38 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from sklearn_lewis import sensitivities
+from tests.reference import cvxpy_fit, highs_fit
+
+X = np.random.default_rng(0).standard_t(3, size=(40, 4))
+
+
+def test_at_two_they_are_the_leverage_scores():
+    assert_allclose(sensitivities(X, 2), (np.linalg.qr(X)[0] ** 2).sum(axis=1))
+
+
+@pytest.mark.parametrize("p", [1, 1.5, 6])
+def test_they_match_a_general_solver(p):
+    rows = [7, 0, 7, -1]
+    expected = []
+    for row in X[rows]:  # Fix row @ x = 1 by solving for the last coordinate.
+        y = X[:, -1] / row[-1]
+        A = np.outer(y, row[:-1]) - X[:, :-1]
+        residual = y - A @ (highs_fit if p == 1 else cvxpy_fit)(A, y, p)
+        expected.append(1 / np.sum(np.abs(residual) ** p))
+    assert_allclose(sensitivities(X, p, rows=rows), expected, rtol=1e-7)
+
+
+@pytest.mark.parametrize("p", [1, 3, 100])
+def test_copies_share_and_a_zero_row_has_none(p):
+    rows = np.repeat([[1, 1], [0, 0], [1, 2]], [1, 1, 4], axis=0)
+    assert_allclose(sensitivities(rows, p), [1, 0, 0.25, 0.25, 0.25, 0.25])
+
+
+def test_rows_may_be_a_mask_and_must_exist():
+    assert sensitivities(X, 3, rows=np.arange(40) == 5) == sensitivities(X, 3, rows=5)
+    with pytest.raises(ValueError, match="rows holds 40, but X has 40 rows"):
+        sensitivities(X, 3, rows=[40])
+    with pytest.raises(ValueError, match=r"of at least 1, got p=0\.5"):
+        sensitivities(X, 0.5)
