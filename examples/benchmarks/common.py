@@ -1,11 +1,41 @@
 """What the benchmarks share: timing side by side, and tables."""
 
+import platform
+import re
+import textwrap
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from joblib import cpu_count
+from threadpoolctl import threadpool_info
+
+DOC = Path(__file__).parents[2] / "doc"
+
+
+def environment(*peers: str) -> str:
+    """Describe the hardware, and the versions of these packages and of ours."""
+    processor, description = platform.machine(), Path("/proc/cpuinfo")
+    if description.exists():
+        found = re.search(r"model name\s*: (.*)", description.read_text())
+        processor = found[1] if found else processor
+    blas = next(pool for pool in threadpool_info() if pool["user_api"] == "blas")
+    names = ["sklearn-lewis", "numpy", "scipy", "scikit-learn", *peers]
+    text = (
+        f"Measured on {cpu_count()} cores of {processor}, {platform.system()}, "
+        f"{blas['internal_api']} {blas['version']} ({blas.get('architecture')} "
+        f"kernels), Python {platform.python_version()}, "
+        f"{', '.join(f'{name} {version(name)}' for name in names)}."
+    )
+    return _wrapped(text) + "\n"
+
+
+def _wrapped(text: str) -> str:
+    return textwrap.fill(text, 88, break_long_words=False, break_on_hyphens=False)
 
 
 @dataclass
@@ -25,7 +55,7 @@ class Table:
     def markdown(self) -> str:
         lines = [self.header, ["---"] * len(self.header), *self.rows]
         body = "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
-        return f"### {self.title}\n\n{self.method}\n\n{body}\n"
+        return f"### {self.title}\n\n{_wrapped(self.method)}\n\n{body}\n"
 
 
 def side_by_side(

@@ -12,6 +12,8 @@ from sklearn_lewis.design import lewis_design, select_runs
 
 from .common import Table, seconds, side_by_side, times
 
+PEERS = ["cvxpy", "pyDOE3"]
+
 
 def run(blocks_csv: Path | None = None) -> list[Table]:
     """Time the designs. ``blocks_csv`` has the group, then columns c1, c2, ..."""

@@ -15,7 +15,7 @@ from ._values import add
 Summary = TypeVar("Summary")
 
 # A chunk stays in cache, yet is long enough that threads seldom wait for the GIL.
-_CHUNK_FLOATS = 190_000
+_CHUNK_FLOATS = 280_000
 _CHUNK_ROWS = (GRAM_BLOCK, 16_384)
 
 # A thread's task is long enough to hide its hand-over, and short in memory.

@@ -14,12 +14,12 @@ GRAM_BLOCK = 512
 
 
 def thin_product(tall: Matrix, small: Matrix) -> Matrix:
-    """Return ``tall @ small``."""
+    """Return ``tall @ small`` by columns, so that work on each row has long loops."""
     size = _SMALL_PRODUCT // max(small.size, 1)
     if not _FEWEST_STACKED_ROWS <= size < len(tall):
-        return tall @ small
+        return (small.T @ tall.T).T
     count, (n_in, n_out) = len(tall) // size, small.shape
-    product = np.empty((len(tall), n_out))
+    product = np.empty((len(tall), n_out), order="F")
     stack = product[: count * size].reshape(count, size, n_out)
     np.matmul(tall[: count * size].reshape(count, size, n_in), small, out=stack)
     np.matmul(tall[count * size :], small, out=product[count * size :])

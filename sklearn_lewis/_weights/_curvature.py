@@ -4,14 +4,22 @@
 matrix and has trace 1. At the solution its eigenvalues lie in [0, 1].
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.linalg import lapack
 
 from .._rows import Gathered, ordered_map
 from .._types import Matrix, Vector
 
+Solver = Callable[[Matrix], Matrix]
+
 # Up to this many rows, one factorisation beats conjugate gradients.
 _DIRECT_ROWS = 300
+
+# Forming K costs as much as rank ** 2 / 30 products with it.
+_FORMING_COST = 1 / 30
+_FORMED_BLOCK = 1024
 
 # Operations per block of a product, which OpenBLAS then does without repacking.
 # Threads pay only from many blocks on.
@@ -21,43 +29,75 @@ _THREADED_FLOPS = 5e7
 _MOST_ITERATIONS = 200
 
 
-def solve_newton_equation(
-    units: Gathered, weights: Vector, a: float, target: Matrix, accuracy: float
-) -> Matrix:
-    """Return ``D``, to about this relative accuracy."""
+def newton_solver(
+    units: Gathered, weights: Vector, a: float, accuracy: float, n_uses: int = 1
+) -> Solver:
+    """Return the map from ``B`` to ``D``, of about this relative accuracy."""
     # The lightest units, up to a total effect of accuracy / 2, are left out.
-    rank = len(target)
+    rank = units.rows.shape[1]
     kept = abs(a) * weights > accuracy * rank / (2 * len(weights))
     if not kept.any():
-        return target
+        return lambda target: target
     if not kept.all():
         sizes = units.sizes[kept]
         starts = None if units.starts is None else np.cumsum(sizes) - sizes
         units = Gathered(units.rows.compress(units.spread(kept), axis=0), starts)
         weights = weights[kept]
     if len(units.rows) <= _DIRECT_ROWS:
-        return _solve_directly(units, weights, a, target)
-    return _solve_iteratively(units, a * weights, target, accuracy)
+        return _by_units(units, weights, a)
+    n_products = n_uses * min(np.sqrt(1 + abs(a)) * np.log(1 / accuracy) / 2, 10)
+    if units.starts is None and n_products > _FORMING_COST * rank**2 and a > 0:
+        return _by_entries(units.rows, a * weights)
+    return _by_products(units, a * weights, accuracy)
 
 
-def _solve_directly(
-    units: Gathered, weights: Vector, a: float, target: Matrix
-) -> Matrix:
+def _by_units(units: Gathered, weights: Vector, a: float) -> Solver:
     """Solve for one unknown per unit, by the Woodbury identity."""
     scaled = units.rows * units.spread((abs(a) * weights) ** 0.25)[:, None]
     system = units.total(units.total(np.square(scaled @ scaled.T)).T)
     system *= np.sign(a)
     system.flat[:: len(system) + 1] += 1
-    load = units.total(np.einsum("ij,ij->i", scaled @ target, scaled))
-    _, solution, failed = lapack.dposv(system.T, load, lower=True, overwrite_a=True)
-    if failed:
-        return target / (1 + max(a, 0))
-    return target - np.sign(a) * (scaled.T * units.spread(solution)) @ scaled
+    factor, failed = lapack.dpotrf(system.T, lower=True, clean=False, overwrite_a=True)
+
+    def solve(target: Matrix) -> Matrix:
+        if failed:
+            return target / (1 + max(a, 0))
+        load = units.total(np.einsum("ij,ij->i", scaled @ target, scaled))
+        solution = lapack.dpotrs(factor, load, lower=True)[0]
+        return target - np.sign(a) * (scaled.T * units.spread(solution)) @ scaled
+
+    return solve
 
 
-def _solve_iteratively(
-    units: Gathered, strength: Vector, target: Matrix, accuracy: float
-) -> Matrix:
+def _by_entries(rows: Matrix, strength: Vector) -> Solver:
+    """Solve for one unknown per entry in the upper triangle of ``D``."""
+    rank = rows.shape[1]
+    first, second = np.triu_indices(rank)
+
+    def on_block(start: int) -> Matrix:
+        block = slice(start, start + _FORMED_BLOCK)
+        columns = (rows[block].T * strength[block] ** 0.25).astype(np.float32, "C")
+        products = columns[first]
+        products *= columns[second]
+        return products @ products.T
+
+    # An entry off the diagonal stands for two, so its equation is halved.
+    halves = np.where(first == second, 1.0, 0.5)
+    system = np.diag(halves)
+    for part in ordered_map(on_block, range(0, len(rows), _FORMED_BLOCK)):
+        system += part
+    factor, pivots, _ = lapack.dgetrf(system.T, overwrite_a=True)
+
+    def solve(target: Matrix) -> Matrix:
+        D = np.empty((rank, rank))
+        entries = lapack.dgetrs(factor, pivots, target[first, second])[0] * halves
+        D[first, second] = D[second, first] = entries
+        return D
+
+    return solve
+
+
+def _by_products(units: Gathered, strength: Vector, accuracy: float) -> Solver:
     """Run conjugate gradients. Only a few digits are needed, so float32 will do."""
     columns = np.ascontiguousarray(units.rows.T, dtype=np.float32)
     rank, n_rows = columns.shape
@@ -81,8 +121,14 @@ def _solve_iteratively(
         factors = units.spread(strength * units.total(forms))
         return sum(ordered_map(gram, blocks, threaded=threaded), matrix)
 
+    return lambda target: _conjugate_gradients(apply, target, accuracy)
+
+
+def _conjugate_gradients(apply: Solver, target: Matrix, accuracy: float) -> Matrix:
     # scipy.sparse.linalg.cg would cost more per iteration than a small product does.
     size = np.linalg.norm(target)
+    if not size:
+        return target
     residual = target / size
     solution, direction, energy = np.zeros_like(target), residual, 1.0
     for _ in range(_MOST_ITERATIONS):

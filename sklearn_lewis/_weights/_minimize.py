@@ -8,7 +8,7 @@ import numpy as np
 
 from .._rows import symmetric_power, thin_product
 from .._types import Matrix, Vector
-from ._curvature import solve_newton_equation
+from ._curvature import newton_solver
 from ._model import Model
 
 # A large p is reached through smaller ones, each solved to this distance per column.
@@ -52,7 +52,7 @@ def _convex_step(
 ) -> Matrix:
     """Search along ``M = I + t D``, on which every ``q`` is linear in ``t``."""
     units, rank = model.units, model.rank
-    D = solve_newton_equation(units, weights, p / 2 - 1, np.eye(rank) - gram, accuracy)
+    D = newton_solver(units, weights, p / 2 - 1, accuracy)(np.eye(rank) - gram)
     eigenvalues, vectors = np.linalg.eigh(D)
     longest = 0.95 / max(-eigenvalues[0], 1e-3)
     length = min(1.0, longest)
@@ -90,7 +90,7 @@ def _geodesic_step(
     eigenvalues, vectors = np.linalg.eigh(safe)
     target = (vectors * (2 * np.log(eigenvalues))) @ vectors.T
     leverage = weights * np.exp(whitened.log_q - model.log_q)
-    D = solve_newton_equation(whitened.units, leverage, p / 2 - 1, target, accuracy)
+    D = newton_solver(whitened.units, leverage, p / 2 - 1, accuracy)(target)
     logs, vectors = np.linalg.eigh(D)
     logs = np.clip(logs, -20, 20)
     change = (vectors * np.exp(logs / 2)) @ vectors.T

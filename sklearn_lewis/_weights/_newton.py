@@ -10,16 +10,28 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._rows import Basis
+from .._types import Matrix
+from ._anderson import AndersonSteps
 from ._minimize import minimize
 from ._model import Model, draw_model, most_rows
 from ._pass import Iterate, Problem, advance, measure
 
-# The first sample. Its curvature is then within about a tenth of the true one.
+# The first sample. Its curvature is then within about a tenth of the true one. On
+# very tall data a larger one costs little beside a pass, and saves passes.
 _ROWS_PER_COLUMN = 200
 _FEWEST_ROWS = 2000
+_SHARE_OF_ROWS = 1 / 40
 
 # Below this distance per column, H is regular enough to calibrate to.
 _NEAR = 0.5
+
+# Below this distance, the curvature is no longer worth computing again.
+_LINEAR = 0.2
+
+# A sample is solved no better than it stands for the rows: to this distance per column
+# when far, and to this share of the last distance when near.
+_FAR_GOAL = 0.1
+_NEAR_GOAL = 0.02
 
 # A pass that gains less than this factor gets a larger sample.
 _GOOD_GAIN = 8.0
@@ -31,13 +43,11 @@ _PATIENCE = 4
 
 def newton(problem: Problem, basis: Basis) -> Iterator[Iterate]:
     """Yield better and better iterates. A safeguard makes them converge."""
-    p, rank = problem.p, basis.rank
-    limit = most_rows(rank)
-    n_rows = max(
-        _ROWS_PER_COLUMN * rank, _FEWEST_ROWS, problem.rows.layout.n_rows // 40
-    )
-    n_rows = min(n_rows, limit)
+    p, rank, limit = problem.p, basis.rank, most_rows(basis.rank)
+    share = int(_SHARE_OF_ROWS * problem.rows.layout.n_rows)
+    n_rows = min(max(_ROWS_PER_COLUMN * rank, _FEWEST_ROWS, share), limit)
     model: Model | None = None
+    anderson: AndersonSteps | None = None
     is_fresh = False  # Whether the model was drawn by nearly final weights.
     best = current = measure(problem, basis)
     n_failures = n_draws = 0
@@ -45,27 +55,21 @@ def newton(problem: Problem, basis: Basis) -> Iterator[Iterate]:
         yield current
         if p == 2 or n_failures >= _PATIENCE:
             best = current = advance(problem, best, best.safe_step())
-            model, is_fresh, n_failures = None, False, 0
+            model, anderson, is_fresh, n_failures = None, None, False, 0
             continue
 
         is_near = current.distance < _NEAR * np.sqrt(rank)
         if model is None or not (model.is_complete or (is_fresh and is_near)):
-            certain = _heavy_units(model, p, n_rows)
-            powers = (p / 2,) if is_near and p <= 8 else _powers(p, is_near)
-            model, n_draws = None, n_draws + 1  # Frees the old one first.
+            certain, powers = _heavy_units(model, p, n_rows), _powers(p, is_near)
+            model, anderson, n_draws = None, None, n_draws + 1  # Frees the old first.
             model = draw_model(problem, current, n_rows, powers, certain, n_draws)
             is_fresh = is_near
 
-        if model.is_complete:
-            goal = problem.tol / (4 * max(p, 2))
+        if anderson or (current.distance < _LINEAR and not model.is_complete):
+            anderson = anderson or AndersonSteps(model.calibrated(current.gram, p), p)
+            change = anderson.change(current.gram)
         else:
-            goal = max(current.distance / 200, problem.tol / (8 * max(p, 2)))
-        if is_near and not (model.is_complete and current.distance > 1e-3):
-            goal = min(goal, current.distance / 4)
-            change, _ = minimize(model.calibrated(current.gram, p), p, goal)
-            model = model.changed(change)
-        else:
-            change, model = minimize(model, p, goal if model.is_complete else 0.1)
+            change, model = _solve_model(problem, current, model, is_near)
 
         previous, current = current, advance(problem, current, change)
         if _made_progress(best, current):
@@ -78,10 +82,29 @@ def newton(problem: Problem, basis: Basis) -> Iterator[Iterate]:
             n_rows = min(int(_GROWTH * n_rows), limit)
 
 
+def _solve_model(
+    problem: Problem, current: Iterate, model: Model, is_near: bool
+) -> tuple[Matrix, Model]:
+    """Return the change of basis that the model asks for, and the model after it."""
+    p, distance = problem.p, current.distance
+    if model.is_complete:
+        goal = problem.tol / (4 * max(p, 2))
+        if distance > 1e-3:  # Nearer, calibration removes the model's own rounding.
+            return minimize(model, p, goal)
+        goal = min(goal, distance / 4)
+    elif is_near:
+        goal = _NEAR_GOAL * distance
+    else:
+        return minimize(model, p, _FAR_GOAL * np.sqrt(model.rank))
+    change, _ = minimize(model.calibrated(current.gram, p), p, goal)
+    return change, model.changed(change)
+
+
 def _powers(p: float, is_near: bool) -> tuple[float, ...]:
-    """Sample by flatter weights too, so that rows about to matter are there."""
-    flatter = (p / 6,) if is_near else (1.0, 3.0)
-    return (p / 2, *(power for power in flatter if power < p / 2 or power == 1))
+    """When far, sample by flatter weights too, to get rows that are about to matter."""
+    if is_near:
+        return (p / 2,)
+    return (p / 2, 1.0, 3.0) if p > 6 else (p / 2, 1.0)
 
 
 def _heavy_units(model: Model | None, p: float, n_rows: int) -> np.ndarray:

@@ -143,7 +143,11 @@ def _shifted_gram(
     log_factor = log_w - shift
     if log_factor.min() < negligible:  # Also keeps slow subnormals out of BLAS.
         kept = np.flatnonzero(log_factor >= negligible)
-        Y, log_length, log_factor = Y.take(kept, 0), log_length[kept], log_factor[kept]
+        Y, log_length, log_factor = (
+            Y.T.take(kept, 1).T,
+            log_length[kept],
+            log_factor[kept],
+        )
     log_factor -= log_length
     log_factor /= 2
     Y *= np.exp(log_factor, out=log_factor)[:, None]

@@ -1,0 +1,101 @@
+"""Other tools for lp regression. Each returns its seconds and its predictions."""
+
+import multiprocessing
+import subprocess
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+Result = tuple[float, np.ndarray]
+
+R_SCRIPT = """
+suppressMessages(library(quantreg))
+given <- commandArgs(TRUE)
+table <- matrix(readBin(given[1], "double", file.size(given[1]) / 8),
+                ncol = as.integer(given[2]), byrow = TRUE)
+x <- table[, -1]; y <- table[, 1]
+set.seed(as.integer(given[4]))
+start <- Sys.time()
+fit <- suppressWarnings(rq.fit(x, y, tau = 0.5, method = given[3]))
+cat(sprintf("%.17g", c(difftime(Sys.time(), start, units = "secs"), fit$coefficients)))
+"""
+
+
+def quantreg_version() -> str:
+    command = ["Rscript", "-e", "cat(format(packageVersion('quantreg')))"]
+    return subprocess.run(command, capture_output=True, text=True).stdout
+
+
+def quantreg(X: np.ndarray, y: np.ndarray, method: str, seed: int) -> Result | str:
+    """Time ``rq.fit`` alone, inside R. An error comes back as its text."""
+    table = np.column_stack([y, X, np.ones(len(X))])
+    with tempfile.TemporaryDirectory() as folder:
+        data, script = Path(folder, "table"), Path(folder, "fit.R")
+        table.tofile(data)
+        script.write_text(R_SCRIPT)
+        command = ["Rscript", script, data, str(table.shape[1]), method, str(seed)]
+        done = subprocess.run(command, capture_output=True, text=True)
+    if done.returncode:
+        return "singular matrix" if "singular" in done.stderr else done.stderr.strip()
+    elapsed, *coef = map(float, done.stdout.split())
+    return elapsed, table[:, 1:] @ coef
+
+
+def pyfixest(X: np.ndarray, y: np.ndarray, p: float) -> Result:
+    import pyfixest
+
+    frame = pd.DataFrame(X).add_prefix("x")
+    formula = "y ~ " + " + ".join(frame.columns)
+    fit = pyfixest.quantreg
+    frame["y"] = y
+    fit("y ~ x0", frame[:5000], method="pfn", seed=0)  # Leaves out its compile time.
+    start = time.perf_counter()
+    model = fit(formula, frame, method="pfn", seed=0)
+    return time.perf_counter() - start, y - model.resid()
+
+
+def statsmodels(X: np.ndarray, y: np.ndarray, p: float) -> Result:
+    from statsmodels.regression.quantile_regression import QuantReg
+
+    start = time.perf_counter()
+    model = QuantReg(y, np.column_stack([X, np.ones(len(X))])).fit()
+    return time.perf_counter() - start, model.predict()
+
+
+def scikit_learn(X: np.ndarray, y: np.ndarray, p: float) -> Result:
+    from sklearn.linear_model import QuantileRegressor
+
+    start = time.perf_counter()
+    model = QuantileRegressor(alpha=0).fit(X, y)
+    return time.perf_counter() - start, model.predict(X)
+
+
+def cvxpy(X: np.ndarray, y: np.ndarray, p: float) -> Result:
+    import cvxpy as cp
+
+    start = time.perf_counter()
+    prediction = X @ cp.Variable(X.shape[1]) + cp.Variable()
+    cp.Problem(cp.Minimize(cp.pnorm(y - prediction, p))).solve("CLARABEL")
+    return time.perf_counter() - start, prediction.value
+
+
+def _quietly(peer: Callable[..., Result], *arguments: object) -> Result | str:
+    warnings.simplefilter("ignore")
+    try:
+        return peer(*arguments)
+    except Exception as error:
+        return f"{type(error).__name__}: {str(error).split('.')[0]}"
+
+
+def within(limit: int, peer: Callable[..., Result], *arguments: object) -> Result | str:
+    """Run a peer in a process of its own, and stop it after ``limit`` seconds."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        try:
+            return pool.apply_async(_quietly, (peer, *arguments)).get(limit)
+        except multiprocessing.TimeoutError:
+            return f"stopped after {limit} s"

@@ -1,0 +1,107 @@
+"""The loss that a sample costs, by how it is drawn and by its size."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from sklearn_lewis import LewisRegressor, LewisWeightSampler, LpRegressor
+from sklearn_lewis.metrics import lp_loss
+
+from .._flights import design_matrix, read_flights
+from .common import DOC, Table
+
+PEERS: list[str] = []
+SIZES = [300, 1000, 3000, 10_000, 30_000]
+N_SEEDS = 9
+
+
+def run() -> list[Table]:
+    flights = read_flights()
+    X, y = design_matrix(flights)
+    return [_rows(X, y), _aircraft(X, y, pd.factorize(flights["tailnum"])[0])]
+
+
+def _median_excess(
+    fit: Callable[[int], LpRegressor], loss: Callable[..., float], best: LpRegressor
+) -> float:
+    return np.median([loss(fit(seed)) for seed in range(N_SEEDS)]) / loss(best) - 1
+
+
+def _rows(X: np.ndarray, y: np.ndarray) -> Table:
+    def uniform(p: float, size: int, seed: int) -> LpRegressor:
+        rows = np.random.default_rng(seed).choice(len(X), size, replace=False)
+        return LpRegressor(p).fit(X[rows], y[rows])
+
+    def leverage(p: float, size: int, seed: int) -> LpRegressor:
+        sampler = LewisWeightSampler(
+            2, n_samples=size, fit_intercept=True, use_target=True, random_state=seed
+        )
+        return LpRegressor(p).fit(*sampler.fit(X, y).resample(X, y))
+
+    def lewis(p: float, size: int, seed: int, n_top_ups: int = 0) -> LpRegressor:
+        options = {"n_samples": size, "n_top_ups": n_top_ups, "random_state": seed}
+        return LewisRegressor(p=p, **options).fit(X, y)
+
+    methods = {
+        "Uniform": uniform,
+        "Leverage": leverage,
+        "Lewis": lewis,
+        "Lewis, 2 top-ups": partial(lewis, n_top_ups=2),
+    }
+    table = Table(
+        "Three ways to sample rows",
+        "`norm / best norm - 1` over all flights, for `LpRegressor` on each sample, as "
+        f"a median of {N_SEEDS} seeds. Leverage scores and Lewis weights are those of "
+        "`[X, 1, y]`. The table is the picture at 10,000 rows.",
+        ["p", *methods],
+    )
+    axes = Figure(figsize=(10, 3.4), layout="constrained").subplots(1, 3)
+    for p, ax in zip((1, 4, 16), axes, strict=True):
+        best, cells = LpRegressor(p).fit(X, y), []
+
+        def loss(model: LpRegressor, p: float = p) -> float:
+            return lp_loss(y, model.predict(X), p=p)
+
+        for name, fit in methods.items():
+            excess = [_median_excess(partial(fit, p, n), loss, best) for n in SIZES]
+            ax.loglog(SIZES, excess, "o-", label=name)
+            cells.append(f"{excess[SIZES.index(10_000)]:.1e}")
+        ax.set(title=f"p = {p}", xlabel="Rows in the sample")
+        table.add(p, *cells)
+    axes[0].set_ylabel("Excess loss")
+    axes[0].legend()
+    axes[0].figure.savefig(DOC / "images" / "excess_loss.png", dpi=90)
+    return table
+
+
+def _aircraft(X: np.ndarray, y: np.ndarray, groups: np.ndarray) -> Table:
+    sizes = [50, 150, 500, "auto", 3000]
+    table = Table(
+        "Sampling groups",
+        f"The same excess, with the flights of each of {groups.max() + 1:,} aircraft as "
+        'a group, by the number of groups drawn. `"auto"` draws 50 per unit of rank, '
+        "here 1,200.",
+        ["p", "`group_loss`", *map(str, sizes)],
+    )
+
+    def add(p: float, group_loss: str) -> None:
+        best = LpRegressor(p, group_loss=group_loss).fit(X, y, groups=groups)
+
+        def fit(size: int | str, seed: int) -> LpRegressor:
+            model = LewisRegressor(best, n_samples=size, random_state=seed)
+            return model.fit(X, y, groups=groups)
+
+        def loss(model: LpRegressor) -> float:
+            return lp_loss(
+                y, model.predict(X), p=p, groups=groups, group_loss=group_loss
+            )
+
+        excess = (_median_excess(partial(fit, size), loss, best) for size in sizes)
+        table.add(p, f'`"{group_loss}"`', *(f"{max(value, 0):.0e}" for value in excess))
+
+    for p, group_loss in ((1, "sum"), (4, "sum"), (4, "mean"), (np.inf, "mean")):
+        add(p, group_loss)
+    return table

@@ -1,0 +1,151 @@
+"""Time against rows, data beyond the memory of a cluster, and sparse rows."""
+
+import os
+import signal
+import tempfile
+import threading
+import time
+import tracemalloc
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+from distributed import Client, LocalCluster
+from scipy import sparse
+from sklearn.preprocessing import OneHotEncoder
+
+from sklearn_lewis import LewisRegressor, LpRegressor, lewis_weights
+
+from .._flights import read_flights
+from .common import Table, seconds, side_by_side, times
+
+PEERS = ["dask"]
+N_ROWS, N_COLUMNS, PARTITION_ROWS = 10_000_000, 50, 100_000
+WORKER_BYTES = 900_000_000
+
+JOBS: dict[str, Callable[[Any, Any], Any]] = {
+    "`lewis_weights(X, 4)`": lambda X, y: lewis_weights(X, 4),
+    "`LewisRegressor(p=1)`": LewisRegressor(p=1, random_state=0).fit,
+    "`LpRegressor(p=1)`": LpRegressor(1).fit,
+    "`LpRegressor(p=4)`": LpRegressor(4).fit,
+}
+
+
+def run() -> list[Table]:
+    rng = np.random.default_rng(0)
+    X = rng.standard_t(5, size=(N_ROWS, N_COLUMNS))
+    y = X.sum(axis=1) + rng.standard_t(5, N_ROWS)
+    return [_growth(X, y), _cluster(X, y), _sparse()]
+
+
+def _peak_bytes(job: Callable[[], Any]) -> int:
+    tracemalloc.start()
+    job()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def _growth(X: np.ndarray, y: np.ndarray) -> Table:
+    table = Table(
+        "Time against rows",
+        "50 columns of t(5) in memory. In brackets is the growth from a tenth of the "
+        "rows. Medians of 3 runs. The peak is what `tracemalloc` sees beyond the input "
+        "at 10 million rows, results included.",
+        ["Call", "100,000 rows", "1 million", "10 million", "Peak, in floats a row"],
+    )
+    for name, job in JOBS.items():
+        sizes = (N_ROWS // 100, N_ROWS // 10, N_ROWS)
+        jobs = {str(size): partial(job, X[:size], y[:size]) for size in sizes}
+        small, medium, large = side_by_side(jobs, 3)[0].values()
+        table.add(
+            name,
+            seconds(small),
+            f"{seconds(medium)} ({medium / small:.1f}x)",
+            f"{seconds(large)} ({large / medium:.1f}x)",
+            f"{_peak_bytes(partial(job, X, y)) / 8 / N_ROWS:.1f}",
+        )
+    return table
+
+
+def _on_disk(array: np.ndarray, folder: Path, name: str) -> da.Array:
+    parts = []
+    for number, part in enumerate(np.split(array, N_ROWS // PARTITION_ROWS)):
+        np.save(path := folder / f"{name}{number}.npy", part)
+        parts.append(da.from_delayed(dask.delayed(np.load)(path), part.shape, float))
+    return da.concatenate(parts)
+
+
+def _cluster(X: np.ndarray, y: np.ndarray) -> Table:
+    table = Table(
+        "Data beyond the memory of a cluster",
+        f"`LewisRegressor(p=4, tol=1e-8)` on the same {X.nbytes / 1e9:g} GB, as 100 "
+        "files, with two worker processes of one thread and "
+        f"{WORKER_BYTES / 1e9:g} GB each. In the last row a worker is killed a third of "
+        "the way in, and Dask starts another. Differences are the largest relative "
+        "ones from the first row.",
+        [
+            "Run",
+            "Time",
+            "Passes",
+            "`error_bound_`",
+            "Weights differ",
+            "`coef_` differs",
+        ],
+    )
+    fits = []
+
+    def fit(name: str, X: Any, y: Any) -> float:
+        start = time.perf_counter()
+        model = LewisRegressor(p=4, tol=1e-8, random_state=0).fit(X, y)
+        elapsed = time.perf_counter() - start
+        fits.append((np.asarray(model.weights_), model.coef_))
+        errors = (abs(a / b - 1).max() for a, b in zip(fits[-1], fits[0], strict=True))
+        cells = (f"{value:.0e}" for value in (model.error_bound_, *errors))
+        table.add(name, seconds(elapsed), model.n_iter_, *cells)
+        return elapsed
+
+    fit("In memory", X, y)
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        LocalCluster(n_workers=2, memory_limit=WORKER_BYTES, **options) as cluster,
+        Client(cluster) as client,
+    ):
+        lazy = _on_disk(X, Path(folder), "X"), _on_disk(y, Path(folder), "y")
+        elapsed = fit("Two workers", *lazy)
+        victim = min(client.run(os.getpid).values())
+        threading.Timer(elapsed / 3, os.kill, (victim, signal.SIGTERM)).start()
+        fit("One killed", *lazy)
+        assert victim not in client.run(os.getpid).values()
+    return table
+
+
+def _sparse() -> Table:
+    flights = read_flights()
+    levels = OneHotEncoder().fit_transform(flights[["dest", "hour"]])
+    numbers = flights[["dep_delay", "air_time", "month"]].to_numpy()
+    csr, y = sparse.hstack([numbers, levels], "csr"), flights["arr_delay"].to_numpy()
+    forms = {"dense": csr.toarray(), "sparse": csr}
+    stored = (
+        forms["dense"].nbytes,
+        csr.data.nbytes + csr.indices.nbytes + csr.indptr.nbytes,
+    )
+    table = Table(
+        "Sparse rows",
+        "The flights with three numbers and one-hot destinations and hours, "
+        f"{csr.shape[1]} columns in all. Memory is the input plus the peak beyond it. "
+        "Medians of 5 runs.",
+        ["Call", "Dense", "CSR", "CSR over dense", "Dense memory", "CSR memory"],
+    )
+    for name, job in JOBS.items():
+        jobs = {form: partial(job, X, y) for form, X in forms.items()}
+        dense, thin = side_by_side(jobs)[0].values()
+        memory = np.add(stored, [_peak_bytes(one) for one in jobs.values()]) / 1e6
+        cells = (f"{value:.0f} MB" for value in memory)
+        table.add(name, seconds(dense), seconds(thin), times(thin / dense), *cells)
+    return table

@@ -1,0 +1,45 @@
+"""The last digits: Newton steps with one model's curvature, mended by each pass."""
+
+import numpy as np
+
+from .._rows import symmetric_power
+from .._types import Matrix
+from ._curvature import newton_solver
+from ._model import Model
+
+# The error of the sampled curvature is larger than this anyway.
+_ACCURACY = 0.01
+
+_EXPECTED_STEPS = 5
+
+
+class AndersonSteps:
+    """Anderson acceleration, for iterates so near that ``H`` is linear in the step.
+
+    Each pass shows what the last step did to ``H``. What past steps can cancel of the
+    residual is cancelled by them, and only the rest is left to the model.
+    """
+
+    def __init__(self, model: Model, p: float) -> None:
+        self._solve = newton_solver(
+            model.units, model.weights(p), p / 2 - 1, _ACCURACY, _EXPECTED_STEPS
+        )
+        self._residuals: list[Matrix] = []
+        self._steps: list[Matrix] = []
+
+    def change(self, gram: Matrix) -> Matrix:
+        """Return the next change of basis, given the ``H`` that the last one led to."""
+        identity = np.eye(len(gram))
+        residual = identity - gram
+        self._residuals.append(residual)
+        step = np.zeros_like(gram)
+        if self._steps:
+            effects = -np.diff(self._residuals, axis=0).reshape(len(self._steps), -1)
+            sizes = np.linalg.norm(effects, axis=1) + 1e-300
+            shares = (
+                np.linalg.lstsq(effects.T / sizes, residual.ravel(), 1e-8)[0] / sizes
+            )
+            step = np.tensordot(shares, self._steps, axes=1)
+            residual = residual - (shares @ effects).reshape(gram.shape)
+        self._steps.append(step + self._solve(residual))
+        return symmetric_power(identity + self._steps[-1], 1 / 2)
