@@ -101,7 +101,7 @@ def _draw(medians: dict[str, float]) -> None:
 def _against_least_squares(X: np.ndarray, y: np.ndarray) -> Table:
     table = Table(
         "Every p, beside least squares",
-        "All flights, with each time also as a multiple of `LinearRegression`'s, run in "
+        "All flights, with each time also as a multiple of `LinearRegression`'s in "
         "turn; above 1x that wins. The sample is 10,000 rows, top-ups included. Its "
         "excess is `norm / best norm - 1` over all rows. Times are medians of 7 runs, "
         "and the excess is over 31 seeds.",

@@ -85,8 +85,8 @@ def _cluster(X: np.ndarray, y: np.ndarray) -> Table:
         "Data beyond the memory of a cluster",
         f"`LewisRegressor(p=4, tol=1e-8)` on the same {X.nbytes / 1e9:g} GB, as 100 "
         "files, with two worker processes of one thread and "
-        f"{WORKER_BYTES / 1e9:g} GB each. In the last row a worker is killed a third of "
-        "the way in, and Dask starts another. Differences are the largest relative "
+        f"{WORKER_BYTES / 1e9:g} GB each. In the last row a worker is killed a third "
+        "of the way in, and Dask starts another. Differences are the largest relative "
         "ones from the first row.",
         [
             "Run",

@@ -16,8 +16,8 @@ def run() -> list[Table]:
     table = Table(
         "A repeated face",
         f"{N_STEPS:,} steps from the centre of the cube [-1, 1] in {N_DIMENSIONS} "
-        "dimensions. The log-barrier walk is in NumPy, with the same step lengths in its "
-        "own metric. The statistics are of the coordinate across the repeated face, "
+        "dimensions. The log-barrier walk is in NumPy, with the same step lengths in "
+        "its metric. The statistics are of the coordinate across the repeated face, "
         "whose true mean is 0 and variance 1/3. Steps per independent sample come from "
         "the means of 50 batches, so they are good to about a fifth.",
         [

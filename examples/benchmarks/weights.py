@@ -23,8 +23,8 @@ def run() -> list[Table]:
     flights = np.column_stack([X, np.ones(len(X))])
     table = Table(
         "The flights",
-        "`lewis_weights` on 327,346 x 23. The loop is the paper's above p = 2 and Cohen "
-        "and Peng's at p = 1, with one `numpy.linalg.qr` a round that forms no Q. It "
+        "`lewis_weights` on 327,346 x 23. The loop is the paper's above p = 2, and "
+        "Cohen and Peng's at p = 1, with one `numpy.linalg.qr` a round and no Q. It "
         "stops at a step of 1e-8, which proves nothing. Its time is one round, timed "
         "in turn with the solver, times its counted rounds. Medians of 7 runs.",
         HEADER,

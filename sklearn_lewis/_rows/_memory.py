@@ -13,6 +13,10 @@ from ._interface import Layout, Rows, Summary
 from ._threads import ordered_map
 from ._values import add
 
+# glibc hands freed memory back to the system, and each chunk faults it in again, until
+# it has seen one large block freed. That doubled the time of some passes.
+np.empty(2_000_000)
+
 
 @dataclass
 class MemoryRows(Rows):

@@ -61,7 +61,7 @@ def map_values(
 
         return map_lazy_values(function, values, width)
     n_rows = len(values[0])
-    mapped = np.empty(n_rows if width is None else (n_rows, width))
+    mapped = np.empty(n_rows if width is None else (n_rows, width), order="F")
     for start in range(0, n_rows, _BLOCK):
         rows = slice(start, start + _BLOCK)
         mapped[rows] = function(start, *(column[rows] for column in values))

@@ -98,8 +98,8 @@ def draw_model(
     else:
         positions, own_log_q, log_count = _draw(current, n_rows, powers, cost, stream)
         is_complete = not log_count.any()
-        log_count[np.isin(positions, certain)] = 0.0
-        if (missing := np.setdiff1d(certain, positions)).size:
+        log_count[np.isin(positions, certain, assume_unique=True)] = 0.0
+        if (missing := np.setdiff1d(certain, positions, assume_unique=True)).size:
             order = np.argsort(np.concatenate([positions, missing]))
             positions = np.concatenate([positions, missing])[order]
             own_log_q = np.concatenate([own_log_q, take_values(log_q, missing)])[order]

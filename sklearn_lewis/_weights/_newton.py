@@ -16,11 +16,14 @@ from ._minimize import minimize
 from ._model import Model, draw_model, most_rows
 from ._pass import Iterate, Problem, advance, measure
 
-# The first sample. Its curvature is then within about a tenth of the true one. On
+# The sample. Its curvature is then within about a tenth of the true one. On
 # very tall data a larger one costs little beside a pass, and saves passes.
 _ROWS_PER_COLUMN = 200
 _FEWEST_ROWS = 2000
 _SHARE_OF_ROWS = 1 / 40
+
+# The first sample only has to lead to a better one, and may be this much smaller.
+_ROUGH_SHARE = 0.4
 
 # Below this distance per column, H is regular enough to calibrate to.
 _NEAR = 0.5
@@ -43,8 +46,8 @@ _PATIENCE = 4
 
 def newton(problem: Problem, basis: Basis) -> Iterator[Iterate]:
     """Yield better and better iterates. A safeguard makes them converge."""
-    p, rank, limit = problem.p, basis.rank, most_rows(basis.rank)
-    share = int(_SHARE_OF_ROWS * problem.rows.layout.n_rows)
+    p, layout, rank = problem.p, problem.rows.layout, basis.rank
+    share, limit = int(_SHARE_OF_ROWS * layout.n_rows), most_rows(rank)
     n_rows = min(max(_ROWS_PER_COLUMN * rank, _FEWEST_ROWS, share), limit)
     model: Model | None = None
     anderson: AndersonSteps | None = None
@@ -62,7 +65,9 @@ def newton(problem: Problem, basis: Basis) -> Iterator[Iterate]:
         if model is None or not (model.is_complete or (is_fresh and is_near)):
             certain, powers = _heavy_units(model, p, n_rows), _powers(p, is_near)
             model, anderson, n_draws = None, None, n_draws + 1  # Frees the old first.
-            model = draw_model(problem, current, n_rows, powers, certain, n_draws)
+            is_rough = n_draws == 1 and not is_near and layout.n_rows > n_rows
+            size = int(_ROUGH_SHARE * n_rows) if is_rough else n_rows
+            model = draw_model(problem, current, size, powers, certain, n_draws)
             is_fresh = is_near
 
         if anderson or (current.distance < _LINEAR and not model.is_complete):
@@ -104,7 +109,7 @@ def _powers(p: float, is_near: bool) -> tuple[float, ...]:
     """When far, sample by flatter weights too, to get rows that are about to matter."""
     if is_near:
         return (p / 2,)
-    return (p / 2, 1.0, 3.0) if p > 6 else (p / 2, 1.0)
+    return (p / 2, 1.0, 3.0) if p > 6 else (min(p / 2, 1.0),)
 
 
 def _heavy_units(model: Model | None, p: float, n_rows: int) -> np.ndarray:

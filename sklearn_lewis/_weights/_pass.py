@@ -136,11 +136,14 @@ def _group_depth(rows: Rows, basis: Basis) -> int:
 def _shifted_gram(
     Y: Matrix, log_length: Vector, log_w: Vector, negligible: float
 ) -> tuple[float, Matrix]:
-    """Return ``shift`` and the sum of ``exp(log_w - shift) u u'`` over directions u."""
+    """Return ``shift`` and the sum of ``exp(log_w - shift) u u'`` over directions u.
+
+    It overwrites ``Y`` and ``log_w``.
+    """
     shift = log_w.max()
     if shift == -np.inf:
         return shift, np.zeros((Y.shape[1], Y.shape[1]))
-    log_factor = log_w - shift
+    log_factor = np.subtract(log_w, shift, out=log_w)
     if log_factor.min() < negligible:  # Also keeps slow subnormals out of BLAS.
         kept = np.flatnonzero(log_factor >= negligible)
         Y, log_length, log_factor = (
@@ -236,7 +239,7 @@ def advance(problem: Problem, current: Iterate, change: Matrix) -> Iterate:
     basis = current.basis.then(change * rescale)
     floor = current.rounding_floor
     if floor > problem.tol / 2 and (
-        basis.is_precise or current.error_bound < 1e3 * floor or floor > 1e-2
+        basis.is_precise or current.error_bound < 10 * floor or floor > 1e-2
     ):
         basis = basis.precise()
     return measure(problem, basis)

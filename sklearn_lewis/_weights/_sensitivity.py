@@ -28,12 +28,12 @@ def sensitivity_bounds(rows: Rows, iterate: Iterate) -> Values:
         start: int, log_q: Vector, low: Vector | float = 0, high: Vector | float = 0
     ) -> Matrix:
         log_w = p / 2 * log_q - log_total
-        lower = np.exp(np.minimum(log_w + low + below, 0))
-        upper = np.exp(np.minimum(log_w + high + above, 0))
-        bounds = np.empty((len(log_q), 2))
-        bounds[:, 0] = lower * (lower > TINY)
-        bounds[:, 1] = np.where(log_q > -np.inf, np.maximum(upper, TINY), 0)
-        return bounds
+        bounds = np.stack([log_w + (low + below), log_w + (high + above)])
+        np.exp(np.minimum(bounds, 0, out=bounds), out=bounds)
+        if not bounds.min() > TINY:
+            bounds[0, bounds[0] <= TINY] = 0
+            bounds[1] = np.where(log_q > -np.inf, np.maximum(bounds[1], TINY), 0)
+        return bounds.T
 
     if rows.layout.group_sizes is None:
         return map_values(on_block, iterate.log_q, width=2)
