@@ -1,16 +1,15 @@
 """The function that computes Lewis weights, and its result."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 
 from ._input import SolverOptions, check_data, check_p, check_solver_options
 from ._progress import make_report
 from ._rows import Rows, numerics
 from ._types import Report, Values
+from ._warnings import warn_unconverged
 from ._weights import Iterate, Problem, sensitivity_bounds, solve
 
 
@@ -38,6 +37,13 @@ class LewisResult:
         The numerical rank of ``X``.
     groups : ndarray or None
         The sorted distinct labels, in the order of `weights`.
+
+    Examples
+    --------
+    >>> from sklearn_lewis import lewis_weights
+    >>> result = lewis_weights([[1, 0], [0, 1], [0, 1]], p=1, groups=["b", "a", "a"])
+    >>> result.groups.tolist(), result.weights.round(2), result.converged
+    (['a', 'b'], array([1., 1.]), True)
     """
 
     weights: Values
@@ -130,7 +136,7 @@ def certified_iterate(
     with numerics():
         solution = solve(Problem(rows, p, aim or tol), solver, max_iter, report=report)
     if not solution.iterate.error_bound <= tol:
-        warnings.warn(solution.shortfall(tol), ConvergenceWarning, stacklevel=4)
+        warn_unconverged(solution.shortfall(tol))
     return solution.iterate, solution.n_iter
 
 

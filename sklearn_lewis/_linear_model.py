@@ -1,12 +1,10 @@
 """The exact lp regression estimator."""
 
-import warnings
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
@@ -23,6 +21,7 @@ from ._input import (
 from ._progress import CallbackMixin, fit_progress, with_callbacks
 from ._regression import Loss, fit_lp
 from ._rows import numerics
+from ._warnings import warn_unconverged
 
 
 class LpRegressor(CallbackMixin, RegressorMixin, BaseEstimator):
@@ -160,12 +159,10 @@ class LpRegressor(CallbackMixin, RegressorMixin, BaseEstimator):
                 )
             if not fit.converged:
                 advice = "Raise max_iter" if fit.was_cut_short else "Rescale X and y"
-                warnings.warn(
+                warn_unconverged(
                     f"LpRegressor at p={p:g} proved a gap of {fit.gap:.1e} after "
                     f"{fit.n_iter} iterations, above tol={tol:g}. {advice}, or raise "
-                    "tol.",
-                    ConvergenceWarning,
-                    stacklevel=2,
+                    "tol."
                 )
             record_features(self, X, data)
             self.coef_ = fit.coef[: data.X.shape[1]].copy()

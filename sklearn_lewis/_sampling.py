@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ._rows import concatenate, largest, map_values, reduce_values, take_values
+from ._rows import cached, concatenate, largest, map_values, reduce_values, take_values
 from ._types import Indices, Values, Vector
 
 # Keeps ratios of scores within the range of a float.
@@ -47,6 +47,7 @@ def draw(
     A share of the sample is spread evenly, which bounds every sample weight. The rest
     follows the scores, and units that score ``always_from`` or more are certain.
     """
+    scores = cached(scores)
     probabilities = _probabilities(scores, size, uniform_share, always_from)
     return Sample(*_pivotal(probabilities, rng), probabilities)
 

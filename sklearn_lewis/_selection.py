@@ -9,7 +9,7 @@ import numpy as np
 from ._input import Data
 from ._lewis import LewisResult
 from ._regression import lp_norm
-from ._rows import concatenate, is_dask, map_values, reduce_values, take_values
+from ._rows import cached, concatenate, is_dask, map_values, reduce_values, take_values
 from ._sampling import SMALLEST_SCORE, Sample, draw
 from ._types import Indices, Values, Vector
 
@@ -90,6 +90,7 @@ def top_up(
     rng: np.random.Generator,
 ) -> Sample:
     """Add up to ``count`` units, drawn by their share of the loss."""
+    norms = cached(norms)
     top = lp_norm(norms, np.inf)
     if count <= 0 or top == 0:
         return sample

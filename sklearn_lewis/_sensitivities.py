@@ -1,15 +1,14 @@
 """Exact lp sensitivities, one regression per row."""
 
-import warnings
 from typing import Any
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 
 from ._input import check_data, check_p, check_positions
 from ._regression import Loss, fit_lp, lp_norm
 from ._rows import Chunk, MemoryRows, Rows, find_basis, numerics
 from ._types import Matrix, Vector
+from ._warnings import warn_unconverged
 
 # A sensitivity is a norm to the power p, so the norm gets this over p.
 _RELATIVE_ERROR = 1e-8
@@ -73,11 +72,9 @@ def _sensitivity(Y: Matrix, row: Vector, p: float) -> float:
         rows.whole = Chunk(free, y=target)
         fit = fit_lp(rows, Loss(p), max(_RELATIVE_ERROR / p, 1e-10))
         if not fit.converged:
-            warnings.warn(
+            warn_unconverged(
                 f"A sensitivity at p={p:g} is proven only to a relative "
-                f"{p * fit.gap:.1e}. Use a smaller p, or the bounds of lewis_weights.",
-                ConvergenceWarning,
-                stacklevel=3,
+                f"{p * fit.gap:.1e}. Use a smaller p, or the bounds of lewis_weights."
             )
         target = target - free @ fit.coef
     return min(float(length / lp_norm(np.abs(target), p)), 1.0) ** p

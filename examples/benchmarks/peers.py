@@ -41,7 +41,8 @@ def quantreg(X: np.ndarray, y: np.ndarray, method: str, seed: int) -> Result | s
         command = ["Rscript", script, data, str(table.shape[1]), method, str(seed)]
         done = subprocess.run(command, capture_output=True, text=True)
     if done.returncode:
-        return "singular matrix" if "singular" in done.stderr else done.stderr.strip()
+        is_singular = "singular" in done.stderr or "positive definite" in done.stderr
+        return "singular matrix" if is_singular else " ".join(done.stderr.split())
     elapsed, *coef = map(float, done.stdout.split())
     return elapsed, table[:, 1:] @ coef
 

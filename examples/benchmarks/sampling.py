@@ -82,8 +82,8 @@ def _aircraft(X: np.ndarray, y: np.ndarray, groups: np.ndarray) -> Table:
     table = Table(
         "Sampling groups",
         f"The same excess, with the flights of each of {groups.max() + 1:,} aircraft "
-        'as a group, by the number of groups drawn. `"auto"` draws 50 per unit of rank, '
-        "here 1,200.",
+        'as a group, by the number of groups drawn. `"auto"` draws 50 per unit of '
+        "rank, here 1,200.",
         ["p", "`group_loss`", *map(str, sizes)],
     )
 

@@ -112,4 +112,7 @@ def _mehrotra(
         low, high = low + t_u * d_u, high - t_u * d_u
         below, above = below + t_e * d_below, above + t_e * d_above
         step += t_e * d_step
-    return step, dual()
+    # If the best fit is nearly not unique, the last systems lose digits of Y'u = 0.
+    # Rows take up what is left by their room from the bounds, which is better scaled.
+    u, room = dual(), np.minimum(low, high)
+    return step, u - room * (Y @ solver_for(weighted_gram(Y, room))(u @ Y))

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._rows import Chunk, reduce_values
+from .._rows import Chunk, cached, reduce_values
 from .._types import Matrix, Values, Vector
 from ._loss import Loss
 from ._problem import Problem
@@ -52,7 +52,7 @@ def _line(problem: Problem, coef: Vector, step: Vector) -> Values:
         )
 
     if rows.layout.group_sizes is None:
-        return rows.map(pair, width=2)
+        return cached(rows.map(pair, width=2))
 
     def products(chunk: Chunk) -> Matrix:
         r, d = pair(chunk).T

@@ -10,6 +10,7 @@ from .._rows import (
     Chunk,
     Gathered,
     Rows,
+    cached,
     find_basis,
     gather,
     gram_matrix,
@@ -86,7 +87,8 @@ class Problem:
     def norms(self, coef: Vector) -> Values:
         """Return the norm of the residual of each row or group."""
         design = self.design
-        return self.loss.unit_norms(self.rows, lambda c: design.residual(c, coef))
+        norms = self.loss.unit_norms(self.rows, lambda c: design.residual(c, coef))
+        return cached(norms)
 
     def noise(self, coef: Vector) -> float:
         """Return about what rounding the coefficients does to a typical residual."""
@@ -103,7 +105,7 @@ class Problem:
             Y = design.rows(chunk)
             return np.einsum("ij,ij->i", Y, Y)
 
-        return self.rows.unit_sums(on_chunk)
+        return cached(self.rows.unit_sums(on_chunk))
 
     def gather(self, units: Indices, coef: Vector) -> Gathered:
         """Bring ``[Y, r]`` of some rows or groups into memory."""

@@ -15,6 +15,7 @@ import numpy as np
 from .._rows import (
     WORKSPACE_FLOATS,
     Chunk,
+    cached,
     fixed_uniform,
     map_values,
     reduce_values,
@@ -110,7 +111,8 @@ def _distances(problem: Problem, coef: Vector, lengths: Values) -> Values:
         residual = design.residual(chunk, coef)
         return np.where(length > 0, residual / length, np.copysign(np.inf, residual))
 
-    return problem.rows.map(on_chunk, lengths, chunk_rows=problem.rows.layout.task_rows)
+    rows = problem.rows
+    return cached(rows.map(on_chunk, lengths, chunk_rows=rows.layout.task_rows))
 
 
 def _collect(

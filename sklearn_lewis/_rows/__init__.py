@@ -10,6 +10,7 @@ from ._rank import column_scales, find_basis
 from ._threads import numerics, ordered_map
 from ._values import (
     add,
+    cached,
     concatenate,
     fixed_uniform,
     is_dask,
@@ -29,6 +30,7 @@ __all__ = [
     "MemoryRows",
     "Rows",
     "add",
+    "cached",
     "column_scales",
     "concatenate",
     "find_basis",

@@ -8,6 +8,7 @@ from typing import Any, Self
 import dask
 import dask.array as da
 import numpy as np
+from dask.base import get_scheduler
 
 from .._types import Indices, Matrix, Values
 from ._chunk import Chunk
@@ -18,6 +19,11 @@ from ._values import add
 
 # Summaries merged by one task: the tree stays shallow, and no task holds many.
 _FAN_IN = 8
+
+
+def has_cluster() -> bool:
+    """Say whether the scheduler in use is that of a ``Client``."""
+    return hasattr(getattr(get_scheduler(), "__self__", None), "scheduler_info")
 
 
 def _run(function: Callable[..., Any], *arguments: Any) -> Any:

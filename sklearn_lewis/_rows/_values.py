@@ -82,7 +82,18 @@ def take_values(values: Values, positions: Indices) -> Any:
 
 def keep(values: Values) -> Values:
     """Hold lazy values where they are computed, so that later passes reuse them."""
-    return values.persist() if is_dask(values) else values
+    # Optimised, tasks would differ from the same tasks in other passes.
+    return values.persist(optimize_graph=False) if is_dask(values) else values
+
+
+def cached(values: Values) -> Values:
+    """Spare the rows a read for each use of lazy values, if a cluster can hold them."""
+    if is_dask(values):
+        from ._dask import has_cluster
+
+        if has_cluster():
+            return keep(values)
+    return values
 
 
 def fixed_uniform(start: int, count: int, stream: int = 0) -> Vector:

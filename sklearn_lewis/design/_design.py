@@ -1,16 +1,15 @@
 """The Lewis design for one p."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 
 from .._input import check_data, check_p, check_tol
 from .._progress import make_report
 from .._rows import Basis, numerics
 from .._types import Report, Vector, no_report
+from .._warnings import warn_unconverged
 from .._weights import Problem, solve
 from ._candidates import Candidates
 from ._optimal import d_optimal
@@ -125,9 +124,9 @@ class Outcome:
     basis: Basis | None
 
     def warn(self) -> None:
-        """Warn the caller of the public function that calls this."""
+        """Warn of the shortfall, if there is one."""
         if self.shortfall is not None:
-            warnings.warn(self.shortfall, ConvergenceWarning, stacklevel=3)
+            warn_unconverged(self.shortfall)
 
 
 def solve_design(

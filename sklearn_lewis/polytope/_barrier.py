@@ -1,15 +1,14 @@
 """The Lewis weight barrier, with its first two derivatives."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import linalg
-from sklearn.exceptions import ConvergenceWarning
 
 from .._rows import WORKSPACE_FLOATS, MemoryRows, numerics
 from .._types import TINY, Matrix, Vector
+from .._warnings import warn_unconverged
 from .._weights import Problem, solve
 from ._linalg import orthonormalize
 from ._polytope import check_polytope
@@ -122,11 +121,9 @@ def lewis_barrier(A: Any, b: Any, x: Any, *, p: float | None = None) -> Barrier:
         own = iterate.weights()
         gradient, hessian = rows.T @ own, _hessian(rows, Q @ basis, own, p)
     if not iterate.error_bound <= _TOL:
-        warnings.warn(
+        warn_unconverged(
             f"The weights of the barrier at p={p:g} reached an error bound of "
-            f"{iterate.error_bound:.1e}, above {_TOL:g}. Use a p nearer to 2.",
-            ConvergenceWarning,
-            stacklevel=2,
+            f"{iterate.error_bound:.1e}, above {_TOL:g}. Use a p nearer to 2."
         )
     weights = np.zeros(polytope.n_rows)
     weights[polytope.positions] = own

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import ConvergenceWarning
 
-from sklearn_lewis import LpRegressor
+from sklearn_lewis import LewisRegressor, LpRegressor
 from tests.reference import cvxpy_fit, highs_fit, loss_norm, with_ones
 
 KINDS = ["continuous", "ties"]
@@ -137,3 +137,29 @@ def test_tall_fits_are_deterministic_and_see_a_category_of_one_row(p):
     first, second = (LpRegressor(p).fit(X, y) for _ in range(2))
     assert_array_equal(first.coef_, second.coef_)
     assert first.predict(X[[123]]) == pytest.approx(1e6, rel=1e-3)
+
+
+@pytest.mark.parametrize("seed", [6, 7])
+def test_a_fit_that_is_nearly_not_unique_is_still_proven(flights, seed):
+    sampled = LewisRegressor(p=1, n_samples=300, random_state=seed).fit(*flights)
+    X, y = (array[sampled.sample_indices_] for array in flights)
+    weights = sampled.sample_weight_
+    best = y - with_ones(X) @ highs_fit(with_ones(X), y, 1, weights=weights)
+    found = weights @ np.abs(y - sampled.predict(X))
+    assert found == pytest.approx(weights @ np.abs(best), rel=1e-10)
+    assert sampled.estimator_.dual_gap_ < 1e-9
+
+
+@pytest.mark.parametrize("size", [0, 1e-17, 1e-8])
+def test_rows_near_zero_with_a_large_target_do_not_spoil_the_proof(size):
+    X, y = [[1], [2], [3], [size], [-size]], [1, 2, 3.5, 5, 7]
+    model = LpRegressor(1, fit_intercept=False).fit(X, y)
+    assert 1 - 1e-8 < model.coef_[0] < 3.5 / 3 + 1e-8
+    assert model.dual_gap_ < 1e-8
+
+
+def test_a_warning_points_at_the_line_of_the_fit():
+    X, y = np.random.default_rng(0).random((2, 50))
+    with pytest.warns(ConvergenceWarning, match="Raise max_iter") as caught:
+        LpRegressor(30, max_iter=1).fit(X[:, None], y)
+    assert caught[0].filename == __file__

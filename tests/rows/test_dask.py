@@ -9,6 +9,7 @@ import pytest
 from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
+from sklearn import clone
 from sklearn.linear_model import Ridge
 
 from sklearn_lewis import LewisRegressor, LewisWeightSampler, LpRegressor, lewis_weights
@@ -149,12 +150,20 @@ def test_nothing_with_an_entry_per_row_comes_to_the_client(model):
     assert max(sizes) < len(table)
 
 
+UNGROUPED_MODELS = LpRegressor(1), LewisRegressor(p=8, n_samples=300, random_state=0)
+
+
 def test_an_open_client_does_the_work():
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
         assert_same_weights(filtered_frame, has_groups=False)
         lazy, y, weights, groups = other_chunks()
         model = LpRegressor(3).fit(lazy, y, weights, groups=groups)
+        median, sampled = (
+            clone(one).fit(lazy, y, weights).coef_ for one in UNGROUPED_MODELS
+        )
         counts = client.run(lambda dask_worker: dask_worker.state.executed_count)
     assert_allclose(model.coef_, LpRegressor(3).fit(X, Y, WEIGHTS, groups=GROUPS).coef_)
+    for coef, one in zip((median, sampled), UNGROUPED_MODELS, strict=True):
+        assert_allclose(coef, clone(one).fit(X, Y, WEIGHTS).coef_, rtol=1e-6)
     assert min(counts.values()) > 0

@@ -1,0 +1,46 @@
+"""
+Choose p by grid search
+=======================
+
+A search over ``p`` needs one fixed scorer, which says what an error costs you. The
+default score, R squared, would favour ``p=2``. Here two costs are tried on the raw
+flights frame, and each picks its own ``p``.
+"""
+
+import matplotlib.pyplot as plt
+from _flights import CATEGORIES, NUMBERS, read_flights
+from sklearn.compose import make_column_transformer
+from sklearn.metrics import make_scorer
+from sklearn.model_selection import GridSearchCV, KFold
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder
+
+from sklearn_lewis import LewisRegressor
+from sklearn_lewis.metrics import lp_loss
+
+flights = read_flights()
+features = make_column_transformer(
+    (OneHotEncoder(handle_unknown="ignore"), CATEGORIES), ("passthrough", NUMBERS)
+)
+ps = [1, 1.5, 2, 3, 4, 6, 8]
+scorers = {
+    "Mean absolute error": make_scorer(lp_loss, p=1, greater_is_better=False),
+    "Fourth-power loss": make_scorer(lp_loss, p=4, greater_is_better=False),
+}
+search = GridSearchCV(
+    make_pipeline(features, LewisRegressor(random_state=0)),
+    {"lewisregressor__p": ps},
+    scoring=scorers,
+    refit=False,
+    cv=KFold(3, shuffle=True, random_state=0),
+    n_jobs=2,
+).fit(flights[NUMBERS + CATEGORIES], flights["arr_delay"])
+
+_, ax = plt.subplots(layout="constrained")
+for name in scorers:
+    losses = -search.cv_results_[f"mean_test_{name}"]
+    ax.plot(ps, 100 * (losses / losses.min() - 1), "o-", label=name)
+    print(f"{name}: least at p = {ps[losses.argmin()]}, {losses.min():.2f} minutes")
+ax.set(xlabel="p of the fit", ylabel="Held-out loss above the least (%)")
+ax.legend()
+plt.show()

@@ -1,0 +1,38 @@
+"""
+Fit from a folder of Parquet files
+==================================
+
+With a Dask data frame, the rows stay in their files and are read a partition at a time.
+Only small matrices and the sampled rows are kept. This needs the extra ``dask``. Open a
+``dask.distributed.Client`` first, and the same lines run on its cluster.
+"""
+
+import tempfile
+
+import dask.dataframe as dd
+import matplotlib.pyplot as plt
+from _flights import NUMBERS, read_flights
+
+from sklearn_lewis import LewisRegressor, LpRegressor
+
+with tempfile.TemporaryDirectory() as folder:
+    for month, part in read_flights().groupby("month"):
+        part.to_parquet(f"{folder}/{month:02}.parquet")
+
+    frame = dd.read_parquet(folder)
+    frame = frame[frame["distance"] < 3000]  # The sizes of partitions may be unknown.
+    X, y = frame[NUMBERS], frame["arr_delay"]
+
+    sampled = LewisRegressor(p=1, random_state=0).fit(X, y)
+    exact = LpRegressor(p=1).fit(X, y)
+    print(f"From {len(sampled.sample_indices_):,} rows:", sampled.coef_.round(3))
+    print("From all rows:  ", exact.coef_.round(3))
+
+    # Results with an entry per row are lazy, with a chunk per partition.
+    weights = sampled.weights_
+    by_month = [block.sum().compute() for block in weights.blocks]
+
+_, ax = plt.subplots(layout="constrained")
+ax.bar(range(1, 13), by_month)
+ax.set(xlabel="File (month)", ylabel="Sum of Lewis weights", xticks=range(1, 13))
+plt.show()

@@ -1,0 +1,104 @@
+"""The public names, their docstrings, and the direction of imports."""
+
+import ast
+import importlib.util
+import inspect
+import re
+from pathlib import Path
+
+import pytest
+from numpydoc.docscrape import NumpyDocString
+
+import sklearn_lewis
+from sklearn_lewis import design, diagnostics, metrics, polytope
+
+ROOT = Path(__file__).parents[1]
+PUBLIC = {
+    f"{module.__name__}.{name}".removeprefix("sklearn_lewis."): getattr(module, name)
+    for module in (sklearn_lewis, design, diagnostics, metrics, polytope)
+    for name in module.__all__
+    if not inspect.ismodule(getattr(module, name))
+}
+SOURCES = sorted((ROOT / "sklearn_lewis").rglob("*.py"))
+
+# From the bottom up.
+LAYERS = [
+    *[
+        "_types",
+        "_warnings",
+        "_rows",
+        "_weights",
+        "_sampling",
+        "_regression",
+        "_input",
+        "_plotting",
+    ],
+    *["_progress", "_lewis", "_selection", "_sampler", "_linear_model", "_wrapping"],
+    *["_regressor", "_sensitivities", "metrics", "diagnostics", "polytope", "design"],
+    "__init__",
+]
+
+
+def documented_callables():
+    for name, member in PUBLIC.items():
+        if not hasattr(member, "__dataclass_fields__"):
+            yield pytest.param(member, id=name)
+        for attribute in vars(member) if inspect.isclass(member) else ():
+            method = getattr(member, attribute, None)
+            if inspect.isroutine(method) and not attribute.startswith(("_", "set_")):
+                yield pytest.param(method, id=f"{name}.{attribute}")
+
+
+@pytest.mark.parametrize("function", list(documented_callables()))
+def test_docstrings_follow_the_signatures(function):
+    documented = NumpyDocString(inspect.getdoc(function))["Parameters"]
+    parameters = dict(inspect.signature(function).parameters)
+    parameters.pop("self", None)
+    assert [entry.name.lstrip("*") for entry in documented] == list(parameters)
+    for entry, parameter in zip(documented, parameters.values(), strict=True):
+        if parameter.default is not parameter.empty:
+            assert (
+                ast.literal_eval(entry.type.split("default=")[1]) == parameter.default
+            )
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_every_public_name_has_an_example_and_a_place_in_the_docs(name):
+    assert ">>>" in PUBLIC[name].__doc__
+    assert f"   {name}\n" in (ROOT / "doc" / "api.md").read_text(encoding="utf-8")
+
+
+def imported_names(path):
+    package = ".".join(path.parent.relative_to(ROOT).parts)
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            relative = "." * node.level + (node.module or "")
+            module = importlib.util.resolve_name(relative, package)
+            yield from (f"{module}.{alias.name}" for alias in node.names)
+
+
+@pytest.mark.parametrize("path", SOURCES, ids=lambda path: "/".join(path.parts[-2:]))
+def test_imports_point_down_and_use_public_modules_of_others(path):
+    layer = LAYERS.index(path.relative_to(ROOT).parts[1].removesuffix(".py"))
+    for name in imported_names(path):
+        if name.startswith("sklearn_lewis."):
+            assert LAYERS.index(name.split(".")[1]) <= layer, name
+        else:
+            assert not re.search(r"\._", name), name
+
+
+@pytest.mark.parametrize(
+    "page",
+    [
+        page
+        for page in [ROOT / "README.md", *sorted(ROOT.glob("doc/*.md"))]
+        if "```python" in page.read_text(encoding="utf-8")
+    ],
+    ids=lambda page: page.name,
+)
+def test_the_code_in_the_docs_runs_without_a_warning(page):
+    blocks = re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.S)
+    assert blocks
+    exec("\n".join(blocks), {})
