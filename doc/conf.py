@@ -18,7 +18,11 @@ templates_path = ["_templates"]
 default_role = "py:obj"
 myst_heading_anchors = 3
 
-autodoc_default_options = {"members": True}
+autodoc_default_options = {
+    "members": True,
+    # These link into scikit-learn's own docs.
+    "exclude-members": "set_fit_request, set_score_request",
+}
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
 

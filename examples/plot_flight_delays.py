@@ -4,7 +4,8 @@ Fit 327,346 flights from a sample of 10,000
 
 Predict how late a flight arrives, under three losses: the absolute error (``p=1``),
 and two that mind the worst errors more (``p=4`` and ``p=16``). A Lewis sample of 3%
-of the rows comes close to the exact fit at each. A uniform sample does not.
+of the rows comes close to the exact fit at each. A uniform sample is about as good at
+``p=1``, and falls further behind the larger ``p`` is.
 """
 
 # %%

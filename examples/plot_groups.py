@@ -35,6 +35,7 @@ print(errors.max().round(2).to_string())
 
 _, ax = plt.subplots(figsize=(8, 4), layout="constrained")
 errors.plot.bar(ax=ax, rot=0, xlabel="Carrier", ylabel="Root mean squared error")
+plt.show()
 
 # %%
 # Groups in a search
@@ -54,4 +55,3 @@ with sklearn.config_context(enable_metadata_routing=True):
         cv=GroupKFold(3),
     ).fit(X, y, groups=flights["tailnum"])
 print(search.best_params_, "from", len(search.best_estimator_.groups_), "aircraft")
-plt.show()

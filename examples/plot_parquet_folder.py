@@ -11,6 +11,7 @@ import tempfile
 
 import dask.dataframe as dd
 import matplotlib.pyplot as plt
+import numpy as np
 from _flights import NUMBERS, read_flights
 
 from sklearn_lewis import LewisRegressor, LpRegressor
@@ -28,11 +29,11 @@ with tempfile.TemporaryDirectory() as folder:
     print(f"From {len(sampled.sample_indices_):,} rows:", sampled.coef_.round(3))
     print("From all rows:  ", exact.coef_.round(3))
 
-    # Results with an entry per row are lazy, with a chunk per partition.
-    weights = sampled.weights_
-    by_month = [block.sum().compute() for block in weights.blocks]
+    # Results with an entry per row are lazy, and in the order of the rows.
+    weights = sampled.weights_.compute()
+    by_month = np.bincount(frame["month"].compute(), weights)[1:]
 
 _, ax = plt.subplots(layout="constrained")
 ax.bar(range(1, 13), by_month)
-ax.set(xlabel="File (month)", ylabel="Sum of Lewis weights", xticks=range(1, 13))
+ax.set(xlabel="Month", ylabel="Sum of Lewis weights", xticks=range(1, 13))
 plt.show()

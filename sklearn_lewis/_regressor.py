@@ -45,7 +45,7 @@ from ._wrapping import check_takes_weights, final_step, fit_weighted, natural_p
 # Stands in for p=inf in the weights and the top-ups, which need a finite exponent.
 _P_FOR_INFINITY = 32.0
 
-# (largest p, top-ups). One draw is as good as several up to p = 4.
+# (largest p, top-ups). Up to p = 4 one draw is good enough, and the quickest.
 _AUTO_TOP_UPS = ((4.0, 0), (16.0, 2), (np.inf, 4))
 
 
@@ -101,7 +101,7 @@ class LewisRegressor(
         That of `estimator_`, if it has one.
     weights_ : ndarray of shape (n_rows,) or (n_groups,)
         The Lewis weights of ``[X, 1, y]``.
-    sensitivity_bounds_ : ndarray of shape (len(weights_), 2)
+    sensitivity_bounds_ : ndarray of shape (n_rows, 2) or (n_groups, 2)
         A lower and an upper bound on each lp sensitivity.
     error_bound_ : float
         A proven bound on the relative error of every weight.

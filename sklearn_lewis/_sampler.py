@@ -80,7 +80,7 @@ class LewisWeightSampler(
     ----------
     weights_ : ndarray of shape (n_rows,) or (n_groups,)
         The Lewis weights. They sum to `rank_`.
-    sensitivity_bounds_ : ndarray of shape (len(weights_), 2)
+    sensitivity_bounds_ : ndarray of shape (n_rows, 2) or (n_groups, 2)
         A lower and an upper bound on each lp sensitivity.
     error_bound_ : float
         A proven bound on the relative error of every weight.
@@ -233,7 +233,7 @@ class LewisWeightSampler(
 
         Returns
         -------
-        ndarray of shape (n_rows, n_features_in_ + fit_intercept)
+        ndarray of shape (n_rows, n_components)
             The rows in the basis. A lazy Dask array for Dask input.
         """
         rows, basis = self._rows(X), np.ascontiguousarray(self.components_.T)

@@ -1,5 +1,6 @@
 """Other tools for lp regression. Each returns its seconds and its predictions."""
 
+import functools
 import multiprocessing
 import subprocess
 import tempfile
@@ -52,11 +53,12 @@ def pyfixest(X: np.ndarray, y: np.ndarray, p: float) -> Result:
 
     frame = pd.DataFrame(X).add_prefix("x")
     formula = "y ~ " + " + ".join(frame.columns)
-    fit = pyfixest.quantreg
     frame["y"] = y
-    fit("y ~ x0", frame[:5000], method="pfn", seed=0)  # Leaves out its compile time.
+    # Its default standard errors would take longer than the fit.
+    fit = functools.partial(pyfixest.quantreg, method="pfn", vcov="iid", seed=0)
+    fit("y ~ x0", frame[:5000])  # Leaves out its compile time.
     start = time.perf_counter()
-    model = fit(formula, frame, method="pfn", seed=0)
+    model = fit(formula, frame)
     return time.perf_counter() - start, y - model.resid()
 
 

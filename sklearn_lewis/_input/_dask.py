@@ -41,7 +41,7 @@ def partitions(collection: Any) -> list[Any]:
     """Return one delayed object per run of rows, with all its columns."""
     if not isinstance(collection, da.Array):
         return list(collection.to_delayed())
-    blocks = collection.to_delayed()
+    blocks = collection.to_delayed(optimize_graph=False)  # X and y may share a source.
     if collection.ndim == 2 and blocks.shape[1] > 1:
         # `rechunk` would refuse unknown chunk sizes.
         return [dask.delayed(_join_columns)(*row) for row in blocks]
