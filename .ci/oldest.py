@@ -10,3 +10,6 @@ for requirement in project["dependencies"] + extras["dask"] + extras["plot"]:
 for requirement in extras["examples"] + extras["test"]:
     if requirement.startswith(("pandas", "polars")):
         print(requirement.replace(">=", "==") + ".*")
+
+# Their dependencies of the same age: newer ones refuse NumPy 1 or warn in Matplotlib.
+print("pyarrow==17.*\npyparsing==3.1.*")

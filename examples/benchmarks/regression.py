@@ -54,7 +54,7 @@ def _median(X: np.ndarray, y: np.ndarray) -> Table:
         "the runs that finished. "
         + (f"R's quantreg {has_r} runs in turn with ours, and is " if has_r else "")
         + ("timed inside R, around `rq.fit` alone. " if has_r else "R was absent. ")
-        + "The times of pyfixest and statsmodels include their simplest standard errors.",
+        + "pyfixest and statsmodels also compute their simplest standard errors.",
         [
             "Tool",
             "Time",

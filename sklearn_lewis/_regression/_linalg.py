@@ -26,14 +26,20 @@ def weighted_gram(Y: Matrix, weights: Vector) -> Matrix:
     return sum(parts, np.zeros((Y.shape[1], Y.shape[1])))
 
 
-def solver_for(matrix: Matrix) -> Callable[[Vector], Vector]:
+def cholesky(matrix: Matrix) -> Matrix:
     """Factor a positive semidefinite matrix, with the least ridge that allows it."""
-    ridge = 1e-16 * np.trace(matrix) + TINY
-    for _ in range(8):
-        factor, failed = lapack.dpotrf(matrix + ridge * np.eye(len(matrix)))
+    ridge = 1e-16 * np.diag(matrix) + 1e-24 * np.trace(matrix) + TINY
+    for _ in range(12):
+        factor, failed = lapack.dpotrf(matrix + np.diag(ridge))
         if not failed:
             break
         ridge *= 30
+    return factor
+
+
+def solver_for(matrix: Matrix) -> Callable[[Vector], Vector]:
+    """Return a solver for a positive semidefinite matrix."""
+    factor = cholesky(matrix)
     return lambda target: lapack.dpotrs(factor, target)[0]
 
 

@@ -10,6 +10,7 @@ from .._types import Values, Vector
 
 # Dropping this many bits of a float leaves eight bins to a factor of two.
 _BIN_SHIFT = 49
+_LAST_FINITE_BIN = (0x7FF << (52 - _BIN_SHIFT)) - 1
 
 
 @dataclass(frozen=True)
@@ -92,13 +93,12 @@ class Histogram:
     def covering(self, count: float) -> tuple[float, int]:
         """Return a limit with at least ``count`` values below it, and their number."""
         index = int(np.searchsorted(self.cumulative, min(count, self.cumulative[-1])))
-        last_finite = (0x7FF << (52 - _BIN_SHIFT)) - 1
-        edge = np.int64((min(index, last_finite) + 1) << _BIN_SHIFT).view(np.float64)
-        return float(edge), int(self.cumulative[index])
+        bits = np.int64((min(index, _LAST_FINITE_BIN) + 1) << _BIN_SHIFT)
+        return float(bits.view(np.float64)), int(self.cumulative[index])
 
     def typical(self, share: float = 0.5) -> float:
-        """Return a quantile of the values that are not zero, or 0 if all are."""
-        n_zero, total = self.cumulative[0], self.cumulative[-1]
+        """Return a quantile of the finite values other than 0, or 0 if none is."""
+        n_zero, total = self.cumulative[0], self.cumulative[_LAST_FINITE_BIN]
         if n_zero == total:
             return 0.0
         return self.covering(n_zero + max(share * (total - n_zero), 1))[0]

@@ -4,13 +4,14 @@ Solve on a working set, add the worst units, and repeat until none is worse.
 """
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
+from scipy.linalg import lapack
 
 from .._rows import Chunk, Gathered, fixed_uniform, largest
 from .._types import Indices, Matrix, Vector
-from ._linalg import longest_step, solver_for, weighted_gram
+from ._linalg import cholesky, longest_step, solver_for, weighted_gram
 from ._problem import Candidate, Dual, Problem
 
 # Rows added per round. About n + 1 units decide the fit; spares save rounds.
@@ -20,6 +21,7 @@ _GROWTH = 1.2
 
 _MOST_ITERATIONS = 150
 _TO_BOUNDARY = 0.99
+_STIFF_PER_COLUMN = 2
 
 
 def minimax_regression(problem: Problem, coef: Vector) -> Iterator[Candidate]:
@@ -68,6 +70,23 @@ def _extend(
     return dual
 
 
+def _newton_solver(
+    slopes: Matrix, rates: Vector, curvature: Matrix
+) -> Callable[[Vector], Vector]:
+    """Factor ``slopes' diag(rates) slopes + curvature``, the largest rates apart.
+
+    Added to a Gram matrix, those would swamp the directions that few units decide.
+    """
+    is_stiff = (
+        rates >= np.sort(rates)[-min(_STIFF_PER_COLUMN * slopes.shape[1], len(rates))]
+    )
+    gentle = weighted_gram(slopes, rates * ~is_stiff)
+    gentle[:-1, :-1] += curvature
+    stiff = slopes[is_stiff] * np.sqrt(rates[is_stiff])[:, None]
+    factor = np.linalg.qr(np.vstack([stiff, cholesky(gentle)]), mode="r")
+    return lambda target: lapack.dpotrs(factor, target)[0]
+
+
 def _interior_point(units: Gathered, accuracy: float) -> tuple[Vector, Vector, Vector]:
     """Minimise ``t`` subject to ``|r_g - Y_g step|^2 / 2 + slack_g = t``.
 
@@ -96,17 +115,16 @@ def _interior_point(units: Gathered, accuracy: float) -> tuple[Vector, Vector, V
             best_primal = (half_squares.max(), step)
         if lower > best_dual[0]:
             best_dual = (lower, step + correction, multipliers)
-        gap = slack @ multipliers
+        gap, violation = slack @ multipliers, half_squares + slack - level
         if best_primal[0] - best_dual[0] <= accuracy * best_primal[0]:
             break
-        if not gap > accuracy * level / 1e4 or best_primal[0] < 1e-28:
+        least_gap = accuracy * level / 1e4
+        is_feasible = not violation.max() > accuracy * level
+        if (not gap > least_gap and is_feasible) or best_primal[0] < 1e-28:
             break
 
         rates = multipliers / slack
-        matrix = weighted_gram(slopes, rates)
-        matrix[:-1, :-1] += curvature
-        solve = solver_for(matrix)
-        violation = half_squares + slack - level
+        solve = _newton_solver(slopes, rates, curvature)
         aim: Vector | float = 0.0
         for is_corrector in (False, True):
             target = (aim + rates * violation) @ slopes
@@ -119,7 +137,8 @@ def _interior_point(units: Gathered, accuracy: float) -> tuple[Vector, Vector, V
                 reach = (slack + length * d_slack) @ (
                     multipliers + length * d_multipliers
                 )
-                mu = max(float(reach / gap) ** 2, 1e-3) * gap / count
+                shrink = max(float(reach / gap) ** 2, 1e-3)
+                mu = max(shrink * gap, least_gap / 10) / count
                 aim = (mu - length**2 * d_slack * d_multipliers) / slack
                 bend = units.total(np.square(Y @ change[:-1])) / 2
                 violation = violation + length**2 * bend

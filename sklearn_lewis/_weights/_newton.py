@@ -70,13 +70,18 @@ def newton(problem: Problem, basis: Basis) -> Iterator[Iterate]:
             model = draw_model(problem, current, size, powers, certain, n_draws)
             is_fresh = is_near
 
-        if anderson or (current.distance < _LINEAR and not model.is_complete):
-            anderson = anderson or AndersonSteps(model.calibrated(current.gram, p), p)
-            change = anderson.change(current.gram)
-        else:
-            change, model = _solve_model(problem, current, model, is_near)
+        try:
+            if not (anderson or model.is_complete) and current.distance < _LINEAR:
+                anderson = AndersonSteps(model.calibrated(current.gram, p), p)
+            if anderson:
+                change = anderson.change(current.gram)
+            else:
+                change, model = _solve_model(problem, current, model, is_near)
+            previous, current = current, advance(problem, current, change)
+        except np.linalg.LinAlgError:  # The model has led beyond the range of a float.
+            n_failures = _PATIENCE
+            continue
 
-        previous, current = current, advance(problem, current, change)
         if _made_progress(best, current):
             best, n_failures = current, 0
         else:
@@ -106,10 +111,10 @@ def _solve_model(
 
 
 def _powers(p: float, is_near: bool) -> tuple[float, ...]:
-    """When far, sample by flatter weights too, to get rows that are about to matter."""
+    """When far, sample by leverage too, so that no direction is missed."""
     if is_near:
         return (p / 2,)
-    return (p / 2, 1.0, 3.0) if p > 6 else (min(p / 2, 1.0),)
+    return (p / 2, 1.0, 3.0) if p > 6 else (1.0,)
 
 
 def _heavy_units(model: Model | None, p: float, n_rows: int) -> np.ndarray:

@@ -158,8 +158,47 @@ def test_rows_near_zero_with_a_large_target_do_not_spoil_the_proof(size):
     assert model.dual_gap_ < 1e-8
 
 
+def test_the_worst_case_between_two_close_outliers_is_proven():
+    rng = np.random.default_rng(0)
+    t = np.linspace(0, 1, 40_000)
+    y = rng.standard_normal(40_000)
+    y[[20_000, 20_020]] = 1e4, -1e4
+    model = LpRegressor(np.inf).fit(np.vander(t, 7), y)
+    A = np.polynomial.chebyshev.chebvander(2 * t - 1, 6)
+    rows = np.r_[0:40_000:20, 39_999]
+    least = np.abs(y - A @ highs_fit(A[rows], y[rows], np.inf))[rows].max()
+    assert np.abs(y - model.predict(np.vander(t, 7))).max() == pytest.approx(
+        least, 1e-6
+    )
+    assert model.dual_gap_ < 1e-8
+
+
 def test_a_warning_points_at_the_line_of_the_fit():
     X, y = np.random.default_rng(0).random((2, 50))
     with pytest.warns(ConvergenceWarning, match="Raise max_iter") as caught:
         LpRegressor(30, max_iter=1).fit(X[:, None], y)
     assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_worst_case_is_proven_on_columns_with_very_long_tails(seed):
+    rng = np.random.default_rng(seed)
+    X, y = np.exp(3 * rng.standard_normal((20_000, 12))), rng.standard_normal(20_000)
+    model = LpRegressor(np.inf).fit(X, y)
+    assert model.dual_gap_ < 1e-8
+    worst = np.argsort(np.abs(y - model.predict(X)))[-3000:]
+    A = with_ones(X)[worst]
+    least = np.abs(y[worst] - A @ highs_fit(A, y[worst], np.inf)).max()
+    assert np.abs(y - model.predict(X)).max() == pytest.approx(least, rel=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_rows_of_weight_zero_do_not_disturb_a_tall_median_fit(seed):
+    rng = np.random.default_rng(seed)
+    X, y = rng.standard_cauchy((40_000, 2)), np.round(rng.standard_normal(40_000))
+    counts = rng.integers(4, size=40_000)
+    model = LpRegressor(1).fit(X, y, counts)
+    repeated = LpRegressor(1).fit(X.repeat(counts, axis=0), y.repeat(counts))
+    losses = [counts @ np.abs(y - fit.predict(X)) for fit in (model, repeated)]
+    assert losses[0] == pytest.approx(losses[1], rel=1e-8)
+    assert model.dual_gap_ < 1e-8

@@ -90,3 +90,11 @@ def test_the_safeguard_converges_when_newton_steps_are_useless(monkeypatch):
     X = np.random.default_rng(4).standard_normal((50, 3))
     result = lewis_weights(X, 6, max_iter=2000)
     assert_allclose(result.weights, plain_weights(X, 6), rtol=1e-8)
+
+
+@pytest.mark.parametrize("p", [0.5, 1, 3, 50])
+@pytest.mark.parametrize("seed", range(4))
+def test_rare_levels_share_a_weight_of_one_each(p, seed):
+    levels = np.random.default_rng(seed).geometric(0.7, 40_000)
+    result = lewis_weights(np.eye(levels.max() + 1)[levels], p)
+    assert relative_error(result.weights, 1 / np.bincount(levels)[levels]) < 1e-8
