@@ -7,8 +7,6 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["get_axes"]
-
 
 def get_axes(ax: Axes | None) -> Axes:
     """Return `ax`, or the axes of a new figure if it is None."""

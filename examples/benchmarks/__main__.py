@@ -7,7 +7,7 @@ from pathlib import Path
 
 from .common import DOC, environment
 
-NAMES = ["regression", "sampling", "weights", "scaling", "designs", "walks"]
+NAMES = ["regression", "sampling", "weights", "matrices", "scaling", "designs", "walks"]
 
 
 def main() -> None:

@@ -144,5 +144,6 @@ class Rows(ABC):
             return 0
         largest = int(layout.group_sizes.max())
         if layout.bins_groups:
-            return min(largest, layout.task_rows + self.n_merges(layout.task_rows))
+            size = layout.task_rows  # The totals of tasks are added one by one.
+            return min(largest, size + layout.n_rows // size + self.n_merges(size))
         return largest

@@ -67,7 +67,7 @@ class MemoryRows(Rows):
             return function(self.whole[rows], *(column[rows] for column in values))
 
         fold = functools.partial(functools.reduce, combine)
-        return fold(self._tasks(on_chunk, fold, chunk_rows))
+        return _fold_pairwise(combine, self._tasks(on_chunk, fold, chunk_rows))
 
     def map(
         self,
@@ -146,4 +146,16 @@ class MemoryRows(Rows):
 
     def n_merges(self, chunk_rows: int) -> int:
         n_rows, task_rows = len(self.whole), self.layout.task_rows
-        return min(n_rows, task_rows) // chunk_rows + n_rows // task_rows
+        n_tasks = n_rows // task_rows + 1
+        return min(n_rows, task_rows) // chunk_rows + n_tasks.bit_length()
+
+
+def _fold_pairwise(combine: Callable[[Any, Any], Any], items: Iterator[Any]) -> Any:
+    """Combine in order, as a balanced tree, so that rounding grows as a logarithm."""
+    pending: list[Any] = []
+    for count, item in enumerate(items, start=1):
+        pending.append(item)
+        while count % 2 == 0:
+            pending[-2:] = [combine(*pending[-2:])]
+            count //= 2
+    return functools.reduce(lambda right, left: combine(left, right), pending[::-1])

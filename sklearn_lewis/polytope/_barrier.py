@@ -13,8 +13,6 @@ from .._weights import Problem, solve
 from ._linalg import orthonormalize
 from ._polytope import check_polytope
 
-__all__ = ["Barrier", "lewis_barrier"]
-
 # The error of the weights that is aimed for, so that differences of gradients mean
 # something, and the error above which the user is told.
 _GOAL = 1e-11

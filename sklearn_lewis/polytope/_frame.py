@@ -11,8 +11,6 @@ from .._rows import Chunk, Layout, MemoryRows, find_basis, precise_product
 from .._types import Matrix, Vector
 from ._linalg import orthonormalize, solve_program
 
-__all__ = ["Frame", "find_frame"]
-
 # A face is parallel to a direction within this multiple of the precision of A.
 _PARALLEL = 8
 

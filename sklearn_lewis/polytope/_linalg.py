@@ -8,8 +8,6 @@ from scipy.optimize import OptimizeResult, linprog
 
 from .._types import Matrix, Vector
 
-__all__ = ["orthonormalize", "solve_program"]
-
 
 def solve_program(cost: Vector, **constraints: Any) -> OptimizeResult:
     """Solve a linear program that is feasible and bounded by construction."""

@@ -11,8 +11,6 @@ from .._types import ROUNDOFF, Indices, Matrix, Vector
 from ._frame import Frame, find_frame
 from ._linalg import orthonormalize, solve_program
 
-__all__ = ["Polytope", "check_polytope"]
-
 # A start is inside by this many times the rounding of its coordinates.
 _MARGIN = 8 * ROUNDOFF
 

@@ -13,8 +13,6 @@ from .._rows import MemoryRows
 from .._types import Matrix
 from .._weights import Problem, solve
 
-__all__ = ["refine_basis"]
-
 # The final |H - I|, which is about the relative error of a walk's metric. A chain
 # would need some 1e8 independent samples to show it.
 _TOL = 1e-4

@@ -18,8 +18,6 @@ from ._linalg import orthonormalize
 from ._polytope import check_polytope
 from ._tracking import refine_basis
 
-__all__ = ["dikin_walk"]
-
 # Each step draws its standard deviation, in the metric, between 0 and
 # _LONGEST / n ** _SHRINKAGE. The short ones free the walk where the metric bends fast.
 # Both are from the mean squared jumps on cubes, simplices and random polytopes.

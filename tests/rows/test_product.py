@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from sklearn_lewis._rows import gram_matrix, precise_product, thin_product
+from sklearn_lewis._rows import MemoryRows, gram_matrix, precise_product, thin_product
 
 
 @pytest.mark.parametrize("n_rows", [0, 5, 512, 9001])
@@ -23,3 +23,15 @@ def test_the_precise_product_survives_cancellation():
     exact = (fractions(left) @ fractions(right)).astype(float)
     assert np.abs(left @ right - exact).max() > 1e-4
     assert_allclose(precise_product(left, right), exact, atol=1e-14, rtol=0)
+
+
+@pytest.mark.parametrize("n_tasks", [1, 2, 3, 7, 8, 21])
+def test_summaries_are_combined_in_order_and_within_the_stated_depth(n_tasks):
+    task_rows = MemoryRows.of(np.zeros((1, 1))).layout.task_rows
+    rows = MemoryRows.of(np.zeros((n_tasks * task_rows - 1, 1)))
+    starts, depth = rows.reduce(
+        lambda chunk: ([chunk.start], 0),
+        combine=lambda a, b: (a[0] + b[0], max(a[1], b[1]) + 1),
+    )
+    assert starts == list(range(0, rows.layout.n_rows, rows.layout.chunk_rows))
+    assert depth <= rows.n_merges(rows.layout.chunk_rows) <= 3 + np.log2(n_tasks)
