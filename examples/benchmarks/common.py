@@ -23,7 +23,8 @@ def environment(*peers: str) -> str:
     if description.exists():
         found = re.search(r"model name\s*: (.*)", description.read_text())
         processor = found[1] if found else processor
-    blas = next(pool for pool in threadpool_info() if pool["user_api"] == "blas")
+    pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
+    blas = max(pools, key=lambda pool: "numpy" in pool["filepath"])  # Peers bring more.
     names = ["sklearn-lewis", "numpy", "scipy", "scikit-learn", *peers]
     text = (
         f"Measured on {cpu_count()} cores of {processor}, {platform.system()}, "
