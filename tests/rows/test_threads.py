@@ -1,4 +1,5 @@
 import _thread
+import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -70,7 +71,10 @@ def test_the_result_does_not_depend_on_the_number_of_threads():
     assert_array_equal(*results)
 
 
-def test_ctrl_c_drops_the_remaining_tasks_and_leaves_no_thread():
+def test_ctrl_c_drops_the_remaining_tasks_and_leaves_no_thread(request):
+    # A process that was started in the background ignores Ctrl-C.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, handler))
     started = []
 
     def task(number):
