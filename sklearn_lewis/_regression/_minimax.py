@@ -138,7 +138,7 @@ def _interior_point(units: Gathered, accuracy: float) -> tuple[Vector, Vector, V
                     multipliers + length * d_multipliers
                 )
                 shrink = max(float(reach / gap) ** 2, 1e-3)
-                mu = max(shrink * gap, least_gap / 10) / count
+                mu = max(shrink * float(gap), least_gap / 10) / count
                 aim = (mu - length**2 * d_slack * d_multipliers) / slack
                 bend = units.total(np.square(Y @ change[:-1])) / 2
                 violation = violation + length**2 * bend
