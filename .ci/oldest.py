@@ -8,7 +8,7 @@ extras = project["optional-dependencies"]
 for requirement in project["dependencies"] + extras["dask"] + extras["plot"]:
     print(requirement.replace(">=", "==") + ".*")
 for requirement in extras["examples"] + extras["test"]:
-    if requirement.startswith(("pandas", "polars")):
+    if requirement.startswith(("pandas", "polars", "xarray")):
         print(requirement.replace(">=", "==") + ".*")
 
 # Their dependencies of the same age: newer ones refuse NumPy 1 or warn in Matplotlib.

@@ -1,14 +1,22 @@
 """The function that computes Lewis weights, and its result."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ._input import SolverOptions, check_data, check_p, check_solver_options
-from ._progress import make_report
+from ._base import storable
+from ._input import (
+    Data,
+    SolverOptions,
+    check_data,
+    check_p,
+    check_solver_options,
+    check_verbose,
+)
+from ._progress import Progress
 from ._rows import Rows, numerics
-from ._types import Report, Values
+from ._types import Values
 from ._warnings import warn_unconverged
 from ._weights import Iterate, Problem, sensitivity_bounds, solve
 
@@ -53,6 +61,9 @@ class LewisResult:
     n_iter: int
     rank: int
     groups: np.ndarray | None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return storable(self, vars(self))
 
 
 def lewis_weights(
@@ -119,37 +130,46 @@ def lewis_weights(
     """
     p = check_p(p)
     options = check_solver_options(p, tol, solver, max_iter)
-    report = make_report("lewis_weights", "error bound", verbose)
+    progress = Progress(
+        "lewis_weights" if check_verbose(verbose) else None, "error bound"
+    )
     data = check_data(X, sample_weight=sample_weight, groups=groups)
-    return weigh_rows(data.rows(p), data.labels, p, options, report)[0]
+    result = weigh_rows(data.rows(p), data, p, options, progress)[0]
+    return replace(
+        result,
+        weights=data.partitioned(result.weights),
+        sensitivity_bounds=data.partitioned(result.sensitivity_bounds),
+    )
 
 
 def certified_iterate(
     rows: Rows,
     p: float,
     options: SolverOptions,
-    report: Report,
+    progress: Progress,
     aim: float | None = None,
 ) -> tuple[Iterate, int]:
     """Solve to ``aim`` or ``tol``, warn if ``tol`` is missed, and count the passes."""
     tol, solver, max_iter = options
     with numerics():
-        solution = solve(Problem(rows, p, aim or tol), solver, max_iter, report=report)
-    if not solution.iterate.error_bound <= tol:
+        solution = solve(
+            Problem(rows, p, aim or tol), solver, max_iter, progress=progress
+        )
+    if not (solution.iterate.error_bound <= tol or progress.was_stopped):
         warn_unconverged(solution.shortfall(tol))
     return solution.iterate, solution.n_iter
 
 
 def weigh_rows(
     rows: Rows,
-    labels: np.ndarray | None,
+    data: Data,
     p: float,
     options: SolverOptions,
-    report: Report,
+    progress: Progress,
     aim: float | None = None,
 ) -> tuple[LewisResult, Iterate]:
     """Return the public result for checked input, and the iterate behind it."""
-    iterate, n_iter = certified_iterate(rows, p, options, report, aim)
+    iterate, n_iter = certified_iterate(rows, p, options, progress, aim)
     with numerics():
         result = LewisResult(
             weights=iterate.weights(),
@@ -158,6 +178,6 @@ def weigh_rows(
             converged=iterate.error_bound <= options.tol,
             n_iter=n_iter,
             rank=iterate.basis.rank,
-            groups=labels,
+            groups=data.labels,
         )
     return result, iterate

@@ -4,10 +4,12 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from ._base import PairedScoreMixin, store_fit
+from ._callbacks import CallbackMixin, fit_progress, with_callbacks
 from ._input import (
     Data,
     check_data,
@@ -16,15 +18,15 @@ from ._input import (
     check_loss,
     check_max_iter,
     check_tol,
-    record_features,
+    describe_features,
 )
-from ._progress import CallbackMixin, fit_progress, with_callbacks
 from ._regression import Loss, fit_lp
 from ._rows import numerics
+from ._types import Vector
 from ._warnings import warn_unconverged
 
 
-class LpRegressor(CallbackMixin, RegressorMixin, BaseEstimator):
+class LpRegressor(CallbackMixin, PairedScoreMixin, BaseEstimator):
     """Linear regression that minimises an lp loss exactly, for ``1 <= p <= inf``.
 
     With residuals ``r = y - prediction`` and sample weights ``s``, it minimises
@@ -65,6 +67,9 @@ class LpRegressor(CallbackMixin, RegressorMixin, BaseEstimator):
         A proven bound on ``norm / best norm - 1``, where the norm is the p-th root of
         the loss. It is 0 if the residuals are within the rounding of ``y``. If they
         are only a little larger, rounding keeps it above ``tol``, with no warning.
+    rank_ : int
+        The numerical rank of ``[X, 1]``, or of ``X`` without ``fit_intercept``. Below
+        the number of those columns, some of them depend on the others.
     n_iter_ : int
         The iterations over all rows: Newton steps, or at ``p=1`` and ``p=inf`` rounds
         of a working set.
@@ -147,28 +152,35 @@ class LpRegressor(CallbackMixin, RegressorMixin, BaseEstimator):
         if data.labels is not None and len(data.labels) == data.n_rows:
             data = replace(data, codes=None, labels=None)  # Each row is its own group.
 
-        with fit_progress(self, "estimated gap", X, y) as report:
+        def attributes(coef: Vector) -> dict[str, Any]:
+            return {
+                "coef_": coef[: data.X.shape[1]].copy(),
+                "intercept_": float(coef[-1]) if intercept else 0.0,
+                **features,
+            }
+
+        features = describe_features(X, data)
+        metadata = {"sample_weight": sample_weight, "groups": groups}
+        with fit_progress(self, "estimated gap", X, y, **metadata) as progress:
+            progress.attributes = attributes
             with numerics():
                 rows = data.with_unit_weights().rows(
                     p, intercept=intercept, target=True, group_loss=group_loss
                 )
-                fit = fit_lp(rows, Loss(p, quantile), tol, max_iter, report)
+                fit = fit_lp(rows, Loss(p, quantile), tol, max_iter, progress)
             if not np.isfinite(fit.coef).all():
                 raise ValueError(
                     "The coefficients are beyond the range of a float. Rescale X or y."
                 )
-            if not fit.converged:
+            if not (fit.converged or progress.was_stopped):
                 advice = "Raise max_iter" if fit.was_cut_short else "Rescale X and y"
                 warn_unconverged(
                     f"LpRegressor at p={p:g} proved a gap of {fit.gap:.1e} after "
                     f"{fit.n_iter} iterations, above tol={tol:g}. {advice}, or raise "
                     "tol."
                 )
-            record_features(self, X, data)
-            self.coef_ = fit.coef[: data.X.shape[1]].copy()
-            self.intercept_ = float(fit.coef[-1]) if intercept else 0.0
-            self.dual_gap_ = fit.gap
-            self.n_iter_ = fit.n_iter
+            proof = {"dual_gap_": fit.gap, "rank_": fit.rank, "n_iter_": fit.n_iter}
+            store_fit(self, **attributes(fit.coef), **proof)
         return self
 
     def predict(self, X: Any) -> Any:
@@ -185,7 +197,8 @@ class LpRegressor(CallbackMixin, RegressorMixin, BaseEstimator):
             The predictions. A lazy Dask array for Dask input.
         """
         check_is_fitted(self)
-        return linear_prediction(self, check_features(self, X))
+        data = check_features(self, X)
+        return data.partitioned(linear_prediction(self, data))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

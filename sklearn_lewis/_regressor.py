@@ -1,15 +1,20 @@
 """The estimator that fits another on a Lewis sample."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, MetaEstimatorMixin, RegressorMixin, clone
+from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
+from ._base import PairedScoreMixin, store_fit
+from ._callbacks import CallbackMixin, FitProgress, fit_progress, with_callbacks
 from ._input import (
     Data,
+    UnpreparedError,
     check_count,
     check_data,
     check_features,
@@ -18,15 +23,13 @@ from ._input import (
     check_n_samples,
     check_p,
     check_solver_options,
-    is_frame,
+    describe_features,
     make_generator,
-    map_container,
-    record_features,
-    take_rows,
+    map_features,
+    take_features,
 )
 from ._lewis import weigh_rows
 from ._linear_model import LpRegressor, linear_prediction
-from ._progress import CallbackMixin, fit_progress, with_callbacks
 from ._regression import Loss, residual_norms
 from ._rows import numerics, take_values
 from ._sampling import Sample
@@ -40,7 +43,13 @@ from ._selection import (
     top_up,
     weights_tol,
 )
-from ._wrapping import check_takes_weights, final_step, fit_weighted, natural_p
+from ._wrapping import (
+    check_takes_weights,
+    final_step,
+    fit_weighted,
+    natural_p,
+    suit_gradient_methods,
+)
 
 # Stands in for p=inf in the weights and the top-ups, which need a finite exponent.
 _P_FOR_INFINITY = 32.0
@@ -50,7 +59,7 @@ _AUTO_TOP_UPS = ((4.0, 0), (16.0, 2), (np.inf, 4))
 
 
 class LewisRegressor(
-    LewisSampleMixin, CallbackMixin, MetaEstimatorMixin, RegressorMixin, BaseEstimator
+    LewisSampleMixin, CallbackMixin, MetaEstimatorMixin, PairedScoreMixin, BaseEstimator
 ):
     """Fit a regressor on a small weighted sample that preserves an lp loss.
 
@@ -61,9 +70,10 @@ class LewisRegressor(
     Parameters
     ----------
     estimator : regressor, default=None
-        What to fit; None is an `LpRegressor`. It must take ``sample_weight``. In a
-        Pipeline, every step that takes weights gets them. Steps that learn from rows
-        without weights, or that add features, belong before this estimator.
+        What to fit; None is an `LpRegressor`. It must take ``sample_weight``, or pass
+        it on as a Pipeline, a search or an ensemble does. Every part that takes
+        weights gets them. Steps that impute, encode or add features, or that learn
+        from rows without weights, belong before this estimator.
     p : float, default=None
         The exponent to sample for. None takes that of the estimator or of a Pipeline's
         last step: an `LpRegressor`'s ``p``, 1 for ``QuantileRegressor`` and
@@ -114,7 +124,9 @@ class LewisRegressor(
     sample_indices_ : ndarray of shape (n_sampled,)
         The sorted, distinct positions of the rows that were fitted.
     sample_weight_ : ndarray of shape (n_sampled,)
-        Each one's sample weight over its inclusion probability.
+        The weights that `estimator_` was fitted with: each row's sample weight over
+        its inclusion probability. For a stochastic gradient method, such as
+        ``SGDRegressor``, they are scaled down to a mean near 1.
     n_features_in_ : int
         The number of columns seen in `fit`.
     feature_names_in_ : ndarray of shape (n_features,)
@@ -198,28 +210,32 @@ class LewisRegressor(
         options = check_solver_options(p, self.tol, self.solver, self.max_iter)
         n_samples = check_n_samples(self.n_samples)
         rng = make_generator(self.random_state)
-        data = check_data(X, y, sample_weight, groups, needs_y=True)
+        with self._advice_on_steps():
+            data = check_data(X, y, sample_weight, groups, needs_y=True)
 
-        with fit_progress(self, "error bound", X, y) as report:
+        metadata = {"sample_weight": sample_weight, "groups": groups}
+        with fit_progress(self, "error bound", X, y, **metadata) as progress:
             with numerics():
                 rows = data.rows(
                     loss.p, intercept=intercept, target=True, group_loss=group_loss
                 )
                 aim = weights_tol(options.tol, n_samples, data)
-                result, _ = weigh_rows(rows, data.labels, p, options, report, aim)
+                result, _ = weigh_rows(rows, data, p, options, progress, aim)
                 size = sample_size(n_samples, result.rank, data)
                 first = first_draw_size(size, result.rank, data) if n_top_ups else size
                 sample = lewis_sample(result, data, first, rng)
-            estimator, fitted_rows = _fit_sample(template, X, data, sample)
+            estimator, fitted_rows = _fit_sample(template, data, sample, progress)
             for remaining in range(n_top_ups if first < size else 0, 0, -1):
-                norms = _residual_norms(estimator, X, data, loss, group_loss)
+                if progress.was_stopped:
+                    break
+                norms = _residual_norms(estimator, data, loss, group_loss)
                 count = -((len(sample.positions) - size) // remaining)
                 with numerics():
                     sample = top_up(sample, norms, min(loss.p, p), data, count, rng)
-                estimator, fitted_rows = _fit_sample(template, X, data, sample)
+                estimator, fitted_rows = _fit_sample(template, data, sample, progress)
 
-            record_features(self, X, data)
-            self._store_sample(result, fitted_rows)
+            store_fit(self, **describe_features(X, data))
+            self._store_sample(result, fitted_rows, data)
             self.estimator_ = estimator
         return self
 
@@ -261,7 +277,22 @@ class LewisRegressor(
             The predictions. A lazy Dask array for Dask input.
         """
         check_is_fitted(self)
-        return _predict(self.estimator_, X, check_features(self, X))
+        with self._advice_on_steps():
+            data = check_features(self, X)
+        return data.partitioned(_predict(self.estimator_, data))
+
+    @contextmanager
+    def _advice_on_steps(self) -> Iterator[None]:
+        try:
+            yield
+        except UnpreparedError as error:
+            if self.estimator is not None:
+                error.args = (
+                    f"{error} Such a step must come before LewisRegressor, not inside "
+                    "its estimator, since the rows are weighed first: "
+                    "make_pipeline(step, LewisRegressor(...)).",
+                )
+            raise
 
     @property
     def coef_(self) -> Any:
@@ -281,31 +312,29 @@ class LewisRegressor(
 
 
 def _fit_sample(
-    template: Any, X: Any, data: Data, sample: Sample
+    template: Any, data: Data, sample: Sample, progress: FitProgress
 ) -> tuple[Any, SampledRows]:
     rows = sampled_rows(sample, data)
     estimator, groups = clone(template), None
     if data.labels is not None and isinstance(final_step(template), LpRegressor):
         groups = data.labels[rows.codes]
-    # A frame keeps its names, which a wrapped ColumnTransformer may select by.
-    source = X if is_frame(X) else data.X
-    X_sample = take_rows(source, rows.positions, data.n_rows, "X")
-    y_sample = take_values(data.y, rows.positions)
-    fit_weighted(estimator, X_sample, y_sample, rows.weights.copy(), groups)
-    return estimator, rows
+    X, y = take_features(data, rows.positions), take_values(data.y, rows.positions)
+    weights = suit_gradient_methods(estimator, rows.weights, len(y) / data.n_rows)
+    with progress.wrapped_fit(estimator):
+        fit_weighted(estimator, X, y, weights, groups)
+    return estimator, replace(rows, weights=weights)
 
 
-def _predict(estimator: Any, X: Any, data: Data) -> Any:
-    if type(estimator) is LpRegressor:  # Spares a second check of X.
+def _predict(estimator: Any, data: Data) -> Any:
+    if type(estimator) is LpRegressor:  # Spares a copy and a second check of X.
         return linear_prediction(estimator, data)
-    return map_container(estimator.predict, X if is_frame(X) else data.X)
+    return map_features(estimator.predict, data)
 
 
-def _residual_norms(
-    estimator: Any, X: Any, data: Data, loss: Loss, group_loss: str
-) -> Any:
-    residuals = data.y - _predict(estimator, X, data)
-    data = replace(data, X=residuals[:, None], precision=data.precision[:1])
+def _residual_norms(estimator: Any, data: Data, loss: Loss, group_loss: str) -> Any:
+    residuals = data.y - _predict(estimator, data)
+    columns = data.columns._replace(precision=data.precision[:1])
+    data = replace(data, X=residuals[:, None], columns=columns)
     with numerics():
         rows = data.with_unit_weights().rows(loss.p, group_loss=group_loss)
         return residual_norms(rows, loss)

@@ -1,5 +1,6 @@
 """The estimator that weighs rows, samples them, and maps them to the Lewis basis."""
 
+import traceback
 from typing import Any, Self
 
 import numpy as np
@@ -11,20 +12,24 @@ from sklearn.base import (
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from ._base import store_fit
+from ._callbacks import CallbackMixin, fit_progress, with_callbacks
 from ._input import (
+    Data,
     check_data,
     check_features,
     check_flag,
     check_n_samples,
     check_p,
     check_solver_options,
+    describe_features,
     make_generator,
-    record_features,
     take_rows,
+    with_lazy_frames,
 )
 from ._lewis import certified_iterate, weigh_rows
-from ._progress import CallbackMixin, fit_progress, with_callbacks
-from ._rows import numerics
+from ._progress import SILENT
+from ._rows import Rows, numerics
 from ._selection import (
     LewisSampleMixin,
     lewis_sample,
@@ -32,10 +37,11 @@ from ._selection import (
     sampled_rows,
     weights_tol,
 )
-from ._types import no_report
+from ._warnings import warn
 from ._weights import canonical_basis, score_rows
 
 
+@with_lazy_frames
 class LewisWeightSampler(
     LewisSampleMixin,
     CallbackMixin,
@@ -179,21 +185,32 @@ class LewisWeightSampler(
             X, y if target else None, sample_weight, groups, needs_y=target
         )
 
-        with fit_progress(self, "error bound", X, y) as report, numerics():
+        metadata = {"sample_weight": sample_weight, "groups": groups}
+        with (
+            fit_progress(self, "error bound", X, y, **metadata) as progress,
+            numerics(),
+        ):
             rows = data.rows(p, intercept=intercept, target=target)
             aim = weights_tol(options.tol, n_samples, data)
-            result, iterate = weigh_rows(rows, data.labels, p, options, report, aim)
+            result, iterate = weigh_rows(rows, data, p, options, progress, aim)
             size = sample_size(n_samples, result.rank, data)
             sample = sampled_rows(lewis_sample(result, data, size, rng), data)
             if target:
                 rows = rows.without_target()
-                iterate, _ = certified_iterate(rows, p, options, no_report)
+                iterate, _ = certified_iterate(rows, p, options, SILENT)
             basis, null_test = canonical_basis(rows, iterate)
 
-            record_features(self, X, data)
-            self._store_sample(result, sample)
+            store_fit(self, **describe_features(X, data))
+            self._store_sample(result, sample, data)
             self.components_ = basis.T
             self._null_test, self._p, self._n_rows = null_test, p, data.n_rows
+            self._checksums = data.checksums
+        if n_samples is not None and _is_feeding_a_step():
+            warn(
+                f"n_samples={self.n_samples} has no effect on the next step, because "
+                "transform keeps every row. To fit on a sample, end the Pipeline with "
+                "LewisRegressor(estimator, n_samples=...) instead."
+            )
         return self
 
     def resample(self, *arrays: Any) -> tuple[Any, ...]:
@@ -214,10 +231,8 @@ class LewisWeightSampler(
             computed, and come as pandas or NumPy objects.
         """
         check_is_fitted(self)
-        samples = (
-            take_rows(array, self.sample_indices_, self._n_rows, f"array {number}")
-            for number, array in enumerate(arrays, start=1)
-        )
+        checksums = getattr(self, "_checksums", {})  # Version 0.1.0 stored none.
+        samples = take_rows(arrays, self.sample_indices_, self._n_rows, checksums)
         return (*samples, self.sample_weight_.copy())
 
     def transform(self, X: Any) -> Any:
@@ -234,11 +249,14 @@ class LewisWeightSampler(
         Returns
         -------
         ndarray of shape (n_rows, n_components)
-            The rows in the basis. A lazy Dask array for Dask input.
+            The rows in the basis. For Dask input a lazy Dask array, or a lazy Dask
+            frame if the output is set to pandas.
         """
-        rows, basis = self._rows(X), np.ascontiguousarray(self.components_.T)
+        data, rows = self._read(X)
+        basis = np.ascontiguousarray(self.components_.T)
         with numerics():
-            return rows.map(lambda chunk: chunk.times(basis), width=len(basis))
+            Y = rows.map(lambda chunk: chunk.times(basis), width=len(basis))
+        return data.partitioned(Y)
 
     def score_samples(self, X: Any) -> Any:
         """Return the weight that each row, seen or new, has under the fitted basis.
@@ -257,14 +275,16 @@ class LewisWeightSampler(
             Scores from 0 to 1. A row outside the fitted row space scores 1. A lazy
             Dask array for Dask input.
         """
-        rows = self._rows(X)
+        data, rows = self._read(X)
         with numerics():
-            return score_rows(rows, self.components_.T, self._null_test, self._p)
+            scores = score_rows(rows, self.components_.T, self._null_test, self._p)
+        return data.partitioned(scores)
 
-    def _rows(self, X: Any) -> Any:
+    def _read(self, X: Any) -> tuple[Data, Rows]:
         check_is_fitted(self)
         intercept = len(self.components_) > self.n_features_in_
-        return check_features(self, X).rows(intercept=intercept)
+        data = check_features(self, X)
+        return data, data.rows(intercept=intercept)
 
     @property
     def _n_features_out(self) -> int:
@@ -275,3 +295,12 @@ class LewisWeightSampler(
         tags.input_tags.sparse = True
         tags.target_tags.required = self.use_target is True
         return tags
+
+
+def _is_feeding_a_step() -> bool:
+    """Say whether a Pipeline is fitting a transformer. It does not tell its steps."""
+    return any(
+        frame.f_globals.get("__name__") == "sklearn.pipeline"
+        and frame.f_code.co_name.startswith("_fit_transform_one")
+        for frame, _ in traceback.walk_stack(None)
+    )

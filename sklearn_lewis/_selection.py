@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from ._base import storable
 from ._input import Data
 from ._lewis import LewisResult
 from ._regression import lp_norm
-from ._rows import cached, concatenate, is_dask, map_values, reduce_values, take_values
+from ._rows import cached, concatenate, map_values, reduce_values, take_values
 from ._sampling import SMALLEST_SCORE, Sample, draw
 from ._types import Indices, Values, Vector
 
@@ -133,9 +134,9 @@ def sampled_rows(sample: Sample, data: Data) -> SampledRows:
 class LewisSampleMixin:
     """The fitted attributes of an estimator that samples by Lewis weights."""
 
-    def _store_sample(self, result: LewisResult, rows: SampledRows) -> None:
-        self.weights_ = result.weights
-        self.sensitivity_bounds_ = result.sensitivity_bounds
+    def _store_sample(self, result: LewisResult, rows: SampledRows, data: Data) -> None:
+        self.weights_ = data.partitioned(result.weights)
+        self.sensitivity_bounds_ = data.partitioned(result.sensitivity_bounds)
         self.error_bound_ = result.error_bound
         self.n_iter_ = result.n_iter
         self.rank_ = result.rank
@@ -144,10 +145,6 @@ class LewisSampleMixin:
         self.sample_weight_ = rows.weights
 
     def __getstate__(self) -> dict[str, Any]:
-        # A lazy array refers to the data and to private code. Neither may be stored.
         state = super().__getstate__()
         assert isinstance(state, dict)
-        return {
-            name: value.compute() if is_dask(value) else value
-            for name, value in state.items()
-        }
+        return storable(self, state)

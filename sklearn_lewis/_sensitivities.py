@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ._input import check_data, check_p, check_positions
+from ._input import check_data, check_p, check_positions, in_memory, locate_labels
 from ._regression import Loss, fit_lp, lp_norm
 from ._rows import Chunk, MemoryRows, Rows, find_basis, numerics
 from ._types import Matrix, Vector
@@ -29,7 +29,8 @@ def sensitivities(X: Any, p: float, *, rows: Any = None) -> Vector:
     p : float
         The exponent, finite and at least 1.
     rows : array-like of int or bool, default=None
-        The positions of the rows wanted, or a mask. None is all rows.
+        The positions of the rows wanted, or a mask. A pandas ``Index`` holds labels
+        of the frame ``X``. None is all rows.
 
     Returns
     -------
@@ -43,8 +44,9 @@ def sensitivities(X: Any, p: float, *, rows: Any = None) -> Vector:
     array([0.25, 0.5 , 0.25])
     """
     p = check_p(p, minimum=1)
-    data = check_data(X, in_memory=True)
-    positions = check_positions(rows, data.n_rows)
+    data = check_data(X, compute=True)
+    (rows,) = in_memory(rows=rows)
+    positions = check_positions(locate_labels(rows, data.frame, "rows"), data.n_rows)
     with numerics():
         Y = _whitened(data.rows())
         distinct, inverse = np.unique(positions, return_inverse=True)

@@ -12,13 +12,16 @@ from sklearn.utils.validation import check_is_fitted
 from ._input import (
     SolverOptions,
     as_labels,
-    as_vector,
     check_data,
     check_p,
+    check_vector,
     encode_labels,
+    in_memory,
+    refuse_masked,
 )
 from ._lewis import LewisResult, certified_iterate
 from ._plotting import get_axes
+from ._progress import SILENT
 from ._rows import (
     Rows,
     find_basis,
@@ -28,7 +31,7 @@ from ._rows import (
     numerics,
     reduce_values,
 )
-from ._types import Matrix, Values, Vector, no_report
+from ._types import Matrix, Values, Vector
 from ._weights import log_norms, paper_iterates, scaled_rows
 
 if TYPE_CHECKING:
@@ -106,7 +109,8 @@ def lewis_iterates(X: Any, p: float, *, groups: Any = None) -> Iterator[Values]:
     [1.    0.111 0.889]
     """
     p = _check_paper_p(p)
-    return _iterates(check_data(X, groups=groups).rows(p), p)
+    data = check_data(X, groups=groups)
+    return (data.partitioned(weights) for weights in _iterates(data.rows(p), p))
 
 
 def _iterates(rows: Rows, p: float) -> Iterator[Values]:
@@ -176,7 +180,7 @@ def local_rate(X: Any, p: float) -> float:
 
 def _kernel_factor(rows: Rows, p: float, n_nonzero: int) -> Matrix:
     """Return ``V`` such that ``K`` is similar to ``(V @ V.T) ** 2``."""
-    iterate, _ = certified_iterate(rows, p, SolverOptions(_WEIGHTS_TOL), no_report)
+    iterate, _ = certified_iterate(rows, p, SolverOptions(_WEIGHTS_TOL), SILENT)
     positions, log_q = largest(lambda _, x: (x,), n_nonzero, iterate.log_q)
     directions = rows.take(positions, lambda chunk: scaled_rows(chunk, iterate.basis))
     return directions * np.exp((p / 2 * log_q - iterate.log_total) / 4)[:, None]
@@ -284,7 +288,7 @@ class WeightsDisplay:
         fitted_labels = getattr(estimator, "groups_", None)
         sampled = estimator.sample_indices_ if fitted_labels is None else None
         if groups is not None:
-            labels, codes = encode_labels(as_labels(groups))
+            labels, codes = encode_labels(as_labels(in_memory(groups=groups)[0]))
             rows = np.asarray(estimator.sample_indices_)
             is_known = fitted_labels is not None and list(labels) == list(fitted_labels)
             if not is_known or (rows >= len(codes)).any():
@@ -340,7 +344,7 @@ class WeightsDisplay:
         WeightsDisplay
             This display.
         """
-        weights = as_vector(self.weights, "weights")
+        weights = check_vector(self.weights, "weights")
         if (weights < 0).any():
             raise ValueError(f"weights must not be negative, got {weights.min():g}.")
         ax = get_axes(ax)
@@ -348,6 +352,7 @@ class WeightsDisplay:
         (self.line_,) = ax.plot(*_sorted_curve(weights), **style)
         self.sample_line_ = None
         if self.sample_indices is not None:
+            refuse_masked(self.sample_indices, "sample_indices")
             sampled = weights[np.asarray(self.sample_indices)]
             (self.sample_line_,) = ax.plot(
                 *_sorted_curve(sampled), "--", label=f"{len(sampled):,} sampled"

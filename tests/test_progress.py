@@ -1,8 +1,11 @@
+import pickle
 import re
 
+import dask.array as da
 import numpy as np
 import pytest
 from sklearn import clone
+from sklearn.linear_model import Ridge
 
 from sklearn_lewis import LewisRegressor, LewisWeightSampler, LpRegressor, lewis_weights
 
@@ -40,3 +43,93 @@ def test_the_progress_bar_of_scikit_learn_reaches_its_end(model, capsys):
     model.set_callbacks(callback.ProgressBar())
     model.fit(X, Y)
     assert re.search(rf"{type(model).__name__}.*100%", capsys.readouterr().out)
+
+
+class Recorder:
+    """Logs each hook, and may stop a fit."""
+
+    max_propagation_depth = None
+
+    def __init__(self, stops=False):
+        self.events, self.stops = [], stops
+
+    def setup(self, estimator, context):
+        pass
+
+    def teardown(self, estimator, context):
+        pass
+
+    def on_fit_task_begin(self, estimator, context, *, metadata=None):
+        self.events.append(("begin", context.estimator_name, context.task_name))
+        self.metadata = self.__dict__.get("metadata", metadata)
+
+    def on_fit_task_end(self, estimator, context):
+        self.events.append(("end", context.estimator_name, context.task_name))
+        return self.stops
+
+
+needs_callbacks = pytest.mark.skipif(
+    not hasattr(LpRegressor, "set_callbacks"), reason="scikit-learn has no callbacks"
+)
+
+
+@needs_callbacks
+@models
+def test_each_pass_is_one_task_and_the_metadata_is_passed_on(model):
+    recorder, name = Recorder(), type(model).__name__
+    given = {"sample_weight": 1 + Y**2, "groups": np.arange(5000) // 2}
+    model = clone(model).set_callbacks(recorder).fit(X, Y, **given)
+    one_pass = [("begin", name, "pass"), ("end", name, "pass")]
+    own = [event for event in recorder.events if event[1] == name]
+    assert own == [
+        ("begin", name, "fit"),
+        *one_pass * model.n_iter_,
+        ("end", name, "fit"),
+    ]
+    assert all(recorder.metadata[key] is given[key] for key in given)
+
+
+@needs_callbacks
+@models
+def test_begin_and_end_surround_the_reading_of_the_rows(model):
+    recorder = Recorder()
+
+    def load(block):
+        recorder.events.append(("read",))
+        return block
+
+    lazy = da.from_array(X).map_blocks(load, meta=X[:0])
+    clone(model).set_callbacks(recorder).fit(lazy, Y)
+    name, events = type(model).__name__, recorder.events
+    starts = [i for i, event in enumerate(events) if event == ("begin", name, "pass")]
+    assert starts
+    assert all(events[start + 1] == ("read",) for start in starts)
+
+
+@needs_callbacks
+def test_callbacks_reach_a_wrapped_estimator_that_takes_them():
+    recorder = Recorder()
+    LewisRegressor(Ridge()).set_callbacks(recorder).fit(X, Y)
+    model = LewisRegressor(LpRegressor(4)).set_callbacks(recorder).fit(X, Y)
+    assert recorder.events.count(("end", "LpRegressor", "fit")) >= 1
+    assert b"Recorder" not in pickle.dumps(model.estimator_)
+
+
+@needs_callbacks
+@models
+def test_a_stop_by_a_callback_brings_no_warning(model):
+    model = clone(model).set_callbacks(Recorder(stops=True)).fit(X, Y)
+    assert model.n_iter_ == 1
+    assert getattr(model, "dual_gap_", None) or model.error_bound_ > model.tol
+
+
+@needs_callbacks
+def test_a_scoring_monitor_sees_each_pass_with_its_weights():
+    from sklearn.callback import ScoringMonitor
+
+    monitor, weights = ScoringMonitor(scoring="r2"), 1 + Y**2
+    model = LpRegressor(4).set_callbacks(monitor)
+    model.fit(X, Y, weights, groups=np.arange(5000) // 2)
+    scores = [entry["r2"] for entry in monitor.get_logs().data]
+    assert len(scores) == model.n_iter_ + 1
+    assert scores.count(pytest.approx(model.score(X, Y, weights))) >= 2

@@ -26,6 +26,7 @@ LAYERS = [
     *[
         "_types",
         "_warnings",
+        "_progress",
         "_rows",
         "_weights",
         "_sampling",
@@ -33,7 +34,15 @@ LAYERS = [
         "_input",
         "_plotting",
     ],
-    *["_progress", "_lewis", "_selection", "_sampler", "_linear_model", "_wrapping"],
+    *[
+        "_base",
+        "_callbacks",
+        "_lewis",
+        "_selection",
+        "_sampler",
+        "_linear_model",
+        "_wrapping",
+    ],
     *["_regressor", "_sensitivities", "metrics", "diagnostics", "polytope", "design"],
     "__init__",
 ]

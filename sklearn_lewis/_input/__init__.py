@@ -1,15 +1,19 @@
 """The public edge: every argument is checked here, once, and nowhere below."""
 
-from ._arrays import (
-    as_labels,
-    as_vector,
-    check_length,
-    check_positions,
-    encode_labels,
-    is_frame,
+from ._arrays import check_length, refuse_masked
+from ._calls import (
+    check_data,
+    check_features,
+    check_residuals,
+    check_scored,
+    check_vector,
+    describe_features,
 )
-from ._containers import map_container, take_rows
-from ._data import Data, check_data, check_features, check_residuals, record_features
+from ._containers import map_features, take_features, take_rows
+from ._data import Data
+from ._frames import UnpreparedError
+from ._labels import as_labels, check_positions, encode_labels, locate_labels
+from ._output import with_lazy_frames
 from ._parameters import (
     SolverOptions,
     check_choice,
@@ -25,12 +29,13 @@ from ._parameters import (
     check_verbose,
     make_generator,
 )
+from ._partitions import in_memory
 
 __all__ = [
     "Data",
     "SolverOptions",
+    "UnpreparedError",
     "as_labels",
-    "as_vector",
     "check_choice",
     "check_count",
     "check_data",
@@ -44,13 +49,19 @@ __all__ = [
     "check_positions",
     "check_real",
     "check_residuals",
+    "check_scored",
     "check_solver_options",
     "check_tol",
+    "check_vector",
     "check_verbose",
+    "describe_features",
     "encode_labels",
-    "is_frame",
+    "in_memory",
+    "locate_labels",
     "make_generator",
-    "map_container",
-    "record_features",
+    "map_features",
+    "refuse_masked",
+    "take_features",
     "take_rows",
+    "with_lazy_frames",
 ]

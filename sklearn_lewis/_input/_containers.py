@@ -1,33 +1,26 @@
 """Work on the caller's own containers, so that labels and types survive."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import sklearn
 from scipy import sparse
 
-from .._rows import is_dask
-from .._types import Indices
+from .._rows import WORKSPACE_FLOATS, is_dask, map_values, reduce_values
+from .._types import Indices, Matrix, Values
 from ._arrays import check_length
-
-
-def take_rows(data: Any, positions: Indices, n_rows: int, name: str) -> Any:
-    """Return the rows at these sorted positions. Dask rows come into memory."""
-    if is_dask(data):
-        return _take_dask_rows(data, positions, n_rows, name)
-    if not hasattr(data, "shape") and not isinstance(data, list | tuple):
-        data = np.asarray(data)
-    shape = data.shape if hasattr(data, "shape") else (len(data),)
-    if not shape:
-        raise TypeError(f"{name} must have one entry per row, got {data!r}.")
-    check_length(name, shape[0], n_rows, "the fitted X")
-    return _take(data, positions)
+from ._checksums import Checksums, by_column, changed_rows, is_reordered, numbers_in
+from ._data import Data
+from ._frames import frame_rows, is_frame, is_series, unwrap, without_decimals
+from ._partitions import join, partitions, warn_if_unpaired
 
 
 def _take(data: Any, positions: Indices) -> Any:
-    if hasattr(data, "iloc"):
-        return data.iloc[positions]
+    """Return a copy of these rows."""
+    if is_frame(data) or is_series(data):
+        return frame_rows(data, positions)
     if sparse.issparse(data):
         return data.tocsr()[positions].asformat(data.format)
     if isinstance(data, list | tuple):
@@ -38,51 +31,109 @@ def _take(data: Any, positions: Indices) -> Any:
     return data[positions]
 
 
-def _sized_partitions(collection: Any) -> tuple[list[Any], list[int]]:
+def _local(positions: Indices, start: int, n_rows: int) -> Indices:
+    first, last = np.searchsorted(positions, [start, start + n_rows])
+    return positions[first:last] - start
+
+
+def take_rows(
+    arrays: Sequence[Any], positions: Indices, n_rows: int, fitted: Mapping[Any, Matrix]
+) -> list[Any]:
+    """Return the rows at these sorted positions. Dask rows come into memory.
+
+    ``fitted`` has the checksums of the columns that the positions were chosen in.
+    """
+    names = [f"array {number}" for number in range(1, len(arrays) + 1)]
+    given = {name: unwrap(a, name) for name, a in zip(names, arrays, strict=True)}
+    lazy = {name: data for name, data in given.items() if is_dask(data)}
+    taken = {}
+    if lazy:
+        warn_if_unpaired(given)
+        taken = _take_dask_rows(lazy, positions, n_rows, fitted)
+    for name, data in zip(names, arrays, strict=True):
+        if name in lazy:
+            if data is not given[name]:  # An xarray object keeps its coordinates.
+                taken[name] = data[positions].copy(data=taken[name])
+            continue
+        if not hasattr(data, "shape") and not isinstance(data, list | tuple):
+            data = data if is_series(data) else np.asarray(data)
+        shape = data.shape if hasattr(data, "shape") else (len(data),)
+        if not shape:
+            raise TypeError(f"{name} must have one entry per row, got {data!r}.")
+        check_length(name, shape[0], n_rows, "the fitted X")
+        taken[name] = _take(data, positions)
+    return [taken[name] for name in names]
+
+
+def _survey(block: Any) -> tuple[Checksums, list[Any]]:
+    values, names = numbers_in(block)
+    return Checksums.of(values), names
+
+
+def _take_verified(sums: Checksums, name: str, positions: Indices, block: Any) -> Any:
+    sums.verify(numbers_in(block)[0], name)
+    return _take(block, positions)
+
+
+def _take_dask_rows(
+    lazy: dict[str, Any], positions: Indices, n_rows: int, fitted: Mapping[Any, Matrix]
+) -> dict[str, Any]:
     import dask
 
-    from ._dask import partitions
-
-    blocks = partitions(collection)
-    sizes = getattr(collection, "chunks", [[np.nan]])[0]
-    if np.isnan(sizes).any():
-        sizes = dask.compute(*(block.shape[0] for block in blocks))
-    return blocks, list(sizes)
-
-
-def _take_dask_rows(data: Any, positions: Indices, n_rows: int, name: str) -> Any:
-    import dask
-
-    blocks, sizes = _sized_partitions(data)
-    check_length(name, sum(sizes), n_rows, "the fitted X")
-    ends = np.cumsum(sizes)
-    chosen = np.split(positions, np.searchsorted(positions, ends[:-1]))
-    parts = dask.compute(
-        *(
-            dask.delayed(functools.partial(_take, positions=local - start))(block)
-            for block, local, start in zip(blocks, chosen, ends - sizes, strict=True)
-            if len(local)
+    blocks = {name: partitions(data) for name, data in lazy.items()}
+    survey = dask.delayed(_survey)
+    (surveys,) = dask.compute({name: list(map(survey, blocks[name])) for name in lazy})
+    tasks: dict[str, list[Any]] = {name: [] for name in lazy}
+    for name, found in surveys.items():
+        check_length(
+            name, sum(sums.n_rows for sums, _ in found), n_rows, "the fitted X"
         )
-    )
-    if hasattr(parts[0], "iloc"):
-        import pandas as pd
+        filled, columns = zip(*(part for part in found if part[0].n_rows), strict=True)
+        if len(set(map(tuple, columns))) == 1 and fitted.keys() & columns[0]:
+            for column, new in by_column(columns[0], list(filled)).items():
+                if column in fitted and is_reordered(fitted[column], new):
+                    raise changed_rows(name)
+        start = 0
+        for block, (sums, _) in zip(blocks[name], found, strict=True):
+            if len(local := _local(positions, start, sums.n_rows)):
+                take = functools.partial(_take_verified, sums, name, local)
+                tasks[name].append(dask.delayed(take)(block))
+            start += sums.n_rows
+    return {name: join(parts) for name, parts in dask.compute(tasks)[0].items()}
 
-        return pd.concat(parts)
-    return sparse.vstack(parts) if sparse.issparse(parts[0]) else np.concatenate(parts)
+
+def _for_estimator(block: Any, positions: Indices) -> Any:
+    rows = _take(block, positions)
+    return without_decimals(rows) if is_frame(rows) else rows
 
 
-def map_container(function: Callable[[Any], Any], X: Any) -> Any:
-    """Return ``function(X)``, one number per row, lazily by partition for Dask."""
-    if not is_dask(X):
-        return function(X)
-    import dask
-    import dask.array as da
+def take_features(data: Data, positions: Indices) -> Any:
+    """Return a copy of some rows for another estimator. A frame keeps its names."""
+    source = data.X if data.frame is None else data.frame
+    if not is_dask(source):
+        return _for_estimator(source, positions)
 
-    task = dask.delayed(functools.partial(function), pure=False)
-    return da.concatenate(
-        [
-            da.from_delayed(task(block), (size,), meta=np.empty(0))
-            for block, size in zip(*_sized_partitions(X), strict=True)
-            if size
-        ]
-    )
+    def pick(start: int, block: Any) -> list[Any]:
+        local = _local(positions, start, block.shape[0])
+        return [_for_estimator(block, local)] if len(local) else []
+
+    return join(reduce_values(pick, source))
+
+
+def map_features(function: Callable[[Any], Any], data: Data) -> Values:
+    """Return ``function`` of all rows, one number per row, lazily for Dask.
+
+    It gets copies, a part at a time, since it may work in place.
+    """
+    source = data.X if data.frame is None else data.frame
+    config = sklearn.get_config()  # Each thread and worker has its own.
+
+    def on_block(start: int, block: Any) -> Any:
+        n_rows = block.shape[0]
+        n_floats = block.nnz if sparse.issparse(block) else n_rows * block.shape[1]
+        n_parts = min(n_floats // WORKSPACE_FLOATS + 1, n_rows)
+        parts = np.array_split(np.arange(n_rows), n_parts)
+        with sklearn.config_context(**config):
+            return join([function(_for_estimator(block, part)) for part in parts])
+
+    return map_values(on_block, source) if is_dask(source) else on_block(0, source)

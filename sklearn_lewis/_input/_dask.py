@@ -9,47 +9,30 @@ from typing import Any
 import dask
 import dask.array as da
 import numpy as np
-from scipy import sparse
 
 from .._rows import is_dask
-from .._types import Vector
 from ._arrays import (
-    as_labels,
+    Columns,
     as_matrix,
     as_vector,
     as_weights,
     check_length,
     check_width,
-    encode_labels,
 )
-
-# Rows of each partition that are remembered, to notice when their order changes.
-_PROBE_ROWS = 16
+from ._checksums import Checksums, by_column, index_hashes
+from ._data import Data
+from ._frames import is_frame
+from ._labels import as_labels, encode_labels
+from ._partitions import PERSIST, partitions, warn_if_unpaired
 
 
 @dataclass(frozen=True)
 class _Partition:
     """What the first read of a partition found."""
 
-    n_rows: int
-    probe: np.ndarray
-    detail: Any  # The precision of the columns, or the distinct labels.
+    sums: Checksums
+    detail: Any  # The `Columns`, or the distinct labels.
     index_hashes: tuple[int, int] | None
-
-
-def partitions(collection: Any) -> list[Any]:
-    """Return one delayed object per run of rows, with all its columns."""
-    if not isinstance(collection, da.Array):
-        return list(collection.to_delayed())
-    blocks = collection.to_delayed(optimize_graph=False)  # X and y may share a source.
-    if collection.ndim == 2 and blocks.shape[1] > 1:
-        # `rechunk` would refuse unknown chunk sizes.
-        return [dask.delayed(_join_columns)(*row) for row in blocks]
-    return list(blocks.ravel())
-
-
-def _join_columns(*blocks: Any) -> Any:
-    return sparse.hstack(blocks) if sparse.issparse(blocks[0]) else np.hstack(blocks)
 
 
 def _read_matrix(block: Any) -> tuple[Any, Any]:
@@ -69,42 +52,23 @@ def _read_labels(block: Any) -> tuple[Any, Any]:
     return codes, labels
 
 
-def _probe(values: Any) -> np.ndarray:
-    rows = values[np.linspace(0, values.shape[0] - 1, _PROBE_ROWS).astype(int)]
-    return np.asarray(rows.toarray() if sparse.issparse(rows) else rows, dtype=float)
-
-
-def _index_hashes(block: Any) -> tuple[int, int] | None:
-    """Hash a pandas index as a set, and as a sequence."""
-    if not hasattr(block, "iloc"):
-        return None
-    from pandas.util import hash_pandas_object
-
-    hashes = hash_pandas_object(block.index).to_numpy()
-    return int(hashes.sum()), int(hashes @ np.arange(len(hashes), dtype=np.uint64))
-
-
-def _survey(read: Callable[[Any], Any], number: int, block: Any) -> _Partition:
+def _survey(read: Callable[[Any], Any], number: int, block: Any) -> _Partition | None:
     if block.shape[0] == 0:
-        return _Partition(0, np.empty(0), None, None)
+        return None
     try:
         values, detail = read(block)
     except ValueError as error:
-        raise ValueError(f"In partition {number}: {error}") from None
-    return _Partition(values.shape[0], _probe(values), detail, _index_hashes(block))
+        error.args = (f"In partition {number}: {error}",)
+        raise
+    return _Partition(Checksums.of(values), detail, index_hashes(block))
 
 
 def _reread(
-    read: Callable[[Any], Any], name: str, first: _Partition, block: Any
+    read: Callable[[Any], Any], name: str, sums: Checksums, as_given: bool, block: Any
 ) -> Any:
-    values = read(block)[0] if block.shape[0] == first.n_rows else None
-    if values is None or not np.allclose(_probe(values), first.probe, 1e-6, 0):
-        raise ValueError(
-            f"The rows of {name} changed from one pass to the next, as they can after "
-            "a shuffle, a merge or a random draw. Call .persist() on the whole frame "
-            "or write it to disk, then select the columns from that."
-        )
-    return values
+    values = read(block)[0] if block.shape[0] else block
+    sums.verify(values, name)
+    return block if as_given else values
 
 
 class _Source:
@@ -114,6 +78,7 @@ class _Source:
         self.name, self.read = name, read
         self.blocks = partitions(collection)
         self.found: list[_Partition] = []
+        self.all_sizes: tuple[int, ...] = ()
 
     def surveys(self) -> list[Any]:
         return [
@@ -121,24 +86,29 @@ class _Source:
             for number, block in enumerate(self.blocks)
         ]
 
-    def record(self, found: list[_Partition]) -> None:
+    def record(self, found: list[_Partition | None]) -> None:
+        """Keep the partitions that have rows."""
         pairs = zip(self.blocks, found, strict=True)
-        self.blocks = [block for block, partition in pairs if partition.n_rows]
-        self.found = [partition for partition in found if partition.n_rows]
+        self.blocks = [block for block, partition in pairs if partition]
+        self.found = [partition for partition in found if partition]
+        self.all_sizes = tuple(part.sums.n_rows if part else 0 for part in found)
 
     @property
     def sizes(self) -> tuple[int, ...]:
-        return tuple(partition.n_rows for partition in self.found)
+        return tuple(filter(None, self.all_sizes))
 
-    def array(self, labels: np.ndarray | None = None) -> Any:
+    def array(self, labels: np.ndarray | None = None, as_given: bool = False) -> Any:
+        """Return the checked values, or the partitions themselves, as an array."""
         arrays = []
         for block, first in zip(self.blocks, self.found, strict=True):
-            reread = functools.partial(_reread, self.read, self.name, first)
-            part = dask.delayed(reread)(block)
+            read = functools.partial(
+                _reread, self.read, self.name, first.sums, as_given
+            )
+            part = dask.delayed(read)(block)
             if labels is not None:  # From the partition's numbering to the common one.
                 numbering = np.searchsorted(labels, first.detail)
                 part = dask.delayed(functools.partial(np.take, numbering))(part)
-            shape = (first.n_rows, *first.probe.shape[1:])
+            shape = (first.sums.n_rows, *np.shape(first.sums.plain))
             meta = np.empty((0,) * len(shape), float if labels is None else np.intp)
             arrays.append(da.from_delayed(part, shape, meta=meta))
         return da.concatenate(arrays)
@@ -154,27 +124,27 @@ def _refuse_reordered(source: _Source, X: _Source) -> None:
     if sorted(h[0] for h in ours if h) == sorted(h[0] for h in theirs if h):
         raise ValueError(
             f"{source.name} has the index of X in another order, and rows are matched "
-            "by position. Call .persist() on one frame that holds both, and select "
-            "the columns from that."
+            f"by position. {PERSIST}"
         )
 
 
 def check_dask(
-    X: Any, y: Any, sample_weight: Any, groups: Any
-) -> tuple[Any, Vector, Any, Any, Any, np.ndarray | None]:
-    """Return the fields of `Data`, as Dask arrays matched to ``X`` by position."""
+    X: Any, y: Any = None, sample_weight: Any = None, groups: Any = None
+) -> Data:
+    """Return Dask arrays that are matched to ``X`` by position."""
     if X.ndim != 2:
         raise ValueError(
             f"X must have two dimensions, got {X.ndim}. Reshape your data to one row "
             "per sample and one column per feature."
         )
-    check_width(X.shape[1] if isinstance(X, da.Array) else len(X.columns), "X")
+    check_width(len(X.columns) if is_frame(X) else X.shape[1], "X")
     given = {
         "X": (X, _read_matrix),
         "y": (y, _read_target),
         "sample_weight": (sample_weight, _read_weights),
         "groups": (groups, _read_labels),
     }
+    warn_if_unpaired({name: value for name, (value, _) in given.items()})
     sources = {
         name: _Source(name, value, read)
         for name, (value, read) in given.items()
@@ -183,7 +153,7 @@ def check_dask(
     surveys = dask.compute(*(source.surveys() for source in sources.values()))
     for source, found in zip(sources.values(), surveys, strict=True):
         source.record(found)
-    sizes = sources["X"].sizes
+    features, sizes = sources["X"], sources["X"].sizes
     if not sizes:
         raise ValueError("X has no rows. At least one is needed.")
 
@@ -193,7 +163,7 @@ def check_dask(
         if name in sources:
             source = sources[name]
             check_length(name, sum(source.sizes), sum(sizes))
-            _refuse_reordered(source, sources["X"])
+            _refuse_reordered(source, features)
             if name == "groups":
                 seen = np.concatenate([part.detail for part in source.found])
                 labels = encode_labels(seen)[0]
@@ -204,5 +174,18 @@ def check_dask(
             values, labels = read(value)
             check_length(name, len(values), sum(sizes))
             arrays[name] = da.from_array(values, chunks=(sizes,), name=False)
-    precision = np.max([partition.detail for partition in sources["X"].found], axis=0)
-    return (arrays.pop("X"), precision, *arrays.values(), labels)  # type: ignore[return-value]
+    precision = np.max([part.detail.precision for part in features.found], axis=0)
+    names = list(X.columns) if is_frame(X) else []
+    return Data(
+        arrays["X"],
+        Columns(precision, features.found[0].detail.categorical),
+        arrays["y"],
+        arrays["sample_weight"],
+        arrays["groups"],
+        labels,
+        frame=features.array(as_given=True) if names else None,
+        partition_rows=features.all_sizes,
+        checksums=by_column(names, [part.sums for part in features.found])
+        if names
+        else {},
+    )

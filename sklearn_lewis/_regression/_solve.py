@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._progress import SILENT, Progress
 from .._rows import Chunk, Rows
-from .._types import Report, Vector, no_report
+from .._types import Vector
 from ._duality import Certificate, certify
 from ._loss import Loss
 from ._minimax import minimax_regression
@@ -25,6 +26,7 @@ _MOST_REFUSALS = 6
 @dataclass(frozen=True)
 class Fit:
     coef: Vector  # For the columns of [X, 1].
+    rank: int
     n_iter: int
     gap: float
     converged: bool
@@ -36,18 +38,19 @@ def fit_lp(
     loss: Loss,
     tol: float,
     max_iter: int | None = None,
-    report: Report = no_report,
+    progress: Progress = SILENT,
 ) -> Fit:
     """Fit the last column of the rows on the others. No row factor may exceed 1."""
+    progress.begin()
     problem = make_problem(rows, loss, tol)
-    origin = np.zeros(rows.layout.n_columns)
+    origin, rank = np.zeros(rows.layout.n_columns), problem.rank
     origin[-1] = _target_scale(rows)
     if problem.rank and problem.design.basis.rounding > tol:
         problem = problem.precise()
     coef, is_exact = _least_squares(problem, origin) if problem.rank else (origin, True)
     if is_exact:
-        report(1, 0.0)
-        return Fit(_unscaled(coef), 1, 0.0, converged=True)
+        progress.end(1, 0.0, _unscaled(coef))
+        return Fit(_unscaled(coef), rank, 1, 0.0, converged=True)
     if loss.p == 1 and rows.layout.group_sizes is None:
         coef = origin  # Least squares would carry the size of an outlier into the fit.
 
@@ -57,8 +60,10 @@ def fit_lp(
         is_last_try, n_refusals = problem.design.basis.is_precise, 0
         for candidate in _candidates(problem, coef, is_warm=n_iter > 0):
             n_iter += 1
-            must_stop = report(n_iter, candidate.estimate) or n_iter >= max_iter
+            stop = progress.end(n_iter, candidate.estimate, _unscaled(candidate.coef))
+            must_stop = stop or n_iter >= max_iter
             if not (candidate.is_ready or must_stop):
+                progress.begin()
                 continue
             certificate = _prove(problem, candidate)
             if certificate.gap <= best[0].gap:
@@ -66,13 +71,16 @@ def fit_lp(
             gap, floor = best[0].gap, best[0].floor
             converged = gap <= tol + floor * is_last_try
             if converged or must_stop:
-                return Fit(_unscaled(best[1]), n_iter, gap, converged, not converged)
+                return Fit(
+                    _unscaled(best[1]), rank, n_iter, gap, converged, not converged
+                )
+            progress.begin()
             n_refusals += 1
             is_rounding = certificate.gap < 4 * (certificate.rounding + floor)
             if n_refusals >= _MOST_REFUSALS or (is_rounding and not is_last_try):
                 break
         if is_last_try:
-            return Fit(_unscaled(best[1]), n_iter, best[0].gap, converged=False)
+            return Fit(_unscaled(best[1]), rank, n_iter, best[0].gap, converged=False)
         problem, coef = problem.precise(), best[1]
 
 

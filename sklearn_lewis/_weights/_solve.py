@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._progress import SILENT, Progress
 from .._rows import Basis, find_basis
-from .._types import Report, no_report
 from ._cohen_peng import cohen_peng
 from ._fixed_point import fixed_point
 from ._newton import newton
@@ -60,13 +60,14 @@ def solve(
     max_iter: int | None = None,
     *,
     basis: Basis | None = None,
-    report: Report = no_report,
+    progress: Progress = SILENT,
 ) -> Solution:
     """Compute Lewis weights, from ``basis`` if a good one is known."""
+    progress.begin()
     basis = basis or find_basis(problem.rows)
     if not basis.rank:
         log_q = problem.rows.unit_sums(lambda chunk: np.zeros(len(chunk))) - np.inf
-        report(1, 0.0)
+        progress.end(1, 0.0)
         zero = Iterate(problem.p, basis, log_q, 0.0, np.empty((0, 0)), 0.0, 0.0, 0.0)
         return Solution(zero, 1, converged=True)
 
@@ -77,9 +78,11 @@ def solve(
         for n_iter, current in enumerate(itertools.chain([best], iterates), start=1):
             best = min(best, current, key=lambda it: (it.error_bound, it.distance))
             n_stalled += _is_at_floor(current, problem.tol)
-            stop = report(n_iter, current.error_bound)
+            stop = progress.end(n_iter, current.error_bound)
             if best.error_bound <= problem.tol or n_stalled >= _STALLED_PASSES or stop:
                 break
+            if n_iter != max_iter:
+                progress.begin()
     except np.linalg.LinAlgError:  # At an extreme p, no float can hold the basis.
         n_stalled += 1
     hit_rounding = n_stalled > 0 or best.rounding_floor == np.inf

@@ -5,8 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from .._input import Data, as_vector, check_count, check_length, check_real
-from .._rows import is_dask
+from .._input import (
+    Data,
+    check_count,
+    check_length,
+    check_real,
+    check_vector,
+    in_memory,
+    locate_labels,
+    refuse_masked,
+)
 from .._types import Indices, Matrix, Vector
 
 
@@ -33,7 +41,8 @@ def check_n_jobs(n_jobs: Any) -> int | None:
 
 
 def _as_list(values: Any, name: str, example: str) -> list[Any]:
-    values = values.compute() if is_dask(values) else values
+    (values,) = in_memory(**{name: values})
+    refuse_masked(values, name)
     if isinstance(values, str) or not np.iterable(values):
         raise TypeError(
             f"{name} must be a sequence, such as {example}, got {name}={values!r}."
@@ -74,6 +83,8 @@ def check_n_failed(n_failed: Any, data: Data) -> Indices:
 def check_fixed(fixed: Any, data: Data, n_runs: int, replace: bool) -> Indices:
     """Return how often each unit has been run already."""
     n_units, units = describe_units(data)
+    if data.labels is None:
+        fixed = locate_labels(fixed, data.frame, "fixed")
     positions = [] if fixed is None else _as_counts(fixed, "fixed", "[0, 5]")
     if positions and max(positions) >= n_units:
         hint = " A group's position is that of its label in numpy.unique(groups)."
@@ -113,7 +124,7 @@ def check_allocations(allocations: Any, data: Data) -> Matrix:
         )
     checked = []
     for i, values in enumerate(listed):
-        shares = as_vector(values, f"allocations[{i}]")
+        shares = check_vector(values, f"allocations[{i}]")
         if len(shares) != n_units:
             raise ValueError(
                 f"allocations[{i}] has {len(shares):,} entries and X has {n_units:,} "
@@ -130,7 +141,7 @@ def check_allocations(allocations: Any, data: Data) -> Matrix:
 
 def check_tilt(tilt: Any, data: Data) -> Vector:
     """Return one non-negative factor per row."""
-    values = as_vector(tilt, "tilt")
+    values = check_vector(tilt, "tilt")
     check_length("tilt", len(values), data.n_rows)
     if values.min() < 0:
         raise ValueError(

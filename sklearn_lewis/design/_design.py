@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._input import check_data, check_p, check_tol
-from .._progress import make_report
+from .._input import check_data, check_p, check_tol, check_verbose
+from .._progress import SILENT, Progress
 from .._rows import Basis, numerics
-from .._types import Report, Vector, no_report
+from .._types import Vector
 from .._warnings import warn_unconverged
 from .._weights import Problem, solve
 from ._candidates import Candidates
@@ -107,10 +107,10 @@ def lewis_design(
     """
     p, tol = check_p(p, minimum=2, allow_inf=True), check_tol(tol)
     quantity = "efficiency gap" if p == np.inf else "error bound"
-    report = make_report("lewis_design", quantity, verbose)
-    data = check_data(X, groups=groups, in_memory=True)
+    progress = Progress("lewis_design" if check_verbose(verbose) else None, quantity)
+    data = check_data(X, groups=groups, compute=True)
     with numerics():
-        outcome = solve_design(Candidates.of(data, tol), p, tol, report=report)
+        outcome = solve_design(Candidates.of(data, tol), p, tol, progress=progress)
     outcome.warn()
     return outcome.design
 
@@ -134,12 +134,12 @@ def solve_design(
     p: float,
     tol: float,
     basis: Basis | None = None,
-    report: Report = no_report,
+    progress: Progress = SILENT,
 ) -> Outcome:
     """Compute the design for checked input, from ``basis`` if one is known."""
     shortfall = None
     if p == np.inf:
-        allocation, assessment = d_optimal(candidates, tol, report)
+        allocation, assessment = d_optimal(candidates, tol, progress)
         if not assessment.efficiency_bound >= 1 - tol:
             gap = 1 - assessment.efficiency_bound
             shortfall = (
@@ -150,7 +150,9 @@ def solve_design(
         allocation = candidates.uniform()
         assessment = candidates.assess(allocation)
     else:
-        solution = solve(Problem(candidates.rows, p, tol), basis=basis, report=report)
+        solution = solve(
+            Problem(candidates.rows, p, tol), basis=basis, progress=progress
+        )
         if not solution.converged:
             shortfall = (
                 f"The Lewis weights of the design at p={p:g} reached an error bound "

@@ -121,7 +121,7 @@ def failure_curves(
     max_subsets = check_count(max_subsets, "max_subsets", minimum=2)
     n_jobs, verbose = check_n_jobs(n_jobs), check_verbose(verbose)
     rng = make_generator(random_state)
-    data = check_data(X, groups=groups, in_memory=True)
+    data = check_data(X, groups=groups, compute=True)
     shares, n_failed = (
         check_allocations(allocations, data),
         check_n_failed(n_failed, data),

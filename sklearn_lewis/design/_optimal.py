@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from .._progress import SILENT, Progress
 from .._rows import fixed_uniform, symmetric_power
-from .._types import Indices, Report, Vector, no_report
+from .._types import Indices, Vector
 from ._candidates import Assessment, Candidates
 from ._interior_point import optimal_masses
 
@@ -36,7 +37,7 @@ _TRACE_MASS = 1e-2
 
 
 def d_optimal(
-    candidates: Candidates, tol: float, report: Report = no_report
+    candidates: Candidates, tol: float, progress: Progress = SILENT
 ) -> tuple[Vector, Assessment]:
     """Return the allocation with the best proven efficiency that was reached."""
     rank = candidates.rank
@@ -59,7 +60,7 @@ def d_optimal(
         else:
             n_setbacks += 1
         gap = 1 - best[1].efficiency_bound
-        report(n_round, gap)
+        progress.end(n_round, gap)
 
         in_support = mass * len(mass) / rank > slack
         excess = current.variances - max(rank, current.variances[working].max())

@@ -109,7 +109,7 @@ def design_path(
     """
     ps, tol = check_ps(ps), check_tol(tol)
     n_jobs, verbose = check_n_jobs(n_jobs), check_verbose(verbose)
-    data = check_data(X, groups=groups, in_memory=True)
+    data = check_data(X, groups=groups, compute=True)
     with numerics():
         candidates = Candidates.of(data, tol)
 

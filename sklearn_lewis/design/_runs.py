@@ -60,6 +60,7 @@ def select_runs(
         Whether a row or group may be run more than once.
     fixed : array-like of int, default=None
         The positions of runs already made. The others are chosen to complement them.
+        Without groups, a pandas ``Index`` holds labels of the frame ``X``.
     random_state : int, RandomState, Generator or None, default=None
         Decides the starts. Pass an int for the same runs each time.
     verbose : int, default=0
@@ -94,7 +95,7 @@ def select_runs(
     """
     n_runs, replace = check_count(n_runs, "n_runs"), check_flag(replace, "replace")
     rng, verbose = make_generator(random_state), check_verbose(verbose)
-    data = check_data(X, groups=groups, in_memory=True)
+    data = check_data(X, groups=groups, compute=True)
     counts = check_fixed(fixed, data, n_runs, replace)
     with numerics():
         candidates = Candidates.of(data)

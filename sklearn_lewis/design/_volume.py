@@ -55,7 +55,7 @@ def volume_sample(X: Any, *, tilt: Any = None, random_state: Any = None) -> Indi
     array([1, 2])
     """
     rng = make_generator(random_state)
-    data = check_data(X, in_memory=True)
+    data = check_data(X, compute=True)
     factors = np.ones(data.n_rows) if tilt is None else check_tilt(tilt, data)
     kept = np.flatnonzero(factors)
     with numerics():

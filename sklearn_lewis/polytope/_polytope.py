@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._input import as_vector, check_data, check_length, check_p
+from .._input import check_data, check_length, check_p, check_vector
 from .._rows import Chunk, precise_product
 from .._types import ROUNDOFF, Indices, Matrix, Vector
 from ._frame import Frame, find_frame
@@ -53,7 +53,7 @@ class Polytope:
 
     def check_point(self, point: Any, name: str) -> Vector:
         """Return a point that is strictly inside."""
-        x = as_vector(point, name)
+        x = check_vector(point, name)
         if len(x) != self.A.shape[1]:
             raise ValueError(
                 f"{name} has {len(x):,} entries and A has {self.A.shape[1]:,} columns. "
@@ -128,9 +128,9 @@ class Polytope:
 
 def check_polytope(A: Any, b: Any) -> Polytope:
     """Check the arguments, and that no direction escapes all the faces."""
-    data = check_data(A, name="A", in_memory=True)
+    data = check_data(A, name="A", compute=True)
     A = Chunk(data.X).dense()
-    b = as_vector(b, "b")
+    b = check_vector(b, "b")
     check_length("b", len(b), len(A), "A")
     is_face = A.any(axis=1)
     if (impossible := np.flatnonzero(~is_face & (b < 0))).size:

@@ -5,6 +5,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
@@ -50,6 +51,7 @@ CONTAINERS = {
     "nullable": lambda _: frame("Int64", "Float64", "int8", "boolean"),
     "arrow": lambda _: frame("int64[pyarrow]", "double[pyarrow]", "object", "bool"),
     "polars": lambda _: pl.DataFrame(X, NAMES).cast({"a": pl.Int8, "d": pl.Boolean}),
+    "arrow table": lambda _: pa.table(dict(zip(NAMES, X.T, strict=True))),
     "csr": lambda _: sparse.csr_array(X),
     "csc": lambda _: sparse.csc_matrix(X),
     "coo": lambda _: sparse.coo_array(X.astype(int)),

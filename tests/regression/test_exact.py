@@ -202,3 +202,10 @@ def test_rows_of_weight_zero_do_not_disturb_a_tall_median_fit(seed):
     losses = [counts @ np.abs(y - fit.predict(X)) for fit in (model, repeated)]
     assert losses[0] == pytest.approx(losses[1], rel=1e-8)
     assert model.dual_gap_ < 1e-8
+
+
+@pytest.mark.parametrize(("intercept", "rank"), [(True, 4), (False, 3)])
+def test_the_rank_shows_dependent_columns(intercept, rank):
+    X, y = make_data("continuous", 50)
+    X[:, 3] = X[:, 0] - X[:, 1]
+    assert LpRegressor(fit_intercept=intercept).fit(X, y).rank_ == rank

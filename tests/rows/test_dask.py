@@ -6,7 +6,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn import clone
@@ -14,6 +14,7 @@ from sklearn.linear_model import Ridge
 
 from sklearn_lewis import LewisRegressor, LewisWeightSampler, LpRegressor, lewis_weights
 from sklearn_lewis.metrics import lp_loss
+from tests.clusters import local_cluster
 
 RNG = np.random.default_rng(0)
 N_ROWS, NAMES = 24_000, list("abc")
@@ -154,8 +155,7 @@ UNGROUPED_MODELS = LpRegressor(1), LewisRegressor(p=8, n_samples=300, random_sta
 
 
 def test_an_open_client_does_the_work():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+    with local_cluster() as cluster, Client(cluster) as client:
         assert_same_weights(filtered_frame, has_groups=False)
         lazy, y, weights, groups = other_chunks()
         model = LpRegressor(3).fit(lazy, y, weights, groups=groups)

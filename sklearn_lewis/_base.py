@@ -1,0 +1,63 @@
+"""What the estimators and results share: scoring, and being stored."""
+
+from typing import Any
+
+from sklearn.base import RegressorMixin
+from sklearn.metrics import r2_score
+
+from ._input import check_scored
+from ._rows import is_dask
+from ._warnings import warn
+
+
+class PairedScoreMixin(RegressorMixin):
+    """A regressor whose ``score`` keeps the columns of a Dask frame paired."""
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the coefficient of determination, R squared.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, data frame or Dask collection
+            Rows with the columns seen in `fit`.
+        y : array-like of shape (n_rows,)
+            The true targets.
+        sample_weight : array-like of shape (n_rows,), default=None
+            The weight of each row.
+
+        Returns
+        -------
+        float
+            At best 1. It favours ``p=2``.
+        """
+        predictions, y, weights = check_scored(self.predict(X), y, sample_weight)
+        return float(r2_score(y, predictions, sample_weight=weights))
+
+
+def storable(owner: object, state: dict[str, Any]) -> dict[str, Any]:
+    """Compute the lazy attributes, which refer to the data and to private code.
+
+    Those that can no longer be computed become None, with a warning.
+    """
+    lazy = [name for name, value in state.items() if is_dask(value)]
+    if not lazy:
+        return state
+    import dask
+
+    try:
+        values = dask.compute(*(state[name] for name in lazy))
+    except Exception as error:  # A closed cluster or a lost file can raise anything.
+        values = (None,) * len(lazy)
+        warn(
+            f"{type(owner).__name__} is stored without {' and '.join(lazy)}, which are "
+            f"lazy and can no longer be computed ({type(error).__name__}). They will "
+            "be None, and all else is stored. To keep them, store it while the data "
+            "and its cluster are there."
+        )
+    return state | dict(zip(lazy, values, strict=True))
+
+
+def store_fit(estimator: object, **attributes: Any) -> None:
+    """Set the attributes of a fit all at once, so that a failed fit changes none."""
+    estimator.__dict__.pop("feature_names_in_", None)
+    estimator.__dict__.update(attributes)

@@ -1,0 +1,129 @@
+"""Check the data of one call: a fit, a prediction or a metric."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import validate_data
+
+from .._rows import is_dask, reduce_values
+from .._types import Vector
+from .._warnings import warn
+from ._arrays import as_matrix, as_vector, as_weights, check_length
+from ._data import Data
+from ._frames import is_frame, unwrap
+from ._labels import as_labels, encode_labels
+from ._partitions import in_memory
+
+
+def check_data(
+    X: Any,
+    y: Any = None,
+    sample_weight: Any = None,
+    groups: Any = None,
+    *,
+    needs_y: bool = False,
+    name: str = "X",
+    compute: bool = False,
+) -> Data:
+    """Check the data of a fit. ``compute`` brings Dask input into memory first."""
+    if needs_y and y is None:
+        raise ValueError(
+            "This estimator requires y to be passed, but the target y is None."
+        )
+    arguments = {name: X, "y": y, "sample_weight": sample_weight, "groups": groups}
+    data = _read(arguments, compute)
+    weights = data.sample_weight
+    if weights is not None and not reduce_values(lambda _, w: int(w.any()), weights):
+        raise ValueError(
+            "sample_weight is zero for every row. Give at least one a positive weight."
+        )
+    if listed := ", ".join(map(repr, data.columns.categorical)):
+        warn(
+            f"The unordered categories in {listed} of {name} are used as the numbers "
+            "that label them. For one effect per category, encode them first with "
+            "sklearn.preprocessing.OneHotEncoder. If the numbers are meant, convert "
+            "the column to floats."
+        )
+    return data
+
+
+def _read(arguments: dict[str, Any], compute: bool = False) -> Data:
+    given = [unwrap(data, name) for name, data in arguments.items()]
+    if is_dask(given[0]) and not compute:
+        from ._dask import check_dask
+
+        return check_dask(*given)
+    return _check_in_memory(next(iter(arguments)), *in_memory(**arguments))
+
+
+def _check_in_memory(
+    name: str, given: Any, y: Any = None, weights: Any = None, groups: Any = None
+) -> Data:
+    X, columns = as_matrix(given, name)
+    n_rows = X.shape[0]
+    labels, codes = None, None
+    if y is not None:
+        y = as_vector(y, "y", warn_column=True)
+        check_length("y", len(y), n_rows, name)
+    if weights is not None:
+        is_scalar = isinstance(weights, Real)
+        weights = as_weights(np.full(n_rows, weights) if is_scalar else weights)
+        check_length("sample_weight", len(weights), n_rows, name)
+    if groups is not None:
+        groups = as_labels(groups)
+        check_length("groups", len(groups), n_rows, name)
+        labels, codes = encode_labels(groups)
+    frame = given if is_frame(given) else None
+    return Data(X, columns, y, weights, codes, labels, frame)
+
+
+def check_vector(data: Any, name: str) -> Vector:
+    """Return one finite number per row, in memory, from any container."""
+    return as_vector(in_memory(**{name: data})[0], name)
+
+
+def check_residuals(y_true: Any, y_pred: Any, sample_weight: Any, groups: Any) -> Data:
+    """Check the arguments of a metric. ``X`` is the one column of residuals."""
+    y_true, y_pred, sample_weight, groups = in_memory(
+        y_true=y_true, y_pred=y_pred, sample_weight=sample_weight, groups=groups
+    )
+    y_true, y_pred = as_vector(y_true, "y_true"), as_vector(y_pred, "y_pred")
+    check_length("y_pred", len(y_pred), len(y_true), "y_true")
+    residuals = (y_true - y_pred)[:, None]
+    return check_data(residuals, None, sample_weight, groups, name="y_true")
+
+
+def check_scored(predictions: Any, y: Any, sample_weight: Any) -> list[Vector | None]:
+    """Return the arguments of ``score`` as vectors in memory, still paired."""
+    given = {"predict(X)": predictions, "y": y, "sample_weight": sample_weight}
+    pairs = zip(given, in_memory(**given), strict=True)
+    return [None if data is None else as_vector(data, name) for name, data in pairs]
+
+
+def _header(X: Any, data: Data | None) -> Any:
+    """Return something with the columns of ``X`` that scikit-learn can inspect."""
+    X = unwrap(X, "X")
+    if not is_frame(X):
+        assert data is not None
+        return np.empty((1, data.X.shape[1]))
+    if is_dask(X):
+        from dask.dataframe.utils import make_meta
+
+        return make_meta(X)
+    return X
+
+
+def describe_features(X: Any, data: Data) -> dict[str, Any]:
+    """Return ``n_features_in_`` and, if there are names, ``feature_names_in_``."""
+    validate_data(blank := BaseEstimator(), _header(X, data), skip_check_array=True)
+    return vars(blank)
+
+
+def check_features(estimator: BaseEstimator, X: Any) -> Data:
+    """Check new rows, and that their columns are those of the fit."""
+    # Wrong names explain more than the errors in the values that follow from them.
+    data = None if is_frame(unwrap(X, "X")) else _read({"X": X})
+    validate_data(estimator, _header(X, data), skip_check_array=True, reset=False)
+    return data or _read({"X": X})

@@ -1,0 +1,170 @@
+"""Read the data frames of any library, through narwhals."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+from narwhals.dependencies import (
+    is_dask_dataframe,
+    is_into_dataframe,
+    is_into_series,
+    is_pandas_like_dataframe,
+)
+
+from .._rows import is_dask
+
+
+class UnpreparedError(ValueError):
+    """A value of ``X`` that an earlier step of a Pipeline could have mended."""
+
+
+def unwrap(data: Any, name: str) -> Any:
+    """Return the container to read, and refuse one that cannot be read in parts."""
+    library = type(data).__module__.partition(".")[0]
+    if library == "xarray" and hasattr(data, "dtype") and is_dask(data):
+        return data.data
+    if library == "pyarrow" and hasattr(data, "column_names"):
+        import pyarrow
+
+        return pyarrow.table(data)  # A record batch becomes a table, with no copy.
+    if is_dask(data):
+        if not hasattr(data, "ndim") or library == "xarray":
+            raise TypeError(
+                f"{name} must be a Dask array or data frame, got a "
+                f"{type(data).__name__}. Convert it to one, or compute it."
+            )
+    elif not (is_frame(data) or is_series(data)) and isinstance(
+        nw.from_native(data, pass_through=True), nw.LazyFrame
+    ):
+        raise TypeError(
+            f"{name} is a lazy {library} frame. Run its query and pass the result, "
+            f"as with {name}.collect() in polars."
+        )
+    return data
+
+
+def is_frame(data: Any) -> bool:
+    """Say whether this is a data frame, in memory or of Dask."""
+    return is_into_dataframe(data) or is_dask_dataframe(data)
+
+
+def is_series(data: Any) -> bool:
+    """Say whether this is a column of a data frame in memory."""
+    return is_into_series(data)
+
+
+def _with_distinct_names(frame: Any) -> tuple[nw.DataFrame[Any], list[Any]]:
+    """Return the frame in narwhals, which refuses repeated names, and its own names."""
+    if is_pandas_like_dataframe(frame):
+        names, frame = list(frame.columns), frame.copy(deep=False)
+        frame.columns = list(map(str, range(len(names))))
+        return nw.from_native(frame), names
+    table = nw.from_native(frame, eager_only=True)
+    return table, table.columns
+
+
+def not_numeric(name: str, column: Any, dtype: Any, is_time: bool) -> UnpreparedError:
+    """Return the error for a column that holds no numbers."""
+    if is_time:
+        return UnpreparedError(
+            f"Column {column!r} of {name} holds dates or times ({dtype}). Convert it "
+            "to numbers first, such as days since a start date, or drop it."
+        )
+    return UnpreparedError(
+        f"Column {column!r} of {name} holds text or categories ({dtype}), not numbers. "
+        "Encode it first, for example with sklearn.preprocessing.OneHotEncoder in a "
+        "ColumnTransformer, or drop it."
+    )
+
+
+def is_missing(value: Any) -> bool:
+    """Say whether this is None, NaN, or another library's missing value."""
+    try:
+        return value is None or bool(value != value)
+    except TypeError:  # pandas.NA has no truth value.
+        return True
+
+
+def first_text(values: Any) -> str | bytes | None:
+    """Return the first of these objects that is text, if any is."""
+    return next((value for value in values if isinstance(value, str | bytes)), None)
+
+
+def objects_as_floats(values: np.ndarray) -> np.ndarray:
+    """Convert a vector of Python numbers. Missing ones become NaN."""
+    filled = [np.nan if is_missing(value) else value for value in values]
+    return np.array(filled, dtype=np.float64)
+
+
+def series_values(series: Any) -> np.ndarray:
+    """Return a column as an array, in its own precision."""
+    column = nw.from_native(series, series_only=True)
+    if column.dtype in (nw.Decimal, nw.Int128):  # NumPy has neither.
+        column = column.cast(nw.Float64)
+    return column.to_numpy()
+
+
+class Frame:
+    """The numbers in a data frame. ``name`` is the argument that it came as."""
+
+    def __init__(self, frame: Any, name: str) -> None:
+        self._table, self.names = _with_distinct_names(frame)
+        self._name, self._schema = name, self._table.schema
+
+    def unordered_categories(self) -> list[Any]:
+        """Return the names of the columns whose numbers may be mere labels."""
+        pairs = zip(self.names, self._schema.items(), strict=True)
+        return [
+            name
+            for name, (key, dtype) in pairs
+            if dtype == nw.Categorical
+            and not nw.is_ordered_categorical(self._table[key])
+        ]
+
+    def block(self) -> Any:
+        """Return columns of one type as the matrix that they are, or else None."""
+        dtypes = set(getattr(self._table.to_native(), "dtypes", [None]))
+        if len(dtypes) != 1:
+            return None
+        if getattr(dtype := dtypes.pop(), "fill_value", None) == 0:
+            return self._table.to_native().sparse.to_coo()  # Narwhals has no such type.
+        is_plain = isinstance(dtype, np.dtype) and dtype.kind in "biuf"
+        return self._table.to_numpy() if is_plain else None
+
+    def columns(self) -> Iterator[np.ndarray]:
+        """Yield each column as real numbers. Missing ones are NaN."""
+        for name, (key, dtype) in zip(self.names, self._schema.items(), strict=True):
+            column = self._table[key]
+            shown = getattr(column.to_native(), "dtype", dtype)
+            is_time = dtype.is_temporal() or str(shown).startswith("period")
+            if is_time or dtype == nw.String or dtype.is_nested():
+                raise not_numeric(self._name, name, shown, is_time)
+            values = series_values(column)
+            if values.dtype.kind == "c":
+                raise ValueError(f"Complex data not supported: {name!r} must be real.")
+            if values.dtype.kind not in "biuf":
+                is_time = values.dtype.kind in "mM"
+                if is_time or first_text(values) is not None:
+                    raise not_numeric(self._name, name, shown, is_time)
+                try:
+                    values = objects_as_floats(values)
+                except (TypeError, ValueError):
+                    raise not_numeric(self._name, name, shown, False) from None
+            yield values
+
+
+def frame_rows(frame: Any, rows: Any) -> Any:
+    """Return a copy of some rows of a frame or a series, with their labels."""
+    if hasattr(frame, "iloc"):  # Narwhals would refuse repeated names.
+        return frame.iloc[rows].copy()
+    return nw.from_native(frame, eager_only=True, allow_series=True)[rows].to_native()
+
+
+def without_decimals(frame: Any) -> Any:
+    """Turn Decimal columns, which scikit-learn cannot multiply, into floats."""
+    if nw.Decimal not in _with_distinct_names(frame)[0].schema.dtypes():
+        return frame
+    table = nw.from_native(frame, eager_only=True)
+    keys = [key for key, dtype in table.schema.items() if dtype == nw.Decimal]
+    return table.with_columns(table[key].cast(nw.Float64) for key in keys).to_native()
