@@ -1,17 +1,41 @@
 """What the estimators and results share: scoring, and being stored."""
 
+from collections import ChainMap
+from collections.abc import Callable
 from typing import Any
 
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
+from sklearn.utils.validation import check_is_fitted
 
-from ._input import check_scored
+from ._input import Data, check_scored
 from ._rows import is_dask
+from ._sampling import LewisSample
+from ._types import Values
 from ._warnings import warn
 
 
-class PairedScoreMixin(RegressorMixin):
-    """A regressor whose ``score`` keeps the columns of a Dask frame paired."""
+class PairedRegressorMixin(RegressorMixin):
+    """A regressor that keeps the columns of a Dask frame and its predictions paired."""
+
+    _predict: Callable[[Any], tuple[Data, Values]]  # Checks X, and predicts.
+
+    def predict(self, X: Any) -> Any:
+        """Predict the target.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, data frame or Dask collection
+            Rows with the columns seen in `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+            The predictions. A lazy Dask array for Dask input.
+        """
+        check_is_fitted(self)
+        data, predictions = self._predict(X)
+        return data.partitioned(predictions)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the coefficient of determination, R squared.
@@ -34,7 +58,28 @@ class PairedScoreMixin(RegressorMixin):
         return float(r2_score(y, predictions, sample_weight=weights))
 
 
-def storable(owner: object, state: dict[str, Any]) -> dict[str, Any]:
+def sample_attributes(sample: LewisSample, data: Data) -> dict[str, Any]:
+    """Return the fitted attributes of an estimator that samples by Lewis weights."""
+    return {
+        "weights_": data.partitioned(sample.lewis_weights),
+        "sensitivity_bounds_": data.partitioned(sample.sensitivity_bounds),
+        "error_bound_": sample.solution.iterate.error_bound,
+        "n_iter_": sample.solution.n_iter,
+        "rank_": sample.solution.iterate.basis.rank,
+        "groups_": data.labels,
+        "sample_indices_": sample.positions,
+        "sample_weight_": sample.weights,
+    }
+
+
+class LazyStateMixin:
+    """An estimator that may hold Dask arrays, which a pickle must not."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return storable(self, super().__getstate__())
+
+
+def storable(owner: object, state: Any) -> dict[str, Any]:
     """Compute the lazy attributes, which refer to the data and to private code.
 
     Those that can no longer be computed become None, with a warning.
@@ -57,7 +102,7 @@ def storable(owner: object, state: dict[str, Any]) -> dict[str, Any]:
     return state | dict(zip(lazy, values, strict=True))
 
 
-def store_fit(estimator: object, **attributes: Any) -> None:
+def store_fit(estimator: object, *parts: dict[str, Any], **attributes: Any) -> None:
     """Set the attributes of a fit all at once, so that a failed fit changes none."""
     estimator.__dict__.pop("feature_names_in_", None)
-    estimator.__dict__.update(attributes)
+    estimator.__dict__.update(ChainMap(*parts), **attributes)

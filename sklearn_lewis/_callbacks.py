@@ -80,17 +80,18 @@ class FitProgress(Progress):
 
 @contextmanager
 def fit_progress(
-    estimator: Any, quantity: str, X: Any, y: Any, **metadata: Any
+    estimator: Any, X: Any, y: Any, sample_weight: Any, groups: Any
 ) -> Iterator[FitProgress]:
     """Report a ``fit`` that is decorated by `with_callbacks`."""
     name = type(estimator).__name__ if check_verbose(estimator.verbose) else None
-    progress = FitProgress(name, quantity)
+    progress = FitProgress(name)
     if not _HAS_CALLBACKS:
         yield progress
         return
     callbacks = getattr(estimator, "_skl_callbacks", ())
     if any(isinstance(one, sklearn.callback.ScoringMonitor) for one in callbacks):
-        metadata.pop("groups")  # It hands all metadata to scorers, which take none.
+        groups = None  # It hands all metadata to scorers, which take none.
+    metadata = {"sample_weight": sample_weight, "groups": groups}
     given = {key: value for key, value in metadata.items() if value is not None}
     progress.task = {"estimator": estimator, "X": X, "y": y, "metadata": given or None}
     # Despite its underscore, this is the documented way in for other libraries.

@@ -1,24 +1,16 @@
 """The function that computes Lewis weights, and its result."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ._base import storable
-from ._input import (
-    Data,
-    SolverOptions,
-    check_data,
-    check_p,
-    check_solver_options,
-    check_verbose,
-)
+from ._input import check_data, check_p, check_solver_options, check_verbose
 from ._progress import Progress
-from ._rows import Rows, numerics
+from ._rows import borrowed_threads
 from ._types import Values
-from ._warnings import warn_unconverged
-from ._weights import Iterate, Problem, sensitivity_bounds, solve
+from ._weights import sensitivity_bounds, solve_and_warn
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,54 +122,19 @@ def lewis_weights(
     """
     p = check_p(p)
     options = check_solver_options(p, tol, solver, max_iter)
-    progress = Progress(
-        "lewis_weights" if check_verbose(verbose) else None, "error bound"
-    )
+    progress = Progress("lewis_weights" if check_verbose(verbose) else None)
     data = check_data(X, sample_weight=sample_weight, groups=groups)
-    result = weigh_rows(data.rows(p), data, p, options, progress)[0]
-    return replace(
-        result,
-        weights=data.partitioned(result.weights),
-        sensitivity_bounds=data.partitioned(result.sensitivity_bounds),
+    with borrowed_threads():
+        rows = data.rows(p)
+        solution = solve_and_warn(rows, p, options, progress)
+        weights = solution.iterate.weights()
+        bounds = sensitivity_bounds(rows, solution.iterate)
+    return LewisResult(
+        weights=data.partitioned(weights),
+        sensitivity_bounds=data.partitioned(bounds),
+        error_bound=solution.iterate.error_bound,
+        converged=solution.converged,
+        n_iter=solution.n_iter,
+        rank=solution.iterate.basis.rank,
+        groups=data.labels,
     )
-
-
-def certified_iterate(
-    rows: Rows,
-    p: float,
-    options: SolverOptions,
-    progress: Progress,
-    aim: float | None = None,
-) -> tuple[Iterate, int]:
-    """Solve to ``aim`` or ``tol``, warn if ``tol`` is missed, and count the passes."""
-    tol, solver, max_iter = options
-    with numerics():
-        solution = solve(
-            Problem(rows, p, aim or tol), solver, max_iter, progress=progress
-        )
-    if not (solution.iterate.error_bound <= tol or progress.was_stopped):
-        warn_unconverged(solution.shortfall(tol))
-    return solution.iterate, solution.n_iter
-
-
-def weigh_rows(
-    rows: Rows,
-    data: Data,
-    p: float,
-    options: SolverOptions,
-    progress: Progress,
-    aim: float | None = None,
-) -> tuple[LewisResult, Iterate]:
-    """Return the public result for checked input, and the iterate behind it."""
-    iterate, n_iter = certified_iterate(rows, p, options, progress, aim)
-    with numerics():
-        result = LewisResult(
-            weights=iterate.weights(),
-            sensitivity_bounds=sensitivity_bounds(rows, iterate),
-            error_bound=iterate.error_bound,
-            converged=iterate.error_bound <= options.tol,
-            n_iter=n_iter,
-            rank=iterate.basis.rank,
-            groups=data.labels,
-        )
-    return result, iterate

@@ -6,9 +6,8 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted
 
-from ._base import PairedScoreMixin, store_fit
+from ._base import PairedRegressorMixin, store_fit
 from ._callbacks import CallbackMixin, fit_progress, with_callbacks
 from ._input import (
     Data,
@@ -21,12 +20,12 @@ from ._input import (
     describe_features,
 )
 from ._regression import Loss, fit_lp
-from ._rows import numerics
-from ._types import Vector
+from ._rows import borrowed_threads
+from ._types import Values, Vector
 from ._warnings import warn_unconverged
 
 
-class LpRegressor(CallbackMixin, PairedScoreMixin, BaseEstimator):
+class LpRegressor(CallbackMixin, PairedRegressorMixin, BaseEstimator):
     """Linear regression that minimises an lp loss exactly, for ``1 <= p <= inf``.
 
     With residuals ``r = y - prediction`` and sample weights ``s``, it minimises
@@ -143,9 +142,7 @@ class LpRegressor(CallbackMixin, PairedScoreMixin, BaseEstimator):
         self
             The fitted estimator.
         """
-        p, quantile, group_loss = check_loss(
-            self.p, self.quantile, self.group_loss, has_groups=groups is not None
-        )
+        loss = Loss(*check_loss(self.p, self.quantile, self.group_loss, groups))
         intercept = check_flag(self.fit_intercept, "fit_intercept")
         tol, max_iter = check_tol(self.tol), check_max_iter(self.max_iter)
         data = check_data(X, y, sample_weight, groups, needs_y=True)
@@ -160,14 +157,13 @@ class LpRegressor(CallbackMixin, PairedScoreMixin, BaseEstimator):
             }
 
         features = describe_features(X, data)
-        metadata = {"sample_weight": sample_weight, "groups": groups}
-        with fit_progress(self, "estimated gap", X, y, **metadata) as progress:
-            progress.attributes = attributes
-            with numerics():
-                rows = data.with_unit_weights().rows(
-                    p, intercept=intercept, target=True, group_loss=group_loss
+        with fit_progress(self, X, y, sample_weight, groups) as progress:
+            progress.quantity, progress.attributes = "estimated gap", attributes
+            with borrowed_threads():
+                rows = data.with_max_weight_one().rows(
+                    loss.p, intercept=intercept, target=True, group_loss=loss.group_loss
                 )
-                fit = fit_lp(rows, Loss(p, quantile), tol, max_iter, progress)
+                fit = fit_lp(rows, loss, tol, max_iter, progress)
             if not np.isfinite(fit.coef).all():
                 raise ValueError(
                     "The coefficients are beyond the range of a float. Rescale X or y."
@@ -175,30 +171,17 @@ class LpRegressor(CallbackMixin, PairedScoreMixin, BaseEstimator):
             if not (fit.converged or progress.was_stopped):
                 advice = "Raise max_iter" if fit.was_cut_short else "Rescale X and y"
                 warn_unconverged(
-                    f"LpRegressor at p={p:g} proved a gap of {fit.gap:.1e} after "
+                    f"LpRegressor at p={loss.p:g} proved a gap of {fit.gap:.1e} after "
                     f"{fit.n_iter} iterations, above tol={tol:g}. {advice}, or raise "
                     "tol."
                 )
             proof = {"dual_gap_": fit.gap, "rank_": fit.rank, "n_iter_": fit.n_iter}
-            store_fit(self, **attributes(fit.coef), **proof)
+            store_fit(self, attributes(fit.coef), proof)
         return self
 
-    def predict(self, X: Any) -> Any:
-        """Predict the target.
-
-        Parameters
-        ----------
-        X : array-like, sparse matrix, data frame or Dask collection
-            Rows with the columns seen in `fit`.
-
-        Returns
-        -------
-        ndarray of shape (n_rows,)
-            The predictions. A lazy Dask array for Dask input.
-        """
-        check_is_fitted(self)
+    def _predict(self, X: Any) -> tuple[Data, Values]:
         data = check_features(self, X)
-        return data.partitioned(linear_prediction(self, data))
+        return data, linear_prediction(self, data)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -209,5 +192,5 @@ class LpRegressor(CallbackMixin, PairedScoreMixin, BaseEstimator):
 def linear_prediction(model: LpRegressor, data: Data) -> Any:
     """Predict for rows that have been checked."""
     coef = np.append(model.coef_, model.intercept_)
-    with numerics():
+    with borrowed_threads():
         return data.rows(intercept=True).map(lambda chunk: chunk.times(coef))

@@ -3,14 +3,14 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
 from sklearn.utils import Tags, get_tags
-from sklearn.utils.validation import check_is_fitted
 
-from ._base import PairedScoreMixin, store_fit
+from ._base import LazyStateMixin, PairedRegressorMixin, sample_attributes, store_fit
 from ._callbacks import CallbackMixin, FitProgress, fit_progress, with_callbacks
 from ._input import (
     Data,
@@ -28,21 +28,11 @@ from ._input import (
     map_features,
     take_features,
 )
-from ._lewis import weigh_rows
 from ._linear_model import LpRegressor, linear_prediction
-from ._regression import Loss, residual_norms
-from ._rows import numerics, take_values
-from ._sampling import Sample
-from ._selection import (
-    LewisSampleMixin,
-    SampledRows,
-    first_draw_size,
-    lewis_sample,
-    sample_size,
-    sampled_rows,
-    top_up,
-    weights_tol,
-)
+from ._regression import Loss
+from ._rows import take_values
+from ._sampling import SampleOptions, fit_on_sample, sampling_p
+from ._types import Indices, Values, Vector
 from ._wrapping import (
     check_takes_weights,
     final_step,
@@ -51,15 +41,16 @@ from ._wrapping import (
     suit_gradient_methods,
 )
 
-# Stands in for p=inf in the weights and the top-ups, which need a finite exponent.
-_P_FOR_INFINITY = 32.0
-
 # (largest p, top-ups). Up to p = 4 one draw is good enough, and the quickest.
 _AUTO_TOP_UPS = ((4.0, 0), (16.0, 2), (np.inf, 4))
 
 
 class LewisRegressor(
-    LewisSampleMixin, CallbackMixin, MetaEstimatorMixin, PairedScoreMixin, BaseEstimator
+    LazyStateMixin,
+    CallbackMixin,
+    MetaEstimatorMixin,
+    PairedRegressorMixin,
+    BaseEstimator,
 ):
     """Fit a regressor on a small weighted sample that preserves an lp loss.
 
@@ -204,42 +195,28 @@ class LewisRegressor(
             The fitted estimator.
         """
         intercept = check_flag(self.fit_intercept, "fit_intercept")
-        template, loss, group_loss = self._template(has_groups=groups is not None)
-        n_top_ups = self._n_top_ups(template, loss.p)
-        p = _P_FOR_INFINITY if loss.p == np.inf else loss.p
-        options = check_solver_options(p, self.tol, self.solver, self.max_iter)
+        template, loss = self._template(groups)
+        n_top_ups, p = self._n_top_ups(template, loss.p), sampling_p(loss.p)
+        solver = check_solver_options(p, self.tol, self.solver, self.max_iter)
         n_samples = check_n_samples(self.n_samples)
         rng = make_generator(self.random_state)
+        options = SampleOptions(p, n_samples, solver, rng, n_top_ups)
         with self._advice_on_steps():
             data = check_data(X, y, sample_weight, groups, needs_y=True)
 
-        metadata = {"sample_weight": sample_weight, "groups": groups}
-        with fit_progress(self, "error bound", X, y, **metadata) as progress:
-            with numerics():
-                rows = data.rows(
-                    loss.p, intercept=intercept, target=True, group_loss=group_loss
-                )
-                aim = weights_tol(options.tol, n_samples, data)
-                result, _ = weigh_rows(rows, data, p, options, progress, aim)
-                size = sample_size(n_samples, result.rank, data)
-                first = first_draw_size(size, result.rank, data) if n_top_ups else size
-                sample = lewis_sample(result, data, first, rng)
-            estimator, fitted_rows = _fit_sample(template, data, sample, progress)
-            for remaining in range(n_top_ups if first < size else 0, 0, -1):
-                if progress.was_stopped:
-                    break
-                norms = _residual_norms(estimator, data, loss, group_loss)
-                count = -((len(sample.positions) - size) // remaining)
-                with numerics():
-                    sample = top_up(sample, norms, min(loss.p, p), data, count, rng)
-                estimator, fitted_rows = _fit_sample(template, data, sample, progress)
+        def predict(fitted: tuple[Any, Vector]) -> Values:
+            return _prediction(fitted[0], data)
 
-            store_fit(self, **describe_features(X, data))
-            self._store_sample(result, fitted_rows, data)
-            self.estimator_ = estimator
+        with fit_progress(self, X, y, sample_weight, groups) as progress:
+            fit = partial(_fit_clone, template, data, progress)
+            (estimator, weights), sample = fit_on_sample(
+                data, loss, intercept, options, fit, predict, progress
+            )
+            found = sample_attributes(replace(sample, weights=weights), data)
+            store_fit(self, describe_features(X, data), found, estimator_=estimator)
         return self
 
-    def _template(self, *, has_groups: bool) -> tuple[Any, Loss, str]:
+    def _template(self, groups: Any) -> tuple[Any, Loss]:
         """Return the estimator to fit, and the loss to sample for."""
         if self.estimator is None:
             template = LpRegressor(fit_intercept=self.fit_intercept)
@@ -249,12 +226,9 @@ class LewisRegressor(
         final = final_step(template)
         p = natural_p(final) if self.p is None else self.p
         if not isinstance(final, LpRegressor):
-            return template, Loss(check_p(p, allow_inf=True)), "sum"
+            return template, Loss(check_p(p, allow_inf=True))
         final.set_params(p=p)
-        p, quantile, group_loss = check_loss(
-            p, final.quantile, final.group_loss, has_groups=has_groups
-        )
-        return template, Loss(p, quantile), group_loss
+        return template, Loss(*check_loss(p, final.quantile, final.group_loss, groups))
 
     def _n_top_ups(self, template: Any, p: float) -> int:
         if not (isinstance(self.n_top_ups, str) and self.n_top_ups == "auto"):
@@ -263,23 +237,10 @@ class LewisRegressor(
             return 0
         return next(count for largest_p, count in _AUTO_TOP_UPS if p <= largest_p)
 
-    def predict(self, X: Any) -> Any:
-        """Predict with the fitted estimator.
-
-        Parameters
-        ----------
-        X : array-like, sparse matrix, data frame or Dask collection
-            Rows with the columns seen in `fit`.
-
-        Returns
-        -------
-        ndarray of shape (n_rows,)
-            The predictions. A lazy Dask array for Dask input.
-        """
-        check_is_fitted(self)
+    def _predict(self, X: Any) -> tuple[Data, Values]:
         with self._advice_on_steps():
             data = check_features(self, X)
-        return data.partitioned(_predict(self.estimator_, data))
+        return data, _prediction(self.estimator_, data)
 
     @contextmanager
     def _advice_on_steps(self) -> Iterator[None]:
@@ -311,30 +272,21 @@ class LewisRegressor(
         return tags
 
 
-def _fit_sample(
-    template: Any, data: Data, sample: Sample, progress: FitProgress
-) -> tuple[Any, SampledRows]:
-    rows = sampled_rows(sample, data)
+def _fit_clone(
+    template: Any, data: Data, progress: FitProgress, rows: Indices, weights: Vector
+) -> tuple[Any, Vector]:
+    """Return a clone fitted on some rows, and the weights as it was given them."""
     estimator, groups = clone(template), None
     if data.labels is not None and isinstance(final_step(template), LpRegressor):
-        groups = data.labels[rows.codes]
-    X, y = take_features(data, rows.positions), take_values(data.y, rows.positions)
-    weights = suit_gradient_methods(estimator, rows.weights, len(y) / data.n_rows)
+        groups = data.labels[take_values(data.codes, rows)]
+    X, y = take_features(data, rows), take_values(data.y, rows)
+    weights = suit_gradient_methods(estimator, weights, len(y) / data.n_rows)
     with progress.wrapped_fit(estimator):
         fit_weighted(estimator, X, y, weights, groups)
-    return estimator, replace(rows, weights=weights)
+    return estimator, weights
 
 
-def _predict(estimator: Any, data: Data) -> Any:
+def _prediction(estimator: Any, data: Data) -> Any:
     if type(estimator) is LpRegressor:  # Spares a copy and a second check of X.
         return linear_prediction(estimator, data)
     return map_features(estimator.predict, data)
-
-
-def _residual_norms(estimator: Any, data: Data, loss: Loss, group_loss: str) -> Any:
-    residuals = data.y - _predict(estimator, data)
-    columns = data.columns._replace(precision=data.precision[:1])
-    data = replace(data, X=residuals[:, None], columns=columns)
-    with numerics():
-        rows = data.with_unit_weights().rows(loss.p, group_loss=group_loss)
-        return residual_norms(rows, loss)

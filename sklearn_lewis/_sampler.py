@@ -12,7 +12,7 @@ from sklearn.base import (
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from ._base import store_fit
+from ._base import LazyStateMixin, sample_attributes, store_fit
 from ._callbacks import CallbackMixin, fit_progress, with_callbacks
 from ._input import (
     Data,
@@ -27,23 +27,15 @@ from ._input import (
     take_rows,
     with_lazy_frames,
 )
-from ._lewis import certified_iterate, weigh_rows
-from ._progress import SILENT
-from ._rows import Rows, numerics
-from ._selection import (
-    LewisSampleMixin,
-    lewis_sample,
-    sample_size,
-    sampled_rows,
-    weights_tol,
-)
+from ._rows import Rows, borrowed_threads
+from ._sampling import SampleOptions, draw_lewis_sample
 from ._warnings import warn
-from ._weights import canonical_basis, score_rows
+from ._weights import canonical_basis, score_rows, solve_and_warn
 
 
 @with_lazy_frames
 class LewisWeightSampler(
-    LewisSampleMixin,
+    LazyStateMixin,
     CallbackMixin,
     ClassNamePrefixFeaturesOutMixin,
     TransformerMixin,
@@ -177,34 +169,28 @@ class LewisWeightSampler(
             The fitted estimator.
         """
         p, n_samples = check_p(self.p), check_n_samples(self.n_samples)
-        options = check_solver_options(p, self.tol, self.solver, self.max_iter)
+        solver = check_solver_options(p, self.tol, self.solver, self.max_iter)
         intercept = check_flag(self.fit_intercept, "fit_intercept")
         target = check_flag(self.use_target, "use_target")
-        rng = make_generator(self.random_state)
+        options = SampleOptions(p, n_samples, solver, make_generator(self.random_state))
         data = check_data(
             X, y if target else None, sample_weight, groups, needs_y=target
         )
 
-        metadata = {"sample_weight": sample_weight, "groups": groups}
         with (
-            fit_progress(self, "error bound", X, y, **metadata) as progress,
-            numerics(),
+            fit_progress(self, X, y, sample_weight, groups) as progress,
+            borrowed_threads(),
         ):
             rows = data.rows(p, intercept=intercept, target=target)
-            aim = weights_tol(options.tol, n_samples, data)
-            result, iterate = weigh_rows(rows, data, p, options, progress, aim)
-            size = sample_size(n_samples, result.rank, data)
-            sample = sampled_rows(lewis_sample(result, data, size, rng), data)
-            if target:
+            sample = draw_lewis_sample(data, rows, options, progress)
+            solution = sample.solution
+            if target:  # The basis never involves y.
                 rows = rows.without_target()
-                iterate, _ = certified_iterate(rows, p, options, SILENT)
-            basis, null_test = canonical_basis(rows, iterate)
-
-            store_fit(self, **describe_features(X, data))
-            self._store_sample(result, sample, data)
-            self.components_ = basis.T
-            self._null_test, self._p, self._n_rows = null_test, p, data.n_rows
-            self._checksums = data.checksums
+                solution = solve_and_warn(rows, p, solver)
+            basis, null_test = canonical_basis(rows, solution.iterate)
+            found = describe_features(X, data), sample_attributes(sample, data)
+            seen = {"_p": p, "_n_rows": data.n_rows, "_checksums": data.checksums}
+            store_fit(self, *found, seen, components_=basis.T, _null_test=null_test)
         if n_samples is not None and _is_feeding_a_step():
             warn(
                 f"n_samples={self.n_samples} has no effect on the next step, because "
@@ -254,7 +240,7 @@ class LewisWeightSampler(
         """
         data, rows = self._read(X)
         basis = np.ascontiguousarray(self.components_.T)
-        with numerics():
+        with borrowed_threads():
             Y = rows.map(lambda chunk: chunk.times(basis), width=len(basis))
         return data.partitioned(Y)
 
@@ -276,7 +262,7 @@ class LewisWeightSampler(
             Dask array for Dask input.
         """
         data, rows = self._read(X)
-        with numerics():
+        with borrowed_threads():
             scores = score_rows(rows, self.components_.T, self._null_test, self._p)
         return data.partitioned(scores)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ._input import check_data, check_p, check_positions, in_memory, locate_labels
 from ._regression import Loss, fit_lp, lp_norm
-from ._rows import Chunk, MemoryRows, Rows, find_basis, numerics
+from ._rows import Chunk, MemoryRows, borrowed_threads, find_basis
 from ._types import Matrix, Vector
 from ._warnings import warn_unconverged
 
@@ -47,18 +47,12 @@ def sensitivities(X: Any, p: float, *, rows: Any = None) -> Vector:
     data = check_data(X, compute=True)
     (rows,) = in_memory(rows=rows)
     positions = check_positions(locate_labels(rows, data.frame, "rows"), data.n_rows)
-    with numerics():
-        Y = _whitened(data.rows())
+    with borrowed_threads():
+        basis = find_basis(data.rows()).rounding_below(_RELATIVE_ERROR / 1e3)
+        Y = data.rows().map(basis, width=basis.rank)
         distinct, inverse = np.unique(positions, return_inverse=True)
         values = np.array([_sensitivity(Y, Y[row], p) for row in distinct])
     return values[inverse]
-
-
-def _whitened(rows: Rows) -> Matrix:
-    basis = find_basis(rows)
-    if basis.rank and basis.rounding > _RELATIVE_ERROR / 1e3:
-        basis = basis.precise()
-    return rows.map(basis, width=basis.rank)
 
 
 def _sensitivity(Y: Matrix, row: Vector, p: float) -> float:

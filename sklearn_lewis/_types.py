@@ -1,6 +1,6 @@
-"""Type aliases and floating-point constants that every layer shares."""
+"""The types and floating-point constants that every layer shares."""
 
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,21 @@ Indices: TypeAlias = NDArray[np.signedinteger[Any]]
 # One entry per row or per group: a NumPy array, or a lazy Dask array.
 Values: TypeAlias = Any
 
+# What a function makes of some rows, to be combined with that of other rows.
+Summary = TypeVar("Summary")
+
 # The largest relative error of one float64 operation.
 ROUNDOFF = 2.0**-53
 TINY = float(np.finfo(np.float64).tiny)
+LOG_RANGE = 745.0  # No float above 0 has a logarithm of a larger size.
+
+# Squared norms between these neither underflow nor overflow in a Gram matrix.
+SAFE_SQUARES = (1e-200, 1e200)
+
+
+class SolverOptions(NamedTuple):
+    """The user's choices for the Lewis weights."""
+
+    tol: float
+    solver: str = "auto"
+    max_iter: int | None = None

@@ -4,7 +4,7 @@ from typing import Any
 
 from ._input import check_loss, check_residuals
 from ._regression import Loss, lp_norm, residual_norms
-from ._rows import numerics
+from ._rows import borrowed_threads
 
 __all__ = ["lp_loss"]
 
@@ -58,11 +58,8 @@ def lp_loss(
     >>> lp_loss([1, 2, 3, 4], [1, 2, 3, 8], p=float("inf"))
     4.0
     """
-    p, quantile, group_loss = check_loss(
-        p, quantile, group_loss, has_groups=groups is not None
-    )
-    data = check_residuals(y_true, y_pred, sample_weight, groups).with_unit_weights()
-    with numerics():
-        rows = data.rows(p, group_loss=group_loss)
-        norm = lp_norm(residual_norms(rows, Loss(p, quantile)), p)
-        return float(norm / data.total_weight(group_loss) ** (1 / p))
+    loss = Loss(*check_loss(p, quantile, group_loss, groups))
+    data = check_residuals(y_true, y_pred, sample_weight, groups).with_max_weight_one()
+    with borrowed_threads():
+        norm = lp_norm(residual_norms(data, loss), loss.p)
+        return float(norm / data.total_weight(loss.group_loss) ** (1 / loss.p))

@@ -12,7 +12,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import LinearRegression
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from sklearn_lewis import diagnostics, lewis_weights
+from sklearn_lewis import lewis_weights
 from sklearn_lewis.diagnostics import WeightsDisplay, lewis_iterates, local_rate
 
 # The seeds and median round counts in the code published with the paper.
@@ -121,7 +121,7 @@ def test_zero_rows_do_not_count():
 
 @pytest.mark.parametrize("smallest_row", [1, 1e-4])
 def test_lanczos_agrees_with_the_jacobian(monkeypatch, smallest_row):
-    monkeypatch.setattr(diagnostics, "_DENSE_ROWS", 0)
+    monkeypatch.setattr("sklearn_lewis.diagnostics._rate._DENSE_ROWS", 0)
     X = gaussian(3, (90, 20))
     X[0] *= smallest_row
     assert local_rate(X, 3) == pytest.approx(jacobian_radius(X, 3), abs=1e-6)

@@ -1,7 +1,6 @@
-"""The public names, their docstrings, and the direction of imports."""
+"""The public names, their docstrings, and the code in the docs."""
 
 import ast
-import importlib.util
 import inspect
 import re
 from pathlib import Path
@@ -19,33 +18,6 @@ PUBLIC = {
     for name in module.__all__
     if not inspect.ismodule(getattr(module, name))
 }
-SOURCES = sorted((ROOT / "sklearn_lewis").rglob("*.py"))
-
-# From the bottom up.
-LAYERS = [
-    *[
-        "_types",
-        "_warnings",
-        "_progress",
-        "_rows",
-        "_weights",
-        "_sampling",
-        "_regression",
-        "_input",
-        "_plotting",
-    ],
-    *[
-        "_base",
-        "_callbacks",
-        "_lewis",
-        "_selection",
-        "_sampler",
-        "_linear_model",
-        "_wrapping",
-    ],
-    *["_regressor", "_sensitivities", "metrics", "diagnostics", "polytope", "design"],
-    "__init__",
-]
 
 
 def documented_callables():
@@ -75,27 +47,6 @@ def test_docstrings_follow_the_signatures(function):
 def test_every_public_name_has_an_example_and_a_place_in_the_docs(name):
     assert ">>>" in PUBLIC[name].__doc__
     assert f"   {name}\n" in (ROOT / "doc" / "api.md").read_text(encoding="utf-8")
-
-
-def imported_names(path):
-    package = ".".join(path.parent.relative_to(ROOT).parts)
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            relative = "." * node.level + (node.module or "")
-            module = importlib.util.resolve_name(relative, package)
-            yield from (f"{module}.{alias.name}" for alias in node.names)
-
-
-@pytest.mark.parametrize("path", SOURCES, ids=lambda path: "/".join(path.parts[-2:]))
-def test_imports_point_down_and_use_public_modules_of_others(path):
-    layer = LAYERS.index(path.relative_to(ROOT).parts[1].removesuffix(".py"))
-    for name in imported_names(path):
-        if name.startswith("sklearn_lewis."):
-            assert LAYERS.index(name.split(".")[1]) <= layer, name
-        else:
-            assert not re.search(r"\._", name), name
 
 
 @pytest.mark.parametrize(

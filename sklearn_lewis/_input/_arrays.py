@@ -1,6 +1,6 @@
 """Turn containers in memory into checked arrays, without copying where possible."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -8,7 +8,7 @@ from sklearn.utils import check_array, column_or_1d
 
 from .._types import Vector
 from ._frames import (
-    Frame,
+    FrameReader,
     UnpreparedError,
     first_text,
     is_frame,
@@ -21,13 +21,6 @@ from ._frames import (
 _MAX_COLUMNS = 10_000
 
 
-class Columns(NamedTuple):
-    """What is known of the columns of a matrix, besides their values."""
-
-    precision: Vector  # The machine epsilon that each was stored with.
-    categorical: list[Any]  # The names of those that are unordered categories.
-
-
 def check_width(n_columns: int, name: str) -> None:
     """Refuse a matrix whose Gram matrix would be too large to work with."""
     if n_columns > _MAX_COLUMNS:
@@ -38,13 +31,18 @@ def check_width(n_columns: int, name: str) -> None:
         )
 
 
-def as_matrix(X: Any, name: str = "X", min_rows: int = 1) -> tuple[Any, Columns]:
-    """Return a finite array, or a CSR matrix of floats with no repeated entry."""
+def as_matrix(
+    X: Any, name: str = "X", min_rows: int = 1
+) -> tuple[Any, Vector, list[Any]]:
+    """Return a finite array, or a CSR matrix of floats with no repeated entry.
+
+    With it come each column's machine epsilon, and the names of unordered categories.
+    """
     if len(getattr(X, "shape", ())) == 2:
         check_width(X.shape[1], name)
     names, precision, categorical = None, None, []
     if is_frame(X):
-        frame = Frame(X, name)
+        frame = FrameReader(X, name)
         names, categorical = frame.names, frame.unordered_categories()
         X, precision = _frame_values(frame, X.shape)
     elif not sparse.issparse(X):
@@ -67,7 +65,7 @@ def as_matrix(X: Any, name: str = "X", min_rows: int = 1) -> tuple[Any, Columns]
     _check_finite(X, name, names)
     if precision is None:
         precision = np.full(X.shape[1], _precision(X.dtype))
-    return X, Columns(precision, categorical)
+    return X, precision, categorical
 
 
 def _precision(dtype: np.dtype) -> float:
@@ -75,7 +73,9 @@ def _precision(dtype: np.dtype) -> float:
     return float(np.finfo(dtype if is_coarse else np.float64).eps)
 
 
-def _frame_values(frame: Frame, shape: tuple[int, int]) -> tuple[Any, Vector | None]:
+def _frame_values(
+    frame: FrameReader, shape: tuple[int, int]
+) -> tuple[Any, Vector | None]:
     if (block := frame.block()) is not None:
         return block, None
     values, precision = np.empty(shape, order="F"), np.empty(shape[1])

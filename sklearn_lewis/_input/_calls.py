@@ -39,7 +39,7 @@ def check_data(
         raise ValueError(
             "sample_weight is zero for every row. Give at least one a positive weight."
         )
-    if listed := ", ".join(map(repr, data.columns.categorical)):
+    if listed := ", ".join(map(repr, data.categorical)):
         warn(
             f"The unordered categories in {listed} of {name} are used as the numbers "
             "that label them. For one effect per category, encode them first with "
@@ -61,7 +61,7 @@ def _read(arguments: dict[str, Any], compute: bool = False) -> Data:
 def _check_in_memory(
     name: str, given: Any, y: Any = None, weights: Any = None, groups: Any = None
 ) -> Data:
-    X, columns = as_matrix(given, name)
+    X, precision, categorical = as_matrix(given, name)
     n_rows = X.shape[0]
     labels, codes = None, None
     if y is not None:
@@ -76,7 +76,7 @@ def _check_in_memory(
         check_length("groups", len(groups), n_rows, name)
         labels, codes = encode_labels(groups)
     frame = given if is_frame(given) else None
-    return Data(X, columns, y, weights, codes, labels, frame)
+    return Data(X, precision, y, weights, codes, labels, categorical, frame)
 
 
 def check_vector(data: Any, name: str) -> Vector:

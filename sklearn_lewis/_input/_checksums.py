@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._rows import fixed_uniform
+from .._draw import fixed_uniform
 from .._types import Matrix
 from ._partitions import PERSIST
 

@@ -8,7 +8,13 @@ import numpy as np
 import sklearn
 from scipy import sparse
 
-from .._rows import WORKSPACE_FLOATS, is_dask, map_values, reduce_values
+from .._rows import (
+    WORKSPACE_FLOATS,
+    is_dask,
+    map_values,
+    positions_within,
+    reduce_values,
+)
 from .._types import Indices, Matrix, Values
 from ._arrays import check_length
 from ._checksums import Checksums, by_column, changed_rows, is_reordered, numbers_in
@@ -29,11 +35,6 @@ def _take(data: Any, positions: Indices) -> Any:
     if hasattr(data, "take") and not isinstance(data, np.ndarray):
         return data.take(positions)
     return data[positions]
-
-
-def _local(positions: Indices, start: int, n_rows: int) -> Indices:
-    first, last = np.searchsorted(positions, [start, start + n_rows])
-    return positions[first:last] - start
 
 
 def take_rows(
@@ -95,7 +96,7 @@ def _take_dask_rows(
                     raise changed_rows(name)
         start = 0
         for block, (sums, _) in zip(blocks[name], found, strict=True):
-            if len(local := _local(positions, start, sums.n_rows)):
+            if len(local := positions_within(positions, start, sums.n_rows)):
                 take = functools.partial(_take_verified, sums, name, local)
                 tasks[name].append(dask.delayed(take)(block))
             start += sums.n_rows
@@ -114,7 +115,7 @@ def take_features(data: Data, positions: Indices) -> Any:
         return _for_estimator(source, positions)
 
     def pick(start: int, block: Any) -> list[Any]:
-        local = _local(positions, start, block.shape[0])
+        local = positions_within(positions, start, block.shape[0])
         return [_for_estimator(block, local)] if len(local) else []
 
     return join(reduce_values(pick, source))

@@ -11,14 +11,7 @@ import dask.array as da
 import numpy as np
 
 from .._rows import is_dask
-from ._arrays import (
-    Columns,
-    as_matrix,
-    as_vector,
-    as_weights,
-    check_length,
-    check_width,
-)
+from ._arrays import as_matrix, as_vector, as_weights, check_length, check_width
 from ._checksums import Checksums, by_column, index_hashes
 from ._data import Data
 from ._frames import is_frame
@@ -31,12 +24,13 @@ class _Partition:
     """What the first read of a partition found."""
 
     sums: Checksums
-    detail: Any  # The `Columns`, or the distinct labels.
+    detail: Any  # What `as_matrix` adds, or the distinct labels.
     index_hashes: tuple[int, int] | None
 
 
 def _read_matrix(block: Any) -> tuple[Any, Any]:
-    return as_matrix(block, min_rows=0)
+    X, *detail = as_matrix(block, min_rows=0)
+    return X, detail
 
 
 def _read_target(block: Any) -> tuple[Any, Any]:
@@ -174,18 +168,18 @@ def check_dask(
             values, labels = read(value)
             check_length(name, len(values), sum(sizes))
             arrays[name] = da.from_array(values, chunks=(sizes,), name=False)
-    precision = np.max([part.detail.precision for part in features.found], axis=0)
+    precision = np.max([part.detail[0] for part in features.found], axis=0)
     names = list(X.columns) if is_frame(X) else []
+    sums = [part.sums for part in features.found]
     return Data(
         arrays["X"],
-        Columns(precision, features.found[0].detail.categorical),
+        precision,
         arrays["y"],
         arrays["sample_weight"],
         arrays["groups"],
         labels,
+        categorical=features.found[0].detail[1],
         frame=features.array(as_given=True) if names else None,
         partition_rows=features.all_sizes,
-        checksums=by_column(names, [part.sums for part in features.found])
-        if names
-        else {},
+        checksums=by_column(names, sums) if names else {},
     )

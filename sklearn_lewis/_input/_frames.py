@@ -105,7 +105,7 @@ def series_values(series: Any) -> np.ndarray:
     return column.to_numpy()
 
 
-class Frame:
+class FrameReader:
     """The numbers in a data frame. ``name`` is the argument that it came as."""
 
     def __init__(self, frame: Any, name: str) -> None:

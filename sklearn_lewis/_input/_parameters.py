@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 from numbers import Integral, Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+
+from .._types import SolverOptions
 
 _SOLVERS = ("auto", "newton", "fixed_point", "cohen_peng")
 
@@ -27,6 +29,17 @@ def check_p(p: Any, *, minimum: float = 0.0, allow_inf: bool = False) -> float:
         kind = f"number {low}, or numpy.inf" if allow_inf else f"finite number {low}"
         hint = " Use a large p, such as 64." if value == np.inf else ""
         raise ValueError(f"p must be a {kind}, got p={p}.{hint}")
+    return value
+
+
+def check_fixed_point_p(p: Any) -> float:
+    """Return a ``p`` for which the paper's iteration is defined."""
+    value = check_p(p)
+    if value <= 2:
+        raise ValueError(
+            f"The fixed-point iteration needs p > 2, got p={p}. For the weights at "
+            "any p, use lewis_weights."
+        )
     return value
 
 
@@ -79,12 +92,6 @@ def check_choice(value: Any, name: str, choices: Sequence[str]) -> str:
     return value
 
 
-class SolverOptions(NamedTuple):
-    tol: float
-    solver: str = "auto"
-    max_iter: int | None = None
-
-
 def check_solver_options(
     p: float, tol: Any, solver: Any, max_iter: Any
 ) -> SolverOptions:
@@ -103,7 +110,7 @@ def check_solver_options(
 
 
 def check_loss(
-    p: Any, quantile: Any, group_loss: Any, *, has_groups: bool
+    p: Any, quantile: Any, group_loss: Any, groups: Any
 ) -> tuple[float, float, str]:
     """Check the arguments that define an lp loss."""
     p = check_p(p, minimum=1, allow_inf=True)
@@ -113,10 +120,10 @@ def check_loss(
             "quantile must lie strictly between 0 and 1, such as 0.9 for the 90th "
             f"percentile, got quantile={quantile}."
         )
+    has_groups = groups is not None
     if level != 0.5 and (has_groups or p == np.inf):
-        clash, fix = (
-            ("groups", "leave out groups") if has_groups else ("p=inf", "a finite p")
-        )
+        clash = "groups" if has_groups else "p=inf"
+        fix = "leave out groups" if has_groups else "a finite p"
         raise ValueError(
             f"quantile={quantile} has no meaning with {clash}. "
             f"Use quantile=0.5, or {fix}."

@@ -11,7 +11,7 @@ import numpy as np
 from .._rows import WORKSPACE_FLOATS, Chunk, gram_matrix
 from .._types import Indices, Matrix, Values, Vector
 from ._loss import Loss
-from ._problem import Dual, Problem
+from ._problem import Dual, FitProblem
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Derivatives:
 
 
 @dataclass(frozen=True)
-class Point:
+class Expansion:
     """Coefficients, and what is needed to differentiate the loss there."""
 
     loss: Loss
@@ -35,10 +35,9 @@ class Point:
 
     def terms(self, r: Vector) -> tuple[Vector, Vector]:
         """Return the factor on ``r`` in the gradient, and the smoothed square."""
-        p = self.loss.p
-        smallest = 1e-200 ** (2 / max(p, 2))  # Keeps subnormal numbers out of BLAS.
+        smallest = 1e-200 ** (2 / max(self.loss.p, 2))  # No subnormals for BLAS.
         squares = np.maximum(r * r + (self.smoothing / self.top) ** 2, smallest)
-        return self.loss.tilt(r) * squares ** (p / 2 - 1), squares
+        return self.loss.slope(r, squares), squares
 
     def row_terms(self, chunk: Chunk, r: Vector) -> tuple[Vector, Vector, Vector]:
         """Return `terms` for each row, and its own factor in the Hessian."""
@@ -48,17 +47,17 @@ class Point:
         factors, squares = self.terms(r)
         if not self.smoothing:
             return factors, squares, (self.loss.p - 1) * factors
-        bend = (self.loss.p - 1) * r * r + (self.smoothing / self.top) ** 2
-        return factors, squares, factors * bend / squares
+        bend = self.loss.bend(r, (self.smoothing / self.top) ** 2, squares)
+        return factors, squares, factors * bend
 
 
-def differentiate(problem: Problem, point: Point) -> Derivatives:
+def differentiate(problem: FitProblem, point: Expansion) -> Derivatives:
     """Make one pass, and with groups a second for their rank-one terms."""
-    design, p = problem.design, problem.loss.p
+    basis, p = problem.basis, problem.loss.p
     smoothed_share = (p - 2) * (point.smoothing / point.top) ** 2
 
     def on_chunk(chunk: Chunk) -> tuple[Matrix, Matrix]:
-        Y, r = design.rows(chunk), design.residual(chunk, point.coef) / point.top
+        Y, r = basis.rows(chunk), basis.residual(chunk, point.coef) / point.top
         factors, squares, curvature = point.row_terms(chunk, r)
         pull = factors * r
         gradients = np.stack([pull, pull * smoothed_share / squares]) @ Y
@@ -77,9 +76,11 @@ def differentiate(problem: Problem, point: Point) -> Derivatives:
     return Derivatives(descent, drift, hessian)
 
 
-def _group_moments(problem: Problem, point: Point, first: int, count: int) -> Matrix:
+def _group_moments(
+    problem: FitProblem, point: Expansion, first: int, count: int
+) -> Matrix:
     """Return ``Y_g' r_g`` for a range of groups."""
-    design = problem.design
+    basis = problem.basis
 
     def on_chunk(chunk: Chunk) -> tuple[Indices, Matrix]:
         assert chunk.groups is not None
@@ -87,28 +88,26 @@ def _group_moments(problem: Problem, point: Point, first: int, count: int) -> Ma
         slots = chunk.groups[is_inside] - first
         if not is_inside.all():
             chunk = chunk[np.flatnonzero(is_inside)]
-        r = design.residual(chunk, point.coef) / point.top
-        return slots, design.rows(chunk) * r[:, None]
+        r = basis.residual(chunk, point.coef) / point.top
+        return slots, basis.rows(chunk) * r[:, None]
 
     return problem.rows.group_sums(on_chunk, (count, problem.rank))
 
 
-def newton_dual(problem: Problem, point: Point, step: Vector) -> Dual:
+def newton_dual(problem: FitProblem, point: Expansion, step: Vector) -> Dual:
     """Return the gradient by residual, as the Hessian predicts it after the step.
 
     The Newton equation says exactly that ``Y'`` times this is zero.
     """
-    design, p = problem.design, problem.loss.p
+    basis, p = problem.basis, problem.loss.p
     along_groups = None
     if point.group_norms is not None:
         along_groups = problem.rows.unit_sums(
-            lambda c: (
-                design.residual(c, point.coef) / point.top * (design.rows(c) @ step)
-            )
+            lambda c: basis.residual(c, point.coef) / point.top * (basis.rows(c) @ step)
         )
 
     def dual(chunk: Chunk, Y: Matrix) -> Vector:
-        r = design.residual(chunk, point.coef) / point.top
+        r = basis.residual(chunk, point.coef) / point.top
         factors, squares, curvature = point.row_terms(chunk, r)
         u = factors * r - curvature * (Y @ step)
         if along_groups is not None:

@@ -14,8 +14,8 @@ import numpy as np
 
 from .._rows import Chunk, precise_product, precise_product_error, reduce_values
 from .._types import ROUNDOFF, Matrix, Vector
-from ._loss import merge_power_sums, power_sum
-from ._problem import Candidate, Problem
+from ._norms import merge_power_sums, power_sum
+from ._problem import FitProblem, Proposal
 
 # Y'u is summed in blocks of this many rows, which keeps its rounding bound small.
 _SUM_BLOCK = 128
@@ -25,7 +25,7 @@ _SINGULAR_VALUES = (0.7, 1.3)
 
 
 @dataclass(frozen=True)
-class Certificate:
+class GapProof:
     gap: float  # A bound on norm / best norm - 1.
     floor: float = 0.0  # What rounding the coefficients to float64 can add to it.
     rounding: float = 0.0  # The part of it that allows for rounding in the proof.
@@ -39,17 +39,17 @@ def _blocked_sum(u: Vector, Y: Matrix) -> Vector:
     return blocks.sum(axis=(0, 1)) + u[size:] @ Y[size:]
 
 
-def certify(problem: Problem, candidate: Candidate) -> Certificate:
-    """Bound the gap of a candidate, with every rounding allowed for."""
-    rows, design, loss, rank = problem.rows, problem.design, problem.loss, problem.rank
-    layout, coef, dual, p = rows.layout, candidate.coef, candidate.dual(), loss.p
-    q = np.inf if p == 1 else 1 / (1 - 1 / p)
-    is_precise, has_groups = design.basis.is_precise, layout.group_sizes is not None
+def prove_gap(problem: FitProblem, proposal: Proposal) -> GapProof:
+    """Bound the gap of a proposal, with every rounding allowed for."""
+    rows, basis, loss, rank = problem.rows, problem.basis, problem.loss, problem.rank
+    layout, coef, dual, p = rows.layout, proposal.coef, proposal.dual(), loss.p
+    q = loss.dual_p
+    is_precise, has_groups = basis.is_precise, layout.group_sizes is not None
 
     def per_row(chunk: Chunk, Y: Matrix) -> tuple[Vector, Vector, Vector]:
         """Return the residuals, the dual point, and the size of the terms of each r."""
         terms = chunk.scaled(np.abs(chunk.dense()) @ np.abs(coef))
-        return design.residual(chunk, coef), dual(chunk, Y), terms
+        return basis.residual(chunk, coef), dual(chunk, Y), terms
 
     def norms(r: Vector, u: Vector, terms: Vector) -> tuple[Any, ...]:
         return (
@@ -62,7 +62,7 @@ def certify(problem: Problem, candidate: Candidate) -> Certificate:
         return tuple(map(merge_power_sums, left, right, (p, q, p)))
 
     def on_chunk(chunk: Chunk) -> tuple[Vector, Any]:
-        Y = design.rows(chunk)
+        Y = basis.rows(chunk)
         r, u, terms = per_row(chunk, Y)
         moment = precise_product(u[None], Y)[0] if is_precise else _blocked_sum(u, Y)
         return np.append(moment, [r @ u, u @ u]), norms(r, u, terms)
@@ -73,7 +73,7 @@ def certify(problem: Problem, candidate: Candidate) -> Certificate:
     sums, powers = rows.reduce(on_chunk, combine=merge)
     if has_groups:
         squares = rows.unit_sums(
-            lambda c: np.square(np.column_stack(per_row(c, design.rows(c)))), width=3
+            lambda c: np.square(np.column_stack(per_row(c, basis.rows(c)))), width=3
         )
         powers = reduce_values(
             lambda _, block: norms(*np.sqrt(block).T), squares, combine=merge_norms
@@ -86,7 +86,7 @@ def certify(problem: Problem, candidate: Candidate) -> Certificate:
     terms *= (2 * max(loss.quantile, 1 - loss.quantile)) ** (1 / p)
     rounding_of_fit = (layout.n_columns + 8) * ROUNDOFF * terms
     if norm <= rounding_of_fit or not rank:
-        return Certificate(0.0)
+        return GapProof(0.0)
     floor = rounding_of_fit / norm
 
     depth = rows.n_merges(layout.chunk_rows) + 8
@@ -97,9 +97,7 @@ def certify(problem: Problem, candidate: Candidate) -> Certificate:
     else:
         sum_error = (depth + _SUM_BLOCK + layout.chunk_rows // _SUM_BLOCK) * ROUNDOFF
     smallest, biggest = _SINGULAR_VALUES
-    moment_error = (
-        (design.basis.rounding + sum_error) * biggest * np.sqrt(rank * sums[-1])
-    )
+    moment_error = (basis.rounding + sum_error) * biggest * np.sqrt(rank * sums[-1])
     moment = np.linalg.norm(sums[:-2]) + moment_error
     # |step| <= |Y step|_2 / smallest, and |Y step|_p <= |r|_p + |best r|_p.
     step = 2 * norm / least_tilt * layout.n_units ** max(1 / 2 - 1 / p, 0) / smallest
@@ -113,4 +111,4 @@ def certify(problem: Problem, candidate: Candidate) -> Certificate:
         else np.inf
     )
     rounding = (2 * residual_error + step * moment_error / dual_norm) / norm
-    return Certificate(float(gap), floor, float(rounding))
+    return GapProof(float(gap), floor, float(rounding))

@@ -9,9 +9,10 @@ into ``above - below``. At the optimum ``low * below`` and ``high * above`` are 
 
 import numpy as np
 
+from .._rows import weighted_gram
 from .._types import ROUNDOFF, Matrix, Vector
-from ._linalg import longest_step, solver_for, weighted_gram
-from ._loss import Histogram
+from ._histogram import Histogram
+from ._linalg import longest_step, solver_for
 
 _MOST_ITERATIONS = 200
 _TO_BOUNDARY = 0.995
@@ -42,7 +43,7 @@ def solve_quantile(
     for _ in range(_MOST_SOLVES if limit else 0):
         clipped = np.clip(residual / limit, -norms, norms)
         is_clipped = (np.abs(clipped) == norms) & (norms > 0)
-        scaled_step, dual = _mehrotra(Y, clipped, quantile, accuracy)
+        scaled_step, dual = _mehrotra(Y, norms, clipped, quantile, accuracy)
         fitted = Y @ scaled_step
         step, residual = step + limit * scaled_step, residual - limit * fitted
         typical = _CLIP * Histogram.of(residual * inverse_norms).typical()
@@ -63,12 +64,11 @@ def solve_quantile(
 
 
 def _mehrotra(
-    Y: Matrix, r: Vector, quantile: float, accuracy: float
+    Y: Matrix, norms: Vector, r: Vector, quantile: float, accuracy: float
 ) -> tuple[Vector, Vector]:
     """Run Mehrotra's predictor-corrector method from the feasible point u = 0."""
     n_rows, rank = Y.shape
     low, high = np.full(n_rows, 2 - 2 * quantile), np.full(n_rows, 2 * quantile)
-    norms = np.sqrt(np.einsum("ij,ij->i", Y, Y))
     # The mean residual, unless a few long rows make it.
     size = np.minimum(np.abs(r), 10 * np.median(norms)).mean() or np.abs(r).mean()
     mu = size * 4 * quantile * (1 - quantile)

@@ -1,29 +1,11 @@
-"""The weighted normal equations that every interior point step solves."""
+"""What the interior point methods share: normal equations, and the length of a step."""
 
 from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg import lapack
 
-from .._rows import ordered_map
 from .._types import TINY, Matrix, Vector
-
-_BLOCK_FLOATS = 100_000  # Stays in cache, and spares a copy of all the rows.
-_THREADED_FLOPS = 5e7
-
-
-def weighted_gram(Y: Matrix, weights: Vector) -> Matrix:
-    """Return ``Y' diag(weights) Y``, for weights that are not negative."""
-    roots = np.sqrt(weights)[:, None]
-    size = max(_BLOCK_FLOATS // Y.shape[1], 512)
-
-    def on_block(start: int) -> Matrix:
-        block = Y[start : start + size] * roots[start : start + size]
-        return block.T @ block
-
-    threaded = Y.size * Y.shape[1] > _THREADED_FLOPS
-    parts = ordered_map(on_block, range(0, len(Y), size), threaded=threaded)
-    return sum(parts, np.zeros((Y.shape[1], Y.shape[1])))
 
 
 def cholesky(matrix: Matrix) -> Matrix:

@@ -1,13 +1,14 @@
 """Minimise the smoothed norm along a step, from a few numbers per row or group."""
 
-from typing import Any
+import functools
 
 import numpy as np
 
-from .._rows import Chunk, cached, reduce_values
+from .._rows import Chunk, persist_on_cluster, reduce_values
 from .._types import Matrix, Values, Vector
 from ._loss import Loss
-from ._problem import Problem
+from ._norms import merge_power_sums
+from ._problem import FitProblem
 
 # The search ends once the slope is this share of the slope at the start.
 _FLAT = 0.1
@@ -15,7 +16,7 @@ _MOST_TRIALS = 40
 
 
 def line_search(
-    problem: Problem, coef: Vector, step: Vector, smoothing: float
+    problem: FitProblem, coef: Vector, step: Vector, smoothing: float
 ) -> float:
     """Return a good multiple of the step, or 0 if none lowers the norm."""
     line = _line(problem, coef, step)
@@ -39,20 +40,18 @@ def line_search(
     return low
 
 
-def _line(problem: Problem, coef: Vector, step: Vector) -> Values:
+def _line(problem: FitProblem, coef: Vector, step: Vector) -> Values:
     """Return ``a, b, c`` such that a unit's squared norm is ``(a - t b)^2 + c``.
 
     Rows have no ``c``.
     """
-    rows, design = problem.rows, problem.design
+    rows, basis, direction = problem.rows, problem.basis, problem.basis.head @ step
 
     def pair(chunk: Chunk) -> Matrix:
-        return np.column_stack(
-            [design.residual(chunk, coef), design.change(chunk, step)]
-        )
+        return np.column_stack([basis.residual(chunk, c) for c in (coef, direction)])
 
     if rows.layout.group_sizes is None:
-        return cached(rows.map(pair, width=2))
+        return persist_on_cluster(rows.map(pair, width=2))
 
     def products(chunk: Chunk) -> Matrix:
         r, d = pair(chunk).T
@@ -72,25 +71,19 @@ def _evaluate(
     def on_block(start: int, block: Matrix) -> tuple[float, Vector]:
         rate = block[:, 1]
         along = block[:, 0] - length * rate
-        squares = along * along + smoothing**2
-        if block.shape[1] == 3:
-            squares += block[:, 2]
+        rest = smoothing**2 + (block[:, 2] if block.shape[1] == 3 else 0.0)
+        squares = along * along + rest
         top = squares.max()
         if top == 0:
             return 0.0, np.zeros(3)
         squares = np.maximum(squares / top, 1e-250 ** (2 / max(p, 2)))
-        factors = loss.tilt(along) * squares ** (p / 2 - 1)
+        factors = loss.slope(along, squares)
         along /= np.sqrt(top)
-        bend = rate * rate * (1 + (p - 2) * along * along / squares)
+        bend = rate * rate * loss.bend(along, rest / top, squares)
         sums = [factors @ squares, -factors @ (along * rate), factors @ bend]
         return np.sqrt(top), np.array(sums)
 
-    def merge(left: Any, right: Any) -> tuple[float, Vector]:
-        low, high = (left, right) if left[0] < right[0] else (right, left)
-        if low[0] == 0:
-            return high
-        return high[0], high[1] + low[1] * (low[0] / high[0]) ** (p - np.arange(3))
-
+    merge = functools.partial(merge_power_sums, p=p - np.arange(3))
     top, (total, first, second) = reduce_values(on_block, line, combine=merge)
     if top == 0:
         return 0.0, 0.0, 1.0

@@ -9,10 +9,11 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy.linalg import lapack
 
-from .._rows import Chunk, Gathered, fixed_uniform, largest
+from .._draw import draw_by_priority
+from .._rows import Chunk, Gathered, largest, weighted_gram
 from .._types import Indices, Matrix, Vector
-from ._linalg import cholesky, longest_step, solver_for, weighted_gram
-from ._problem import Candidate, Dual, Problem
+from ._linalg import cholesky, longest_step, solver_for
+from ._problem import Dual, FitProblem, Proposal
 
 # Rows added per round. About n + 1 units decide the fit; spares save rounds.
 _ROWS_PER_COLUMN = 15
@@ -24,18 +25,14 @@ _TO_BOUNDARY = 0.99
 _STIFF_PER_COLUMN = 2
 
 
-def minimax_regression(problem: Problem, coef: Vector) -> Iterator[Candidate]:
+def minimax_regression(problem: FitProblem, coef: Vector) -> Iterator[Proposal]:
     """Yield the fit of each working set."""
-    layout, design, rank = problem.rows.layout, problem.design, problem.rank
+    layout, basis, rank = problem.rows.layout, problem.basis, problem.rank
     unit_rows = min(layout.n_rows / layout.n_units, rank + 1)
     count = max(_ROWS_PER_COLUMN * rank, _FEWEST_ROWS) / unit_rows
     accuracy = min(problem.tol / 100, 1e-11)
-
-    def by_leverage(start: int, leverage: Vector) -> tuple[Vector]:
-        return (leverage / fixed_uniform(start, len(leverage)),)
-
-    units = largest(by_leverage, int(count), problem.leverage())[0]
-    worst = largest(lambda _, x: (x,), int(count), problem.norms(coef))[0]
+    units = draw_by_priority(problem.leverage(), int(count))[0]
+    worst = largest(int(count), problem.norms(coef))[0]
     n_settled = 0
     while n_settled < 2:
         units = np.union1d(units, worst)
@@ -43,34 +40,32 @@ def minimax_regression(problem: Problem, coef: Vector) -> Iterator[Candidate]:
             problem.gather(units, coef), accuracy
         )
         dual = functools.partial(_extend, problem, coef, dual_step, units, multipliers)
-        coef, count = design.moved(coef, step), count * _GROWTH
-        worst, norms = largest(lambda _, x: (x,), int(count), problem.norms(coef))
+        coef, count = basis.moved(coef, step), count * _GROWTH
+        worst, norms = largest(int(count), problem.norms(coef))
         excess = norms.max() / norms[np.isin(worst, units)].max(initial=0) - 1
         is_ready = not excess > accuracy
         n_settled += is_ready
-        yield Candidate(coef, dual, max(accuracy, excess), is_ready)
+        yield Proposal(coef, dual, max(accuracy, excess), is_ready)
 
 
 def _extend(
-    problem: Problem, coef: Vector, step: Vector, units: Indices, multipliers: Vector
+    problem: FitProblem, coef: Vector, step: Vector, units: Indices, multipliers: Vector
 ) -> Dual:
     """Return ``multiplier * (r - Y step)`` on the working set, and 0 elsewhere."""
-    design = problem.design
+    basis = problem.basis
 
     def dual(chunk: Chunk, Y: Matrix) -> Vector:
-        own = (
-            chunk.start + np.arange(len(chunk))
-            if chunk.groups is None
-            else chunk.groups
-        )
+        own = chunk.groups
+        if own is None:
+            own = chunk.start + np.arange(len(chunk))
         index = np.minimum(np.searchsorted(units, own), len(units) - 1)
         factors = multipliers[index] * (units[index] == own)
-        return factors * (design.residual(chunk, coef) - Y @ step)
+        return factors * (basis.residual(chunk, coef) - Y @ step)
 
     return dual
 
 
-def _newton_solver(
+def _stiff_solver(
     slopes: Matrix, rates: Vector, curvature: Matrix
 ) -> Callable[[Vector], Vector]:
     """Factor ``slopes' diag(rates) slopes + curvature``, the largest rates apart.
@@ -120,11 +115,12 @@ def _interior_point(units: Gathered, accuracy: float) -> tuple[Vector, Vector, V
             break
         least_gap = accuracy * level / 1e4
         is_feasible = not violation.max() > accuracy * level
+        # The path has ended, but rounding keeps the two bounds apart.
         if (not gap > least_gap and is_feasible) or best_primal[0] < 1e-28:
             break
 
         rates = multipliers / slack
-        solve = _newton_solver(slopes, rates, curvature)
+        solve = _stiff_solver(slopes, rates, curvature)
         aim: Vector | float = 0.0
         for is_corrector in (False, True):
             target = (aim + rates * violation) @ slopes
@@ -144,8 +140,6 @@ def _interior_point(units: Gathered, accuracy: float) -> tuple[Vector, Vector, V
                 violation = violation + length**2 * bend
         length *= _TO_BOUNDARY
         step, level = step + length * change[:-1], level + length * change[-1]
-        slack, multipliers = (
-            slack + length * d_slack,
-            multipliers + length * d_multipliers,
-        )
+        slack = slack + length * d_slack
+        multipliers = multipliers + length * d_multipliers
     return scale * best_primal[1], scale * best_dual[1], best_dual[2]

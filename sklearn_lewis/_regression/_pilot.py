@@ -4,18 +4,19 @@ import itertools
 
 import numpy as np
 
+from .._draw import draw_in_block
 from .._rows import (
     WORKSPACE_FLOATS,
     Basis,
     MemoryRows,
     concatenate,
-    fixed_uniform,
     map_values,
     reduce_values,
 )
 from .._types import Indices, Values, Vector
-from ._loss import Histogram, top_and_power_sum
-from ._problem import Design, Problem
+from ._histogram import Histogram
+from ._norms import top_and_power_sum
+from ._problem import FitProblem
 from ._smooth import smooth_newton
 
 _ROWS_PER_COLUMN = 150
@@ -31,7 +32,7 @@ _MOST_TOP_UPS = 6
 _MOST_STEPS = 100
 
 
-def pilot_fit(problem: Problem, coef: Vector) -> Vector | None:
+def pilot_fit(problem: FitProblem, coef: Vector) -> Vector | None:
     """Improve on least squares from a sample, or return None if the data is small."""
     layout, rank, p = problem.rows.layout, problem.rank, problem.loss.p
     n_rows = min(max(_ROWS_PER_COLUMN * rank, _FEWEST_ROWS), WORKSPACE_FLOATS // rank)
@@ -42,8 +43,8 @@ def pilot_fit(problem: Problem, coef: Vector) -> Vector | None:
     norms = problem.norms(coef)
     for n_top_ups in range(1 + _MOST_TOP_UPS * (p >= _TOP_UP_FROM)):
         chances = _raised(chances, norms, min(p, 4.0), size / (1 + n_top_ups))
-        units, log_counts = _draw(chances)
-        coef, sample_top = _fit_sample(problem, coef, units, log_counts, n_top_ups > 0)
+        units, shares = reduce_values(draw_in_block, chances, combine=concatenate)
+        coef, sample_top = _fit_sample(problem, coef, units, shares, n_top_ups > 0)
         if p >= _TOP_UP_FROM:
             norms = problem.norms(coef)
             # Done when no row outside the sample outweighs those in it by much.
@@ -64,27 +65,19 @@ def _raised(chances: Values, norms: Values, power: float, size: float) -> Values
     return map_values(on_block, chances, norms)
 
 
-def _draw(chances: Values) -> tuple[Indices, Vector]:
-    def on_block(start: int, chance: Vector) -> tuple[Indices, Vector]:
-        index = np.flatnonzero(fixed_uniform(start, len(chance)) < chance)
-        return start + index, -np.log(np.minimum(chance[index], 1))
-
-    return reduce_values(on_block, chances, combine=concatenate)
-
-
 def _fit_sample(
-    problem: Problem, coef: Vector, units: Indices, log_counts: Vector, is_warm: bool
+    problem: FitProblem, coef: Vector, units: Indices, shares: Vector, is_warm: bool
 ) -> tuple[Vector, float]:
     """Return the sample's fit, and its largest residual norm."""
     gathered, rank, p = problem.gather(units, coef), problem.rank, problem.loss.p
-    gathered.rows[:] *= gathered.spread(np.exp(log_counts / p))[:, None]
+    gathered.rows[:] *= gathered.spread(shares ** (-1 / p))[:, None]
     groups = None if gathered.starts is None else gathered.spread(np.arange(len(units)))
-    design = Design(Basis(np.eye(rank + 1, rank), np.eye(rank, rank + 1)))
+    basis = Basis(np.eye(rank + 1, rank), np.eye(rank, rank + 1))
     rows = MemoryRows.of(gathered.rows, groups=groups)
-    sample = Problem(rows, design, problem.loss, tol=1e-3 / p)
+    sample = FitProblem(rows, basis, problem.loss, tol=1e-3 / p)
     steps = smooth_newton(sample, np.eye(rank + 1)[-1], is_warm=is_warm and p <= 128)
-    for candidate in itertools.islice(steps, _MOST_STEPS):
-        if candidate.is_ready:
+    for proposal in itertools.islice(steps, _MOST_STEPS):
+        if proposal.is_ready:
             break
-    moved = problem.design.moved(coef, -candidate.coef[:-1])
-    return moved, sample.norms(candidate.coef).max()
+    moved = problem.basis.moved(coef, -proposal.coef[:-1])
+    return moved, sample.norms(proposal.coef).max()

@@ -12,18 +12,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._draw import draw_in_block
 from .._rows import (
     WORKSPACE_FLOATS,
     Chunk,
-    cached,
-    fixed_uniform,
     map_values,
+    persist_on_cluster,
     reduce_values,
 )
 from .._types import Indices, Matrix, Values, Vector
+from ._histogram import Histogram
 from ._interior_point import solve_quantile
-from ._loss import Histogram
-from ._problem import Candidate, Dual, Problem
+from ._problem import Dual, FitProblem, Proposal
 from ._smooth import smooth_newton
 
 # The size of a sample: larger ones narrow the band more, and take longer to solve.
@@ -46,9 +46,9 @@ class _Band:
     residual: Vector
 
 
-def quantile_regression(problem: Problem, coef: Vector) -> Iterator[Candidate]:
+def quantile_regression(problem: FitProblem, coef: Vector) -> Iterator[Proposal]:
     """Yield the fit of each band."""
-    rows, design, rank = problem.rows, problem.design, problem.rank
+    rows, basis, rank = problem.rows, problem.basis, problem.rank
     n_rows, quantile = rows.layout.n_rows, problem.loss.quantile
     fewest, most = (rank * count for count in _ROWS_PER_COLUMN)
     size = max(min(most, WORKSPACE_FLOATS // (2 * rank)), fewest, _FEWEST_ROWS)
@@ -71,23 +71,16 @@ def quantile_regression(problem: Problem, coef: Vector) -> Iterator[Candidate]:
         n_draws += 1
         # Probabilities are a mix of the Lewis weights for p = 2 and their roots.
         rates = size * n_rows / count * np.array([0.7 / total_length, 0.3 / rank])
-        band = _collect(
-            problem,
-            coef,
-            distances,
-            lengths,
-            limit,
-            rates if is_sampled else None,
-            n_draws,
-        )
+        used = rates if is_sampled else None
+        band = _collect(problem, coef, distances, lengths, limit, used, n_draws)
         accuracy = _SAMPLE_ACCURACY if is_sampled else min(problem.tol / 1e3, 1e-11)
         noise = problem.noise(coef)
         step, u = solve_quantile(band.Y, band.residual, quantile, accuracy, noise)
         dual = functools.partial(_extend, problem, coef, band.positions, u)
-        moved = design.moved(coef, step)
+        moved = basis.moved(coef, step)
         new_distances = _distances(problem, moved, lengths)
         if is_sampled:
-            yield Candidate(moved, dual, count / n_rows * rank / size, is_ready=False)
+            yield Proposal(moved, dual, count / n_rows * rank / size, is_ready=False)
             coef, distances, wanted = moved, new_distances, wanted * narrowing
             is_sampled = wanted > 2 * size
             continue
@@ -95,7 +88,7 @@ def quantile_regression(problem: Problem, coef: Vector) -> Iterator[Candidate]:
         slack = accuracy * histogram.typical(0.99)
         n_crossed = _count_crossed(distances, new_distances, limit, slack)
         estimate = max(accuracy, (n_crossed / n_rows) ** 2)
-        yield Candidate(moved, dual, estimate, is_ready=not n_crossed)
+        yield Proposal(moved, dual, estimate, is_ready=not n_crossed)
         if not n_crossed and n_draws > 1 and wanted >= n_rows:
             return
         if n_crossed < count / 10:
@@ -103,20 +96,20 @@ def quantile_regression(problem: Problem, coef: Vector) -> Iterator[Candidate]:
         wanted = 2.0 * max(count, wanted)
 
 
-def _distances(problem: Problem, coef: Vector, lengths: Values) -> Values:
+def _distances(problem: FitProblem, coef: Vector, lengths: Values) -> Values:
     """Return residuals per unit of row length: the step that takes each across."""
-    design = problem.design
+    basis = problem.basis
 
     def on_chunk(chunk: Chunk, length: Vector) -> Vector:
-        residual = design.residual(chunk, coef)
+        residual = basis.residual(chunk, coef)
         return np.where(length > 0, residual / length, np.copysign(np.inf, residual))
 
-    rows = problem.rows
-    return cached(rows.map(on_chunk, lengths, chunk_rows=rows.layout.task_rows))
+    size = problem.rows.layout.task_rows
+    return persist_on_cluster(problem.rows.map(on_chunk, lengths, chunk_rows=size))
 
 
 def _collect(
-    problem: Problem,
+    problem: FitProblem,
     coef: Vector,
     distances: Values,
     lengths: Values,
@@ -129,25 +122,25 @@ def _collect(
     The merged rows hold all that the sample does not stand for, so the gradient at
     ``coef`` is exact.
     """
-    design = problem.design
+    basis = problem.basis
     is_plain_sample = rates is not None and limit == np.inf
 
     def on_chunk(
         chunk: Chunk, distance: Vector, length: Vector
     ) -> tuple[list[Indices], list[Matrix], Matrix]:
-        index = np.flatnonzero(np.abs(distance) < limit)
-        counts = np.ones(len(index))
-        if rates is not None:
-            chance = np.minimum(
-                (rates[0] + rates[1] * length[index]) * length[index], 1
-            )
-            drawn = fixed_uniform(chunk.start, len(chunk), stream)[index] < chance
-            index, counts = index[drawn], 1 / chance[drawn]
-        merged = np.zeros((2, design.basis.rank + 1))
-        if is_plain_sample:
-            taken = design.rows(chunk[index])
+        is_inside = np.abs(distance) < limit
+        if rates is None:
+            index = np.flatnonzero(is_inside)
+            counts = np.ones(len(index))
         else:
-            Y = design.rows(chunk)
+            chances = (rates[0] + rates[1] * length) * length * is_inside
+            drawn, probabilities = draw_in_block(chunk.start, chances, stream)
+            index, counts = drawn - chunk.start, 1 / probabilities
+        merged = np.zeros((2, basis.rank + 1))
+        if is_plain_sample:
+            taken = basis.rows(chunk[index])
+        else:
+            Y = basis.rows(chunk)
             sides = np.stack([distance > 0, distance <= 0]) * 1.0
             sides[:, index] *= 1 - counts
             residual = np.where(length > 0, distance * length, 0)
@@ -160,12 +153,12 @@ def _collect(
     return _Band(np.concatenate(positions), block[:, :-1], block[:, -1].copy())
 
 
-def _extend(problem: Problem, coef: Vector, positions: Indices, u: Vector) -> Dual:
+def _extend(problem: FitProblem, coef: Vector, positions: Indices, u: Vector) -> Dual:
     """Give each merged row the dual value of the row that it went into."""
-    design, quantile = problem.design, problem.loss.quantile
+    basis, quantile = problem.basis, problem.loss.quantile
 
     def dual(chunk: Chunk, Y: Matrix) -> Vector:
-        is_above = design.residual(chunk, coef) > 0
+        is_above = basis.residual(chunk, coef) > 0
         values = np.where(is_above, u[-2], u[-1])
         is_zero = ~Y.any(axis=1) if not chunk.intercept else np.zeros(len(Y), bool)
         values[is_zero] = 2 * quantile - 2 * ~is_above[is_zero]

@@ -8,10 +8,11 @@ import numpy as np
 
 from .._rows import reduce_values
 from .._types import ROUNDOFF, Values, Vector
-from ._derivatives import Point, differentiate, newton_dual
+from ._derivatives import Expansion, differentiate, newton_dual
+from ._histogram import Histogram
 from ._line_search import line_search
-from ._loss import Histogram, top_and_power_sum
-from ._problem import Candidate, Problem, no_dual
+from ._norms import top_and_power_sum
+from ._problem import FitProblem, Proposal, no_dual
 
 # A large p is reached through smaller ones, each solved to this relative gap.
 _STAGE_RATIO = 4.0
@@ -38,7 +39,7 @@ class _Position:
     total: float
 
     @classmethod
-    def at(cls, problem: Problem, coef: Vector) -> "_Position":
+    def at(cls, problem: FitProblem, coef: Vector) -> "_Position":
         norms = problem.norms(coef)
         return cls(coef, norms, *top_and_power_sum(norms, problem.loss.p))
 
@@ -47,28 +48,28 @@ class _Position:
 
 
 def smooth_newton(
-    problem: Problem, coef: Vector, *, is_warm: bool = False
-) -> Iterator[Candidate]:
+    problem: FitProblem, coef: Vector, *, is_warm: bool = False
+) -> Iterator[Proposal]:
     """Yield the fit after each step. A warm start is already near the solution."""
     stages = [problem.loss.p]
     while not is_warm and stages[-1] > 2 * _STAGE_RATIO:
         stages.append(stages[-1] / _STAGE_RATIO)
     for p in reversed(stages[1:]):
         stage = replace(problem, loss=replace(problem.loss, p=p), tol=_STAGE_GAP / p)
-        for candidate in _newton(stage, coef, stage.tol, is_warm=False):
-            coef = candidate.coef
-            yield replace(candidate, estimate=np.inf, is_ready=False)
-            if candidate.is_ready:
+        for proposal in _descend(stage, coef, stage.tol, is_warm=False):
+            coef = proposal.coef
+            yield replace(proposal, estimate=np.inf, is_ready=False)
+            if proposal.is_ready:
                 break
     layout = problem.rows.layout
     is_small = layout.n_rows * layout.n_columns <= _SMALL_FLOATS and problem.tol < 1e-5
     goal = max(problem.tol**2, 1e-20) if is_small else problem.tol / 4
-    yield from _newton(problem, coef, goal, is_warm=is_warm)
+    yield from _descend(problem, coef, goal, is_warm=is_warm)
 
 
-def _newton(
-    problem: Problem, coef: Vector, goal: float, *, is_warm: bool
-) -> Iterator[Candidate]:
+def _descend(
+    problem: FitProblem, coef: Vector, goal: float, *, is_warm: bool
+) -> Iterator[Proposal]:
     """Iterate until the Newton decrement, as a share of the loss, is below ``goal``."""
     p, layout = problem.loss.p, problem.rows.layout
     position = _Position.at(problem, coef)
@@ -82,8 +83,8 @@ def _newton(
         noise = max(problem.noise(position.coef), ROUNDOFF * typical)
         least_smoothing = _NOISE_MARGIN * noise if p < 2 else 0.0
         smoothing = max(smoothing, least_smoothing)
-        group_norms = None if layout.group_sizes is None else position.norms
-        point = Point(problem.loss, position.coef, position.top, smoothing, group_norms)
+        norms = None if layout.group_sizes is None else position.norms
+        point = Expansion(problem.loss, position.coef, position.top, smoothing, norms)
         derivatives = differentiate(problem, point)
         curvatures, axes = np.linalg.eigh(derivatives.hessian)
         curvatures = np.maximum(curvatures, 4 * ROUNDOFF * curvatures[-1])
@@ -111,9 +112,9 @@ def _newton(
 
         trusted = None
         if trusts_steps and not is_fading and decrement * p < _TRUSTED_GAP:
-            coef = problem.design.moved(position.coef, step)
-            if is_ready:  # The certificate will check the step.
-                yield Candidate(coef, dual, decrement + bias, is_ready)
+            coef = problem.basis.moved(position.coef, step)
+            if is_ready:  # The proof will check the step.
+                yield Proposal(coef, dual, decrement + bias, is_ready)
             trusted = _Position.at(problem, coef)
             gain = 1 - trusted.norm(p) / position.norm(p)
             trusts_steps = gain > decrement / 2 - 1e-14 and bulk > position.total / 2
@@ -121,29 +122,28 @@ def _newton(
             position = trusted
         else:
             step *= line_search(problem, position.coef, step, smoothing)
-            position = _Position.at(problem, problem.design.moved(position.coef, step))
+            position = _Position.at(problem, problem.basis.moved(position.coef, step))
         if trusted is None or not is_ready:
-            yield Candidate(position.coef, dual, decrement + bias, is_ready)
+            yield Proposal(position.coef, dual, decrement + bias, is_ready)
 
         blur = _NOISE_MARGIN * noise
         is_noise = np.linalg.norm(step) <= blur * layout.n_units**0.5
         is_noise |= decrement <= max(p * (blur / point.top) ** 2, 1e-24)
         n_stalls = 0 if is_fading else n_stalls + is_noise
-        if is_ready:  # Still here, so the certificate asks for more.
+        if is_ready:  # Still here, so the proof asks for more.
             if is_stuck and is_sharpest:
                 return
             goal = min(goal, decrement) / 100
             bias_goal = bias / 2 if is_stuck else bias_goal
-    yield Candidate(position.coef, no_dual, 0.0, is_ready=True)
+    yield Proposal(position.coef, no_dual, 0.0, is_ready=True)
 
 
-def _bulk_and_bias(position: _Position, point: Point) -> tuple[float, float]:
+def _bulk_and_bias(position: _Position, point: Expansion) -> tuple[float, float]:
     """Return the loss with outliers cut off, and the share of it that smoothing costs.
 
     Measured against the whole loss, one huge residual would hide all the others.
     """
-    p, top = point.loss.p, point.top
-    q = np.inf if p == 1 else p / (p - 1)
+    p, q, top = point.loss.p, point.loss.dual_p, point.top
     cap = 100 * Histogram.of(position.norms).typical(0.9) / top
     smoothing = point.smoothing / top
 

@@ -2,24 +2,24 @@
 
 import functools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._progress import SILENT, Progress
 from .._rows import Chunk, Rows
 from .._types import Vector
-from ._duality import Certificate, certify
+from ._duality import GapProof, prove_gap
 from ._loss import Loss
 from ._minimax import minimax_regression
 from ._pilot import pilot_fit
-from ._problem import Candidate, Problem, make_problem, no_dual
+from ._problem import FitProblem, Proposal, make_problem, no_dual
 from ._quantile import quantile_regression
 from ._smooth import smooth_newton
 
 _DEFAULT_MAX_ITER = 500
 
-# Certificates that may fail before the solver is run again with extra bits.
+# Proofs that may fail before the solver is run again with extra bits.
 _MOST_REFUSALS = 6
 
 
@@ -45,8 +45,7 @@ def fit_lp(
     problem = make_problem(rows, loss, tol)
     origin, rank = np.zeros(rows.layout.n_columns), problem.rank
     origin[-1] = _target_scale(rows)
-    if problem.rank and problem.design.basis.rounding > tol:
-        problem = problem.precise()
+    problem = replace(problem, basis=problem.basis.rounding_below(tol))
     coef, is_exact = _least_squares(problem, origin) if problem.rank else (origin, True)
     if is_exact:
         progress.end(1, 0.0, _unscaled(coef))
@@ -55,19 +54,19 @@ def fit_lp(
         coef = origin  # Least squares would carry the size of an outlier into the fit.
 
     n_iter, max_iter = 0, max_iter or _DEFAULT_MAX_ITER
-    best = (Certificate(np.inf), coef)
+    best = (GapProof(np.inf), coef)
     while True:
-        is_last_try, n_refusals = problem.design.basis.is_precise, 0
-        for candidate in _candidates(problem, coef, is_warm=n_iter > 0):
+        is_last_try, n_refusals = problem.basis.is_precise, 0
+        for proposal in _proposals(problem, coef, is_warm=n_iter > 0):
             n_iter += 1
-            stop = progress.end(n_iter, candidate.estimate, _unscaled(candidate.coef))
+            stop = progress.end(n_iter, proposal.estimate, _unscaled(proposal.coef))
             must_stop = stop or n_iter >= max_iter
-            if not (candidate.is_ready or must_stop):
+            if not (proposal.is_ready or must_stop):
                 progress.begin()
                 continue
-            certificate = _prove(problem, candidate)
-            if certificate.gap <= best[0].gap:
-                best = (certificate, candidate.coef)
+            proof = _prove(problem, proposal)
+            if proof.gap <= best[0].gap:
+                best = (proof, proposal.coef)
             gap, floor = best[0].gap, best[0].floor
             converged = gap <= tol + floor * is_last_try
             if converged or must_stop:
@@ -76,7 +75,7 @@ def fit_lp(
                 )
             progress.begin()
             n_refusals += 1
-            is_rounding = certificate.gap < 4 * (certificate.rounding + floor)
+            is_rounding = proof.gap < 4 * (proof.rounding + floor)
             if n_refusals >= _MOST_REFUSALS or (is_rounding and not is_last_try):
                 break
         if is_last_try:
@@ -84,24 +83,24 @@ def fit_lp(
         problem, coef = problem.precise(), best[1]
 
 
-def _prove(problem: Problem, candidate: Candidate) -> Certificate:
+def _prove(problem: FitProblem, proposal: Proposal) -> GapProof:
     """Certify, again with extra bits if the allowance for rounding is in the way."""
-    certificate = certify(problem, candidate)
-    is_in_the_way = problem.tol < certificate.gap < 4 * certificate.rounding
-    if is_in_the_way and not problem.design.basis.is_precise:
-        return certify(problem.precise(), candidate)
-    return certificate
+    proof = prove_gap(problem, proposal)
+    is_in_the_way = problem.tol < proof.gap < 4 * proof.rounding
+    if is_in_the_way and not problem.basis.is_precise:
+        return prove_gap(problem.precise(), proposal)
+    return proof
 
 
-def _candidates(
-    problem: Problem, coef: Vector, *, is_warm: bool
-) -> Iterator[Candidate]:
+def _proposals(
+    problem: FitProblem, coef: Vector, *, is_warm: bool
+) -> Iterator[Proposal]:
     loss = problem.loss
     if loss.p == np.inf:
         return minimax_regression(problem, coef)
     if loss.p == 1 and problem.rows.layout.group_sizes is None:
         return quantile_regression(problem, coef)
-    if not is_warm and loss != Loss(2.0):
+    if not is_warm and (loss.p, loss.quantile) != (2, 0.5):
         pilot = pilot_fit(problem, coef)
         if pilot is not None:
             coef, is_warm = pilot, True
@@ -123,24 +122,24 @@ def _target_scale(rows: Rows) -> float:
     return float(np.ldexp(1.0, -np.clip(np.frexp(largest)[1], -1000, 1000)))
 
 
-def _least_squares(problem: Problem, coef: Vector) -> tuple[Vector, bool]:
+def _least_squares(problem: FitProblem, coef: Vector) -> tuple[Vector, bool]:
     """Return about the least squares fit, and whether it is exact within rounding."""
-    design = problem.design
+    basis = problem.basis
 
     def on_chunk(chunk: Chunk, coef: Vector) -> tuple[Vector, float]:
-        r = design.residual(chunk, coef)
-        if design.basis.is_precise:
-            return r @ design.rows(chunk), float(r @ r)
+        r = basis.residual(chunk, coef)
+        if basis.is_precise:
+            return r @ basis.rows(chunk), float(r @ r)
         moment = chunk.weighted_sum(chunk.scaled(r.copy()))
-        return moment @ design.basis.head, float(r @ r)
+        return moment @ basis.head, float(r @ r)
 
     history = []
     for _ in range(8):  # Refine for as long as the fit explains nearly everything.
         step, squares = problem.rows.reduce(functools.partial(on_chunk, coef=coef))
-        coef = design.moved(coef, step)
+        coef = basis.moved(coef, step)
         history.append(squares)
         if not step @ step > 0.99 * squares:
             break
     if history[-1] > 1e-16 * history[0]:
         return coef, False
-    return coef, certify(problem, Candidate(coef, no_dual, 0.0, True)).gap == 0
+    return coef, prove_gap(problem, Proposal(coef, no_dual, 0.0, True)).gap == 0

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from .._types import ROUNDOFF, Matrix
+from .._types import ROUNDOFF, Matrix, Vector
 from ._chunk import Chunk
-from ._product import precise_product, precise_product_error
+from ._product import gram_matrix, precise_product, precise_product_error
 
 # Eigenvalues of a computed Gram matrix below this share of the largest are noise.
 _EIGENVALUE_FLOOR = 1e-13
@@ -57,6 +57,32 @@ class Basis:
             return chunk.times(self.head)
         return precise_product(chunk.dense(), self.head) @ self.tail
 
+    def rows(self, chunk: Chunk) -> Matrix:
+        """Return ``Y``: the rows in this basis, each times its factor."""
+        return chunk.scaled(self(chunk))
+
+    def squared_norms(self, chunk: Chunk) -> Vector:
+        """Return the quadratic form ``|y|^2`` of each row."""
+        Y = self.rows(chunk)
+        return np.einsum("ij,ij->i", Y, Y)
+
+    def gram(self, chunk: Chunk, weights: Vector | None = None) -> Matrix:
+        """Return ``Y' diag(weights) Y``."""
+        Y = self.rows(chunk)
+        return gram_matrix(Y if weights is None else Y * np.sqrt(weights)[:, None])
+
+    def residual(self, chunk: Chunk, coef: Vector) -> Vector:
+        """Return ``x @ coef`` times each row's factor, as precisely as ``Y``."""
+        if self.is_precise:
+            return chunk.scaled(precise_product(chunk.dense(), coef[:, None])[:, 0])
+        return chunk.scaled(chunk.times(coef))
+
+    def moved(self, coef: Vector, step: Vector) -> Vector:
+        """Return the coefficients whose `residual` is less by ``Y @ step``."""
+        if self.is_precise:
+            return coef - precise_product(step[None], self.matrix.T)[0]
+        return coef - self.head @ step
+
     def then(self, change: Matrix) -> "Basis":
         """Return the basis that gives ``y @ change``."""
         inverse = np.linalg.solve(change, self.inverse)
@@ -72,6 +98,10 @@ class Basis:
             if np.linalg.norm(self.tail - size * np.eye(self.rank)) < size / 2:
                 return self
         return Basis(self.matrix, self.inverse, np.eye(self.rank), self.log_det)
+
+    def rounding_below(self, limit: float) -> "Basis":
+        """Return this basis, or the precise one if it may round by more."""
+        return self.precise() if self.rank and self.rounding > limit else self
 
     @cached_property
     def rounding(self) -> float:

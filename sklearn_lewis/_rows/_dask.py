@@ -1,79 +1,17 @@
 """Rows of Dask arrays. Each partition is read by the in-memory code, on a worker."""
 
-import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-import dask
-import dask.array as da
 import numpy as np
-from dask.base import get_scheduler
 
-from .._types import Indices, Matrix, Values
+from .._types import Indices, Matrix, Summary, Values
 from ._chunk import Chunk
-from ._interface import Layout, Rows, Summary
+from ._interface import Layout, Rows
+from ._lazy import FAN_IN, map_lazy_values, reduce_lazy_values
 from ._memory import MemoryRows
-from ._threads import numerics
-from ._values import add
-
-# Summaries merged by one task: the tree stays shallow, and no task holds many.
-_FAN_IN = 8
-
-
-def has_cluster() -> bool:
-    """Say whether the scheduler in use is that of a ``Client``."""
-    return hasattr(getattr(get_scheduler(), "__self__", None), "scheduler_info")
-
-
-def _run(function: Callable[..., Any], *arguments: Any) -> Any:
-    with numerics():
-        return function(*arguments)
-
-
-def _on_blocks(function: Callable[..., Any], arrays: Sequence[Any]) -> list[Any]:
-    """Return one delayed ``function(start, *blocks)`` per partition.
-
-    The arrays have the same known chunks of rows, none of them empty.
-    """
-    # Inside a partial, Dask neither hashes nor searches what the function holds.
-    task = dask.delayed(functools.partial(_run, function), name="lewis", pure=False)
-    starts = np.cumsum((0, *arrays[0].chunks[0][:-1])).tolist()
-    # Optimised apart, arrays from one source would each read it again.
-    blocks = [array.to_delayed(optimize_graph=False).ravel() for array in arrays]
-    return [task(*arguments) for arguments in zip(starts, *blocks, strict=True)]
-
-
-def reduce_lazy_values(
-    function: Callable[..., Summary],
-    arrays: Sequence[Any],
-    combine: Callable[[Any, Any], Any],
-) -> Summary:
-    """Reduce on the workers, so that one summary comes back to the client."""
-
-    def merge(*summaries: Summary) -> Summary:
-        with np.errstate(all="ignore"):
-            return functools.reduce(combine, summaries)
-
-    parts = _on_blocks(function, arrays)
-    while len(parts) > 1:
-        parts = [
-            dask.delayed(merge, pure=False)(*parts[first : first + _FAN_IN])
-            for first in range(0, len(parts), _FAN_IN)
-        ]
-    return parts[0].compute()
-
-
-def map_lazy_values(
-    function: Callable[..., Matrix], arrays: Sequence[Any], width: int | None
-) -> Any:
-    """Return a lazy float64 array with the row chunks of ``arrays``."""
-    tail = () if width is None else (width,)
-    meta = np.empty((0,) * (1 + len(tail)))
-    parts = zip(_on_blocks(function, arrays), arrays[0].chunks[0], strict=True)
-    return da.concatenate(
-        [da.from_delayed(part, (size, *tail), meta=meta) for part, size in parts]
-    )
+from ._values import add, positions_within
 
 
 @dataclass
@@ -121,22 +59,6 @@ class DaskRows(Rows):
 
         return map_lazy_values(*self._per_partition(work, values), width)
 
-    def reduce_and_map(
-        self,
-        function: Callable[..., tuple[Summary, Matrix]],
-        *values: Values,
-        combine: Callable[[Any, Any], Any] = add,
-        width: int | None = None,
-        chunk_rows: int | None = None,
-    ) -> tuple[Summary, Values]:
-        def member(index: int) -> Callable[..., Any]:
-            return lambda *arguments: function(*arguments)[index]
-
-        return (
-            self.reduce(member(0), *values, combine=combine, chunk_rows=chunk_rows),
-            self.map(member(1), *values, width=width, chunk_rows=chunk_rows),
-        )
-
     def group_sums(
         self,
         function: Callable[[Chunk], tuple[Indices, Matrix]],
@@ -151,9 +73,8 @@ class DaskRows(Rows):
 
     def take(self, positions: Indices, function: Callable[[Chunk], Matrix]) -> Matrix:
         def work(rows: MemoryRows) -> list[Matrix]:
-            start = rows.whole.start
-            first, last = np.searchsorted(positions, [start, start + len(rows.whole)])
-            return [rows.take(positions[first:last] - start, function)]
+            own = positions_within(positions, rows.whole.start, len(rows.whole))
+            return [rows.take(own, function)]
 
         return np.concatenate(reduce_lazy_values(*self._per_partition(work, ()), add))
 
@@ -165,4 +86,4 @@ class DaskRows(Rows):
     def n_merges(self, chunk_rows: int) -> int:
         sizes, task_rows = self.arrays["X"].chunks[0], self.layout.task_rows
         within = task_rows // chunk_rows + max(sizes) // task_rows
-        return int(within + _FAN_IN * np.ceil(np.log(len(sizes)) / np.log(_FAN_IN)))
+        return int(within + FAN_IN * np.ceil(np.log(len(sizes)) / np.log(FAN_IN)))

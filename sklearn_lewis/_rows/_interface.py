@@ -3,16 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import numpy as np
 
-from .._types import Indices, Matrix, Values, Vector
+from .._types import Indices, Matrix, Summary, Values, Vector
 from ._chunk import Chunk
 from ._product import GRAM_BLOCK
 from ._values import add
-
-Summary = TypeVar("Summary")
 
 # A chunk stays in cache, yet is long enough that threads seldom wait for the GIL.
 _CHUNK_FLOATS = 280_000
@@ -85,7 +83,6 @@ class Rows(ABC):
     ) -> Values:
         """Return one number, or ``width`` numbers, per row. May be lazy."""
 
-    @abstractmethod
     def reduce_and_map(
         self,
         function: Callable[..., tuple[Summary, Matrix]],
@@ -94,12 +91,20 @@ class Rows(ABC):
         width: int | None = None,
         chunk_rows: int | None = None,
     ) -> tuple[Summary, Values]:
-        """Do both in one pass, for a function that returns a pair."""
+        """Do both, for a function that returns a pair. In memory it takes one pass."""
+
+        def member(index: int) -> Callable[..., Any]:
+            return lambda *arguments: function(*arguments)[index]
+
+        return (
+            self.reduce(member(0), *values, combine=combine, chunk_rows=chunk_rows),
+            self.map(member(1), *values, width=width, chunk_rows=chunk_rows),
+        )
 
     @abstractmethod
     def group_sums(
         self,
-        function: Callable[[Chunk], tuple[Indices, Matrix]],
+        function: Callable[[Chunk], tuple[Any, Matrix]],
         shape: tuple[int, ...],
         *,
         ufunc: np.ufunc = np.add,
@@ -125,12 +130,8 @@ class Rows(ABC):
         layout = self.layout
         if layout.group_sizes is None:
             return self.map(function, width=width)
-
-        def by_group(chunk: Chunk) -> tuple[Any, Matrix]:
-            return chunk.groups, function(chunk)
-
         shape = (layout.n_units,) if width is None else (layout.n_units, width)
-        return self.group_sums(by_group, shape)
+        return self.group_sums(lambda chunk: (chunk.groups, function(chunk)), shape)
 
     def gram_depth(self, chunk_rows: int | None = None) -> int:
         """Bound the additions that a row's term goes through in a Gram matrix."""

@@ -7,15 +7,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._types import ROUNDOFF, Indices, Matrix, Values, Vector
+from .._types import ROUNDOFF, Indices, Matrix, Summary, Values, Vector
 from ._chunk import Chunk
-from ._interface import Layout, Rows, Summary
+from ._interface import Layout, Rows
 from ._threads import ordered_map
 from ._values import add
-
-# glibc hands freed memory back to the system, and each chunk faults it in again, until
-# it has seen one large block freed. That doubled the time of some passes.
-np.empty(2_000_000)
 
 
 @dataclass
@@ -27,17 +23,11 @@ class MemoryRows(Rows):
     threaded: bool = True
 
     @classmethod
-    def of(
-        cls, X: Matrix, log_scale: Vector | None = None, groups: Indices | None = None
-    ) -> Self:
+    def of(cls, X: Matrix, groups: Indices | None = None) -> Self:
         """Wrap a float64 matrix of our own making. Groups are numbered from 0."""
-        layout = Layout(
-            len(X),
-            np.full(X.shape[1], 2 * ROUNDOFF),
-            None if groups is None else np.bincount(groups),
-            log_scale is not None,
-        )
-        return cls(Chunk(X, log_scale=log_scale, groups=groups), layout)
+        sizes = None if groups is None else np.bincount(groups)
+        layout = Layout(len(X), np.full(X.shape[1], 2 * ROUNDOFF), sizes)
+        return cls(Chunk(X, groups=groups), layout)
 
     def _tasks(
         self,
@@ -79,9 +69,8 @@ class MemoryRows(Rows):
         def paired(*arguments: Any) -> tuple[int, Matrix]:
             return 0, function(*arguments)
 
-        return self.reduce_and_map(paired, *values, width=width, chunk_rows=chunk_rows)[
-            1
-        ]
+        both = self.reduce_and_map(paired, *values, width=width, chunk_rows=chunk_rows)
+        return both[1]
 
     def reduce_and_map(
         self,

@@ -2,20 +2,24 @@
 
 import numpy as np
 
-from .._types import ROUNDOFF, Matrix
+from .._types import ROUNDOFF, Matrix, Vector
+from ._threads import ordered_map
 
 # OpenBLAS multiplies without repacking below a million operations. One call on a
 # stack of such blocks also takes the GIL once, not once per block.
-_SMALL_PRODUCT = 960_000
+SMALL_PRODUCT = 960_000
 _FEWEST_STACKED_ROWS = 64
 
 # The longest run of terms that a Gram matrix adds up in one go.
 GRAM_BLOCK = 512
 
+THREADED_PRODUCT = 5e7  # Operations. Below this, threads cost more than they gain.
+_CACHED_FLOATS = 100_000
+
 
 def thin_product(tall: Matrix, small: Matrix) -> Matrix:
     """Return ``tall @ small`` by columns, so that work on each row has long loops."""
-    size = _SMALL_PRODUCT // max(small.size, 1)
+    size = SMALL_PRODUCT // max(small.size, 1)
     if not _FEWEST_STACKED_ROWS <= size < len(tall):
         return (small.T @ tall.T).T
     count, (n_in, n_out) = len(tall) // size, small.shape
@@ -35,6 +39,20 @@ def gram_matrix(tall: Matrix) -> Matrix:
         stack = tall[: count * GRAM_BLOCK].reshape(count, GRAM_BLOCK, tall.shape[1])
         gram += (stack.transpose(0, 2, 1) @ stack).sum(axis=0)
     return gram
+
+
+def weighted_gram(Y: Matrix, weights: Vector) -> Matrix:
+    """Return ``Y' diag(weights) Y``, for weights that are not negative."""
+    roots = np.sqrt(weights)[:, None]
+    size = max(_CACHED_FLOATS // Y.shape[1], GRAM_BLOCK)
+
+    def on_block(start: int) -> Matrix:
+        block = Y[start : start + size] * roots[start : start + size]
+        return block.T @ block
+
+    threaded = Y.size * Y.shape[1] > THREADED_PRODUCT
+    parts = ordered_map(on_block, range(0, len(Y), size), threaded=threaded)
+    return sum(parts, np.zeros((Y.shape[1], Y.shape[1])))
 
 
 def _slice_bits(n_terms: int) -> int:

@@ -7,22 +7,27 @@ weights and repeated rows give the same rank and the same null space.
 import numpy as np
 from scipy.linalg import lapack
 
-from .._types import ROUNDOFF, Matrix, Vector
+from .._types import ROUNDOFF, SAFE_SQUARES, Matrix, Vector
 from ._basis import Basis
 from ._chunk import Chunk
 from ._interface import Rows
 from ._product import gram_matrix
 
-# Rounding the entries of n unit columns moves a singular value by up to
-# eps * sqrt(n) / 2, whatever the number of rows. Our own float64 work adds more.
-_STORAGE_MARGIN = 1.0
-_ARITHMETIC_NOISE = 16 * ROUNDOFF
-
-# Squared column norms between these leave room for every product in a Gram matrix.
-_SAFE_SQUARES = (1e-200, 1e200)
-
 # One Gram matrix resolves singular values down to this share of the largest.
 _GRAM_RESOLUTION = 1e-6
+
+
+def column_noise(precision: Vector) -> Vector:
+    """Return each column's relative noise: that of its storage, or of our own work."""
+    return np.maximum(precision, 16 * ROUNDOFF)
+
+
+def above_noise(singular: Vector, n_columns: int) -> Vector:
+    """Scale singular values of columns in units of their noise: above 1 they count.
+
+    Rounding n columns moves one by up to ``sqrt(n) / 2``, whatever the number of rows.
+    """
+    return singular / np.sqrt(n_columns)
 
 
 def column_scales(rows: Rows) -> Vector:
@@ -54,11 +59,10 @@ def _gram(rows: Rows, factor: Matrix | None = None) -> Matrix:
 
 def find_basis(rows: Rows) -> Basis:
     """Return a basis of the numerical row space that makes the columns orthonormal."""
-    precision = rows.layout.precision
-    noise = np.maximum(_STORAGE_MARGIN * precision, _ARITHMETIC_NOISE)
+    noise = column_noise(rows.layout.precision)
     gram = _gram(rows)
     squares = np.diag(gram)
-    in_range = (squares > _SAFE_SQUARES[0]) & (squares < _SAFE_SQUARES[1])
+    in_range = (squares > SAFE_SQUARES[0]) & (squares < SAFE_SQUARES[1])
     if in_range.all():
         basis = _clearly_full_rank(gram, noise.max(), rows.gram_depth())
         if basis is not None:
@@ -122,7 +126,7 @@ def _truncate(factor: Matrix, noise: Vector) -> tuple[Matrix, Matrix]:
     n_columns = len(factor)
     units = np.linalg.norm(factor, axis=0) * noise
     _, singular, right = np.linalg.svd(factor / units)
-    rank = int(np.count_nonzero(singular > np.sqrt(n_columns)))
+    rank = int(np.count_nonzero(above_noise(singular, n_columns) > 1))
     head = right[:rank].T / singular[:rank] / units[:, None]
     inverse = singular[:rank, None] * right[:rank] * units
     if rank < n_columns:

@@ -78,9 +78,17 @@ if hasattr(os, "register_at_fork"):  # A child inherits none of the parent's fit
     os.register_at_fork(after_in_child=_BUDGET.reset)
 
 
+@cache
+def _settle_allocator() -> None:
+    # glibc hands freed memory back to the system, and each chunk faults it in again,
+    # until it has seen one large block freed. That doubled the time of some passes.
+    np.empty(2_000_000)
+
+
 @contextmanager
-def numerics() -> Iterator[None]:
-    """Run with one BLAS thread, and with log(0) and underflow as plain values."""
+def borrowed_threads() -> Iterator[None]:
+    """Lend BLAS's threads to `ordered_map`, and let log(0) and underflow be quiet."""
+    _settle_allocator()
     is_outermost = _BUDGET.enter()
     try:
         with np.errstate(all="ignore"):

@@ -1,23 +1,16 @@
 """Work on one number per row, whether those numbers are in memory or lazy."""
 
 import functools
-import sys
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
-from .._types import Indices, Values, Vector
-
-Summary = TypeVar("Summary")
+from .._types import Indices, Summary, Values, Vector
+from ._lazy import is_dask, map_lazy_values, reduce_lazy_values
 
 # Temporaries of this many numbers stay in cache and are not mapped afresh each time.
-_BLOCK = 16_000
-
-
-def is_dask(data: Any) -> bool:
-    """Say whether this is a Dask collection, without importing Dask."""
-    return "dask" in sys.modules and bool(sys.modules["dask"].is_dask_collection(data))
+VALUES_BLOCK = 16_000
 
 
 def add(left: Any, right: Any) -> Any:
@@ -42,12 +35,10 @@ def reduce_values(
     The blocks are the same in every call on arrays of the same rows.
     """
     if is_dask(values[0]):
-        from ._dask import reduce_lazy_values
-
         return reduce_lazy_values(function, values, combine)
     summaries = (
-        function(start, *(column[start : start + _BLOCK] for column in values))
-        for start in range(0, len(values[0]), _BLOCK)
+        function(start, *(column[start : start + VALUES_BLOCK] for column in values))
+        for start in range(0, len(values[0]), VALUES_BLOCK)
     )
     return functools.reduce(combine, summaries)
 
@@ -57,15 +48,19 @@ def map_values(
 ) -> Values:
     """Return ``function(start, *blocks)`` for all rows, lazily for lazy values."""
     if is_dask(values[0]):
-        from ._dask import map_lazy_values
-
         return map_lazy_values(function, values, width)
     n_rows = len(values[0])
     mapped = np.empty(n_rows if width is None else (n_rows, width), order="F")
-    for start in range(0, n_rows, _BLOCK):
-        rows = slice(start, start + _BLOCK)
+    for start in range(0, n_rows, VALUES_BLOCK):
+        rows = slice(start, start + VALUES_BLOCK)
         mapped[rows] = function(start, *(column[rows] for column in values))
     return mapped
+
+
+def positions_within(positions: Indices, start: int, count: int) -> Indices:
+    """Return those of some sorted positions that lie in a block, counted from it."""
+    first, last = np.searchsorted(positions, [start, start + count])
+    return positions[first:last] - start
 
 
 def take_values(values: Values, positions: Indices) -> Any:
@@ -74,76 +69,6 @@ def take_values(values: Values, positions: Indices) -> Any:
         return values[positions]
 
     def pick(start: int, block: Vector) -> tuple[Vector]:
-        first, last = np.searchsorted(positions, [start, start + len(block)])
-        return (block[positions[first:last] - start],)
+        return (block[positions_within(positions, start, len(block))],)
 
     return reduce_values(pick, values, combine=concatenate)[0]
-
-
-def keep(values: Values) -> Values:
-    """Hold lazy values where they are computed, so that later passes reuse them."""
-    # Optimised, tasks would differ from the same tasks in other passes.
-    return values.persist(optimize_graph=False) if is_dask(values) else values
-
-
-def cached(values: Values) -> Values:
-    """Spare the rows a read for each use of lazy values, if a cluster can hold them."""
-    if is_dask(values):
-        from ._dask import has_cluster
-
-        if has_cluster():
-            return keep(values)
-    return values
-
-
-def fixed_uniform(start: int, count: int, stream: int = 0) -> Vector:
-    """Return numbers in (0, 1) that look random and depend on position alone.
-
-    This is the SplitMix64 mixing function. A generator would tie the numbers to the
-    way the rows are partitioned.
-    """
-    state = np.arange(start, start + count, dtype=np.uint64)
-    state += np.uint64((stream << 44) + 1)
-    state *= np.uint64(0x9E3779B97F4A7C15)
-    for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        state ^= state >> np.uint64(shift)
-        state *= np.uint64(multiplier)
-    state >>= np.uint64(12)
-    return (state.view(np.int64) + 0.5) * 2.0**-52
-
-
-def largest(
-    function: Callable[..., tuple[Vector, ...]], count: int, *values: Values
-) -> tuple[Any, ...]:
-    """Find the rows with the ``count`` largest keys, leaving out keys of ``-inf``.
-
-    ``function(start, *blocks)`` returns the keys and any arrays to carry along.
-    The result is the sorted positions, their keys, and those arrays.
-    """
-
-    def on_block(start: int, *blocks: Vector) -> tuple[float, tuple[Any, ...]]:
-        arrays = function(start, *blocks)
-        positions = np.arange(start, start + len(arrays[0]))
-        return trim(-np.inf, (positions, *arrays), 4 * count + _BLOCK)
-
-    def trim(
-        cut: float, arrays: tuple[Any, ...], slack: int
-    ) -> tuple[float, tuple[Any, ...]]:
-        keys = arrays[1]
-        if len(keys) <= slack:
-            return cut, arrays
-        cut = np.partition(keys, -count)[-count]
-        kept = keys > cut
-        # Ties go to the first rows, however the rows are partitioned.
-        kept[np.flatnonzero(keys == cut)[: count - np.count_nonzero(kept)]] = True
-        index = np.flatnonzero(kept)
-        return cut, tuple(array[index] for array in arrays)
-
-    def merge(left: Any, right: Any) -> tuple[float, tuple[Any, ...]]:
-        index = np.flatnonzero(right[1][1] > left[0])
-        joined = concatenate(left[1], [array[index] for array in right[1]])
-        return trim(left[0], joined, 2 * count)
-
-    cut, candidates = reduce_values(on_block, *values, combine=merge)
-    found = trim(cut, candidates, count)[1]
-    return tuple(array[found[1] > -np.inf] for array in found)

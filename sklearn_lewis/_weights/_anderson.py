@@ -1,11 +1,11 @@
-"""The last digits: Newton steps with one model's curvature, mended by each pass."""
+"""The last digits: Newton steps with one stand-in's curvature, mended by each pass."""
 
 import numpy as np
 
 from .._rows import symmetric_power
 from .._types import Matrix
-from ._curvature import newton_solver
-from ._model import Model
+from ._curvature import curvature_solver
+from ._stand_in import StandIn
 
 # The error of the sampled curvature is larger than this anyway.
 _ACCURACY = 0.01
@@ -17,12 +17,12 @@ class AndersonSteps:
     """Anderson acceleration, for iterates so near that ``H`` is linear in the step.
 
     Each pass shows what the last step did to ``H``. What past steps can cancel of the
-    residual is cancelled by them, and only the rest is left to the model.
+    residual is cancelled by them, and only the rest is left to the stand-in.
     """
 
-    def __init__(self, model: Model, p: float) -> None:
-        self._solve = newton_solver(
-            model.units, model.weights(p), p / 2 - 1, _ACCURACY, _EXPECTED_STEPS
+    def __init__(self, stand_in: StandIn, p: float) -> None:
+        self._solve = curvature_solver(
+            stand_in.units, stand_in.weights(p), p / 2 - 1, _ACCURACY, _EXPECTED_STEPS
         )
         self._residuals: list[Matrix] = []
         self._steps: list[Matrix] = []

@@ -4,10 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._types import ROUNDOFF, Vector
-
-# The size of the logarithm of any normal float.
-_LOG_RANGE = 745.0
+from .._types import LOG_RANGE, ROUNDOFF, Vector
 
 
 @dataclass(frozen=True)
@@ -22,7 +19,7 @@ class Rounding:
     def multiplier(self, p: float) -> float:
         """Bound the error in the logarithm of a row's factor ``q ** (p/2 - 1)``."""
         log_q = 2 * self.row + self.norm_depth * ROUNDOFF
-        logs = 4 * ROUNDOFF * (_LOG_RANGE + self.log_size)
+        logs = 4 * ROUNDOFF * (LOG_RANGE + self.log_size)
         return (p / 2 + 1) * log_q + logs
 
     def gram(self, rank: int, largest: float) -> float:

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import lapack
 
-from .._rows import Gathered, ordered_map
+from .._rows import SMALL_PRODUCT, THREADED_PRODUCT, Gathered, ordered_map
 from .._types import Matrix, Vector
 
 Solver = Callable[[Matrix], Matrix]
@@ -21,15 +21,10 @@ _DIRECT_ROWS = 300
 _FORMING_COST = 1 / 30
 _FORMED_BLOCK = 1024
 
-# Operations per block of a product, which OpenBLAS then does without repacking.
-# Threads pay only from many blocks on.
-_BLOCK_FLOPS = 960_000
-_THREADED_FLOPS = 5e7
-
 _MOST_ITERATIONS = 200
 
 
-def newton_solver(
+def curvature_solver(
     units: Gathered, weights: Vector, a: float, accuracy: float, n_uses: int = 1
 ) -> Solver:
     """Return the map from ``B`` to ``D``, of about this relative accuracy."""
@@ -102,8 +97,8 @@ def _by_products(units: Gathered, strength: Vector, accuracy: float) -> Solver:
     columns = np.ascontiguousarray(units.rows.T, dtype=np.float32)
     rank, n_rows = columns.shape
     strength = strength.astype(np.float32)
-    step = _BLOCK_FLOPS // rank**2 if rank <= 32 else 2048
-    threaded = n_rows * rank**2 > _THREADED_FLOPS
+    step = SMALL_PRODUCT // rank**2 if rank <= 32 else 2048
+    threaded = n_rows * rank**2 > THREADED_PRODUCT
     blocks = [slice(first, first + step) for first in range(0, n_rows, step)]
 
     def apply(matrix: Matrix) -> Matrix:

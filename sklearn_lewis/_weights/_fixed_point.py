@@ -10,20 +10,20 @@ from .._rows import (
     Basis,
     Rows,
     group_spectra,
-    keep,
     map_values,
+    persist,
     reduce_values,
     symmetric_power,
 )
 from .._types import Matrix, Values, Vector
 from ._pass import (
     Iterate,
-    Problem,
+    WeightsProblem,
     advance,
     log_norms,
+    log_weighted_gram,
     measure,
     scaled_rows,
-    weighted_gram,
 )
 
 # A Gram matrix this well conditioned whitens to nearly full precision in one step.
@@ -41,16 +41,12 @@ _RANK_MARGIN = 8
 _RANK_ERROR = 1e-14
 
 
-def _precise_if_coarse(basis: Basis) -> Basis:
-    return basis.precise() if basis.rounding > _COARSE_ROUNDING else basis
-
-
 def _block_ranks(rows: Rows, basis: Basis) -> Values:
     """Return the numerical rank of each row or group."""
     if rows.layout.group_sizes is None:
         log_q = log_norms(rows, basis)
-        return keep(map_values(lambda _, block: 1.0 * (block > -np.inf), log_q))
-    basis = _precise_if_coarse(basis)
+        return persist(map_values(lambda _, block: 1.0 * (block > -np.inf), log_q))
+    basis = basis.rounding_below(_COARSE_ROUNDING)
     noise = _RANK_MARGIN * max(basis.rounding, rows.layout.precision.max())
     ranks = np.zeros(rows.layout.n_units)
     # Every row at length 1: a small sample weight must not hide a direction.
@@ -65,14 +61,14 @@ def _start(rows: Rows, basis: Basis) -> tuple[Values, int]:
     ranks = _block_ranks(rows, basis)
     total = round(reduce_values(lambda _, block: block.sum(), ranks))
     share = basis.rank / total
-    return keep(map_values(lambda _, block: np.log(share * block), ranks)), total
+    return persist(map_values(lambda _, block: np.log(share * block), ranks)), total
 
 
 def _whitening(rows: Rows, basis: Basis, log_w: Values, p: float) -> Matrix:
     """Return the change of basis that makes ``X' W ** (1 - 2/p) X`` the identity."""
     change, log_factor = np.eye(basis.rank), (1 - 2 / p) * log_w
     for _ in range(_MOST_WHITENINGS):
-        shift, gram = weighted_gram(rows, basis.then(change), log_factor)
+        shift, gram = log_weighted_gram(rows, basis.then(change), log_factor)
         change = change @ symmetric_power(gram, -1 / 2) * np.exp(-shift / 2)
         if np.linalg.cond(gram) < _WELL_CONDITIONED:
             break
@@ -85,12 +81,12 @@ def _update(log_w: Values, log_q: Values, p: float) -> Values:
     def on_block(start: int, log_w: Vector, log_q: Vector) -> Vector:
         return (1 - 2 / p) * log_w + log_q
 
-    return keep(map_values(on_block, log_w, log_q))
+    return persist(map_values(on_block, log_w, log_q))
 
 
 def paper_iterates(rows: Rows, basis: Basis, p: float) -> Iterator[Values]:
     """Yield the logarithms of w0, w1, ... without end, for a rank of at least 1."""
-    basis = _precise_if_coarse(basis)
+    basis = basis.rounding_below(_COARSE_ROUNDING)
     log_w, _ = _start(rows, basis)
     while True:
         yield log_w
@@ -98,7 +94,7 @@ def paper_iterates(rows: Rows, basis: Basis, p: float) -> Iterator[Values]:
         log_w = _update(log_w, log_norms(rows, basis), p)
 
 
-def fixed_point(problem: Problem, basis: Basis) -> Iterator[Iterate]:
+def fixed_point(problem: WeightsProblem, basis: Basis) -> Iterator[Iterate]:
     """Yield the final conversion, ``q ** (p/2)``, of each of the paper's N rounds."""
     rows, p = problem.rows, problem.p
     log_w, total_rank = _start(rows, basis)

@@ -1,4 +1,4 @@
-"""Find the Lewis basis of a model by Newton's method.
+"""Find the Lewis basis of a stand-in by Newton's method.
 
 The basis ``S`` minimises ``(2 n / p) log sum(w) - log det(S S')``. At ``S = I`` the
 gradient in ``M = S S'`` is ``H - I``, and the Hessian is ``I + (p/2 - 1) K``.
@@ -8,8 +8,8 @@ import numpy as np
 
 from .._rows import symmetric_power, thin_product
 from .._types import Matrix, Vector
-from ._curvature import newton_solver
-from ._model import Model
+from ._curvature import curvature_solver
+from ._stand_in import StandIn
 
 # A large p is reached through smaller ones, each solved to this distance per column.
 _STAGE_RATIO = 3.0
@@ -19,47 +19,47 @@ _START_DISTANCE = 1.0
 _MOST_STEPS = 50
 
 
-def minimize(model: Model, p: float, distance: float) -> tuple[Matrix, Model]:
-    """Return a change of basis with ``|H - I| <= distance``, and the changed model."""
-    identity = np.eye(model.rank)
+def minimize(stand_in: StandIn, p: float, distance: float) -> tuple[Matrix, StandIn]:
+    """Return a change of basis with ``|H - I| <= distance``, and its outcome."""
+    identity = np.eye(stand_in.rank)
     stages = [p]
     while stages[-1] > 2 * _STAGE_RATIO:
-        gram = model.gram(model.weights(stages[-1]))
-        if np.linalg.norm(gram - identity) < _START_DISTANCE * np.sqrt(model.rank):
+        gram = stand_in.gram(stand_in.weights(stages[-1]))
+        if np.linalg.norm(gram - identity) < _START_DISTANCE * np.sqrt(stand_in.rank):
             break
         stages.append(stages[-1] / _STAGE_RATIO)
 
     total = identity
     for stage in reversed(stages):
-        goal = distance if stage == p else _STAGE_DISTANCE * np.sqrt(model.rank)
+        goal = distance if stage == p else _STAGE_DISTANCE * np.sqrt(stand_in.rank)
         previous = np.inf
         for _ in range(_MOST_STEPS):
-            weights = model.weights(stage)
-            gram = model.gram(weights)
+            weights = stand_in.weights(stage)
+            gram = stand_in.gram(weights)
             reached = float(np.linalg.norm(gram - identity))
             if reached <= goal or (previous < 1e-8 and reached > previous / 2):
                 break
             previous = reached
             accuracy = min(max(goal / reached / 2, reached / 10, 1e-4), 0.1)
             step = _convex_step if stage > 2 else _geodesic_step
-            change = step(model, weights, gram, stage, accuracy)
-            model, total = model.changed(change), total @ change
-    return total, model
+            change = step(stand_in, weights, gram, stage, accuracy)
+            stand_in, total = stand_in.changed(change), total @ change
+    return total, stand_in
 
 
 def _convex_step(
-    model: Model, weights: Vector, gram: Matrix, p: float, accuracy: float
+    stand_in: StandIn, weights: Vector, gram: Matrix, p: float, accuracy: float
 ) -> Matrix:
     """Search along ``M = I + t D``, on which every ``q`` is linear in ``t``."""
-    units, rank = model.units, model.rank
-    D = newton_solver(units, weights, p / 2 - 1, accuracy)(np.eye(rank) - gram)
+    units, rank = stand_in.units, stand_in.rank
+    D = curvature_solver(units, weights, p / 2 - 1, accuracy)(np.eye(rank) - gram)
     eigenvalues, vectors = np.linalg.eigh(D)
     longest = 0.95 / max(-eigenvalues[0], 1e-3)
     length = min(1.0, longest)
     if p * np.abs(eigenvalues).max() > 0.5:  # Else no weight changes by much.
         moved_rows = thin_product(units.rows, D)
         slopes = units.total(np.einsum("ij,ij->i", moved_rows, units.rows))
-        log_w = model.log_count + p / 2 * model.log_q
+        log_w = stand_in.log_count + p / 2 * stand_in.log_q
 
         def objective(t: float) -> float:
             terms = log_w + p / 2 * np.log1p(t * slopes)
@@ -81,29 +81,26 @@ def _convex_step(
 
 
 def _geodesic_step(
-    model: Model, weights: Vector, gram: Matrix, p: float, accuracy: float
+    stand_in: StandIn, weights: Vector, gram: Matrix, p: float, accuracy: float
 ) -> Matrix:
     """Step to ``M = exp(D)``. Below p = 2 the objective is convex only in ``D``."""
     safe = symmetric_power(gram, -1 / 2)
     # Whitened, K is at most 1, so the equation stays positive definite.
-    whitened = model.changed(safe)
+    whitened = stand_in.changed(safe)
     eigenvalues, vectors = np.linalg.eigh(safe)
     target = (vectors * (2 * np.log(eigenvalues))) @ vectors.T
-    leverage = weights * np.exp(whitened.log_q - model.log_q)
-    D = newton_solver(whitened.units, leverage, p / 2 - 1, accuracy)(target)
+    leverage = weights * np.exp(whitened.log_q - stand_in.log_q)
+    D = curvature_solver(whitened.units, leverage, p / 2 - 1, accuracy)(target)
     logs, vectors = np.linalg.eigh(D)
     logs = np.clip(logs, -20, 20)
     change = (vectors * np.exp(logs / 2)) @ vectors.T
     if np.abs(logs).max() < 0.1:
         return change
 
-    def objective(changed: Model, log_det: float) -> float:
-        growth = weights @ np.exp(p / 2 * (changed.log_q - model.log_q))
-        return float(2 * model.rank / p * np.log(growth) - log_det)
+    def objective(changed: StandIn, log_det: float) -> float:
+        growth = weights @ np.exp(p / 2 * (changed.log_q - stand_in.log_q))
+        return float(2 * stand_in.rank / p * np.log(growth) - log_det)
 
     safe_objective = objective(whitened, 2 * np.log(eigenvalues).sum())
-    return (
-        change
-        if objective(model.changed(change), logs.sum()) < safe_objective
-        else safe
-    )
+    is_better = objective(stand_in.changed(change), logs.sum()) < safe_objective
+    return change if is_better else safe

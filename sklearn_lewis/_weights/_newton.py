@@ -13,8 +13,8 @@ from .._rows import Basis
 from .._types import Matrix
 from ._anderson import AndersonSteps
 from ._minimize import minimize
-from ._model import Model, draw_model, most_rows
-from ._pass import Iterate, Problem, advance, measure
+from ._pass import Iterate, WeightsProblem, advance, measure
+from ._stand_in import StandIn, draw_stand_in, most_rows
 
 # The sample. Its curvature is then within about a tenth of the true one. On
 # very tall data a larger one costs little beside a pass, and saves passes.
@@ -44,41 +44,41 @@ _GROWTH = 2.5
 _PATIENCE = 4
 
 
-def newton(problem: Problem, basis: Basis) -> Iterator[Iterate]:
+def sampled_newton(problem: WeightsProblem, basis: Basis) -> Iterator[Iterate]:
     """Yield better and better iterates. A safeguard makes them converge."""
     p, layout, rank = problem.p, problem.rows.layout, basis.rank
     share, limit = int(_SHARE_OF_ROWS * layout.n_rows), most_rows(rank)
     n_rows = min(max(_ROWS_PER_COLUMN * rank, _FEWEST_ROWS, share), limit)
-    model: Model | None = None
+    stand_in: StandIn | None = None
     anderson: AndersonSteps | None = None
-    is_fresh = False  # Whether the model was drawn by nearly final weights.
+    is_fresh = False  # Whether the stand-in was drawn by nearly final weights.
     best = current = measure(problem, basis)
     n_failures = n_draws = 0
     while True:
         yield current
         if p == 2 or n_failures >= _PATIENCE:
             best = current = advance(problem, best, best.safe_step())
-            model, anderson, is_fresh, n_failures = None, None, False, 0
+            stand_in, anderson, is_fresh, n_failures = None, None, False, 0
             continue
 
         is_near = current.distance < _NEAR * np.sqrt(rank)
-        if model is None or not (model.is_complete or (is_fresh and is_near)):
-            certain, powers = _heavy_units(model, p, n_rows), _powers(p, is_near)
-            model, anderson, n_draws = None, None, n_draws + 1  # Frees the old first.
+        if stand_in is None or not (stand_in.is_complete or (is_fresh and is_near)):
+            certain, powers = _heavy_units(stand_in, p, n_rows), _powers(p, is_near)
+            stand_in, anderson, n_draws = None, None, n_draws + 1  # Frees the old.
             is_rough = n_draws == 1 and not is_near and layout.n_rows > n_rows
             size = int(_ROUGH_SHARE * n_rows) if is_rough else n_rows
-            model = draw_model(problem, current, size, powers, certain, n_draws)
+            stand_in = draw_stand_in(problem, current, size, powers, certain, n_draws)
             is_fresh = is_near
 
         try:
-            if not (anderson or model.is_complete) and current.distance < _LINEAR:
-                anderson = AndersonSteps(model.calibrated(current.gram, p), p)
+            if not (anderson or stand_in.is_complete) and current.distance < _LINEAR:
+                anderson = AndersonSteps(stand_in.calibrated(current.gram, p), p)
             if anderson:
                 change = anderson.change(current.gram)
             else:
-                change, model = _solve_model(problem, current, model, is_near)
+                change, stand_in = _solve_stand_in(problem, current, stand_in, is_near)
             previous, current = current, advance(problem, current, change)
-        except np.linalg.LinAlgError:  # The model has led beyond the range of a float.
+        except np.linalg.LinAlgError:  # The step has left the range of a float.
             n_failures = _PATIENCE
             continue
 
@@ -92,22 +92,22 @@ def newton(problem: Problem, basis: Basis) -> Iterator[Iterate]:
             n_rows = min(int(_GROWTH * n_rows), limit)
 
 
-def _solve_model(
-    problem: Problem, current: Iterate, model: Model, is_near: bool
-) -> tuple[Matrix, Model]:
-    """Return the change of basis that the model asks for, and the model after it."""
+def _solve_stand_in(
+    problem: WeightsProblem, current: Iterate, stand_in: StandIn, is_near: bool
+) -> tuple[Matrix, StandIn]:
+    """Return the change of basis that the stand-in asks for, and its outcome."""
     p, distance = problem.p, current.distance
-    if model.is_complete:
+    if stand_in.is_complete:
         goal = problem.tol / (4 * max(p, 2))
-        if distance > 1e-3:  # Nearer, calibration removes the model's own rounding.
-            return minimize(model, p, goal)
+        if distance > 1e-3:  # Nearer, calibration removes the stand-in's own rounding.
+            return minimize(stand_in, p, goal)
         goal = min(goal, distance / 4)
     elif is_near:
         goal = _NEAR_GOAL * distance
     else:
-        return minimize(model, p, _FAR_GOAL * np.sqrt(model.rank))
-    change, _ = minimize(model.calibrated(current.gram, p), p, goal)
-    return change, model.changed(change)
+        return minimize(stand_in, p, _FAR_GOAL * np.sqrt(stand_in.rank))
+    change, _ = minimize(stand_in.calibrated(current.gram, p), p, goal)
+    return change, stand_in.changed(change)
 
 
 def _powers(p: float, is_near: bool) -> tuple[float, ...]:
@@ -117,12 +117,14 @@ def _powers(p: float, is_near: bool) -> tuple[float, ...]:
     return (p / 2, 1.0, 3.0) if p > 6 else (1.0,)
 
 
-def _heavy_units(model: Model | None, p: float, n_rows: int) -> np.ndarray:
+def _heavy_units(stand_in: StandIn | None, p: float, n_rows: int) -> np.ndarray:
     """Return the units that the last solution rested on, lest it be undone."""
-    if model is None:
+    if stand_in is None:
         return np.empty(0, dtype=np.intp)
-    own_weight = model.weights(p) * np.exp(-model.log_count)
-    return model.positions[own_weight > model.units.sizes * model.rank / n_rows]
+    own_weight = stand_in.weights(p) * np.exp(-stand_in.log_count)
+    return stand_in.positions[
+        own_weight > stand_in.units.sizes * stand_in.rank / n_rows
+    ]
 
 
 def _made_progress(best: Iterate, current: Iterate) -> bool:

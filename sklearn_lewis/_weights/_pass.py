@@ -11,18 +11,15 @@ from typing import Any
 import numpy as np
 
 from .._rows import Basis, Chunk, Rows, gram_matrix, map_values, symmetric_power
-from .._types import ROUNDOFF, Matrix, Values, Vector
+from .._types import LOG_RANGE, ROUNDOFF, SAFE_SQUARES, Matrix, Values, Vector
 from ._certificate import Rounding, error_bound
-
-# A squared norm outside this range may have lost digits to underflow or overflow.
-_SAFE_SQUARES = (1e-280, 1e280)
 
 # Short chunks round less in their sums, for a pass that needs every digit.
 _PRECISE_CHUNK_ROWS = 256
 
 
 @dataclass(frozen=True)
-class Problem:
+class WeightsProblem:
     """Which weights are wanted, and how precisely."""
 
     rows: Rows
@@ -70,7 +67,7 @@ def _rows_and_logs(chunk: Chunk, basis: Basis) -> tuple[Matrix, Vector, Vector]:
     Y = basis(chunk)
     squares = np.einsum("ij,ij->i", Y, Y)
     log_q = log_length = np.log(squares)
-    low, high = _SAFE_SQUARES
+    low, high = SAFE_SQUARES
     if len(Y) and not low < squares.min() <= squares.max() < high:
         extreme = np.flatnonzero((squares <= low) | (squares >= high))
         size = np.abs(Y[extreme]).max(axis=1)
@@ -104,13 +101,12 @@ def log_norms(rows: Rows, basis: Basis) -> Values:
         return rows.map(per_row)
     q = rows.unit_sums(lambda chunk: np.exp(per_row(chunk)))
     log_q = np.log(q)
-    extreme = (q <= _SAFE_SQUARES[0]) | (q >= _SAFE_SQUARES[1])
+    extreme = (q <= SAFE_SQUARES[0]) | (q >= SAFE_SQUARES[1])
     if extreme.any():
-
-        def by_group(chunk: Chunk) -> tuple[Any, Vector]:
-            return chunk.groups, per_row(chunk)
-
-        log_q[extreme] = rows.group_sums(by_group, q.shape, ufunc=np.logaddexp)[extreme]
+        sums = rows.group_sums(
+            lambda c: (c.groups, per_row(c)), q.shape, ufunc=np.logaddexp
+        )
+        log_q[extreme] = sums[extreme]
     if not basis.is_precise:
         return log_q
     estimate = np.where(log_q > -np.inf, log_q, 0)
@@ -146,11 +142,8 @@ def _shifted_gram(
     log_factor = np.subtract(log_w, shift, out=log_w)
     if log_factor.min() < negligible:  # Also keeps slow subnormals out of BLAS.
         kept = np.flatnonzero(log_factor >= negligible)
-        Y, log_length, log_factor = (
-            Y.T.take(kept, 1).T,
-            log_length[kept],
-            log_factor[kept],
-        )
+        Y = Y.T.take(kept, 1).T
+        log_length, log_factor = log_length[kept], log_factor[kept]
     log_factor -= log_length
     log_factor /= 2
     Y *= np.exp(log_factor, out=log_factor)[:, None]
@@ -173,7 +166,9 @@ def _chunk_rows(basis: Basis) -> int | None:
     return _PRECISE_CHUNK_ROWS if basis.is_precise else None
 
 
-def weighted_gram(rows: Rows, basis: Basis, log_factor: Values) -> tuple[float, Matrix]:
+def log_weighted_gram(
+    rows: Rows, basis: Basis, log_factor: Values
+) -> tuple[float, Matrix]:
     """Return ``Y' diag(exp(log_factor)) Y`` as a shift and a matrix.
 
     There is one factor per row or per group.
@@ -191,7 +186,7 @@ def weighted_gram(rows: Rows, basis: Basis, log_factor: Values) -> tuple[float, 
     return rows.reduce(on_chunk, *values, combine=_merge, chunk_rows=_chunk_rows(basis))
 
 
-def measure(problem: Problem, basis: Basis) -> Iterate:
+def measure(problem: WeightsProblem, basis: Basis) -> Iterate:
     """Make one pass. With groups it reads the rows twice: for ``q``, then for ``H``."""
     rows, p, rank = problem.rows, problem.p, basis.rank
     negligible = _negligible(rows)
@@ -206,7 +201,7 @@ def measure(problem: Problem, basis: Basis) -> Iterate:
         )
     else:
         log_q = log_norms(rows, basis)
-        shift, gram = weighted_gram(rows, basis, (p / 2 - 1) * log_q)
+        shift, gram = log_weighted_gram(rows, basis, (p / 2 - 1) * log_q)
     mean_weight = np.trace(gram) / rank
     gram = gram / mean_weight
     log_total = float(shift + np.log(mean_weight))
@@ -217,7 +212,8 @@ def measure(problem: Problem, basis: Basis) -> Iterate:
         row=basis.rounding,
         norm_depth=rank + 4 + _group_depth(rows, basis),
         gram_depth=rows.gram_depth(chunk_rows) + 3 * rows.n_merges(chunk_rows) + 8,
-        log_size=abs(log_total) + (p + 2) * 745.0 * rows.layout.is_scaled / max(p, 1),
+        log_size=abs(log_total)
+        + (p + 2) * LOG_RANGE * rows.layout.is_scaled / max(p, 1),
     )
     return Iterate(
         p,
@@ -231,7 +227,7 @@ def measure(problem: Problem, basis: Basis) -> Iterate:
     )
 
 
-def advance(problem: Problem, current: Iterate, change: Matrix) -> Iterate:
+def advance(problem: WeightsProblem, current: Iterate, change: Matrix) -> Iterate:
     """Make the pass for a changed basis, with extra bits once they are needed."""
     # Keeping the largest weights near 1 keeps their logarithms, and the rounding of
     # those, small. Below p = 2 that scale could leave the range of a float.

@@ -8,7 +8,7 @@ and ``t ** (p/2) w max(1, f)``.
 import numpy as np
 
 from .._rows import WORKSPACE_FLOATS, Rows, group_spectra, map_values
-from .._types import ROUNDOFF, TINY, Matrix, Values, Vector
+from .._types import LOG_RANGE, ROUNDOFF, TINY, Matrix, Values, Vector
 from ._pass import Iterate, scaled_rows
 
 # Beyond this, the spectra of all groups would take more passes than the weights.
@@ -21,7 +21,7 @@ def sensitivity_bounds(rows: Rows, iterate: Iterate) -> Values:
     if not rank:
         return map_values(lambda _, x: np.zeros((len(x), 2)), iterate.log_q, width=2)
     log_f = (p / 2 - 1) * np.log(rank)
-    margin = np.log1p(iterate.error_bound) + 8 * ROUNDOFF * (abs(log_f) + 745)
+    margin = np.log1p(iterate.error_bound) + 8 * ROUNDOFF * (abs(log_f) + LOG_RANGE)
     below, above = min(log_f, 0) - margin, max(log_f, 0) + margin
 
     def on_block(

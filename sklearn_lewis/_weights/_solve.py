@@ -6,22 +6,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._progress import SILENT, Progress
-from .._rows import Basis, find_basis
+from .._rows import Basis, Rows, find_basis
+from .._types import SolverOptions
+from .._warnings import warn_unconverged
 from ._cohen_peng import cohen_peng
 from ._fixed_point import fixed_point
-from ._newton import newton
-from ._pass import Iterate, Problem
+from ._newton import sampled_newton
+from ._pass import Iterate, WeightsProblem
 
+# Each with its default max_iter. The paper's algorithm has a limit of its own, and
+# Cohen-Peng is slow near p = 4.
 _SOLVERS = {
-    "auto": newton,
-    "newton": newton,
-    "fixed_point": fixed_point,
-    "cohen_peng": cohen_peng,
+    "auto": (sampled_newton, 200),
+    "newton": (sampled_newton, 200),
+    "fixed_point": (fixed_point, None),
+    "cohen_peng": (cohen_peng, 10_000),
 }
-
-# The paper's algorithm has a limit of its own, and Cohen-Peng is slow near p = 4.
-_DEFAULT_MAX_ITER = {"fixed_point": None, "cohen_peng": 10_000}
-_NEWTON_MAX_ITER = 200
 
 # Passes near the rounding floor that gain nothing, before the solver gives up.
 _STALLED_PASSES = 4
@@ -55,7 +55,7 @@ class Solution:
 
 
 def solve(
-    problem: Problem,
+    problem: WeightsProblem,
     solver: str = "auto",
     max_iter: int | None = None,
     *,
@@ -71,8 +71,9 @@ def solve(
         zero = Iterate(problem.p, basis, log_q, 0.0, np.empty((0, 0)), 0.0, 0.0, 0.0)
         return Solution(zero, 1, converged=True)
 
-    max_iter = max_iter or _DEFAULT_MAX_ITER.get(solver, _NEWTON_MAX_ITER)
-    iterates = itertools.islice(_SOLVERS[solver](problem, basis), max_iter)
+    method, default_max_iter = _SOLVERS[solver]
+    max_iter = max_iter or default_max_iter
+    iterates = itertools.islice(method(problem, basis), max_iter)
     best, n_iter, n_stalled = next(iterates), 0, 0
     try:
         for n_iter, current in enumerate(itertools.chain([best], iterates), start=1):
@@ -87,6 +88,22 @@ def solve(
         n_stalled += 1
     hit_rounding = n_stalled > 0 or best.rounding_floor == np.inf
     return Solution(best, n_iter, best.error_bound <= problem.tol, hit_rounding)
+
+
+def solve_and_warn(
+    rows: Rows,
+    p: float,
+    options: SolverOptions,
+    progress: Progress = SILENT,
+    aim: float | None = None,
+) -> Solution:
+    """Solve to ``aim``, or else to ``tol``, and warn if ``tol`` is missed."""
+    tol, solver, max_iter = options
+    problem = WeightsProblem(rows, p, aim or tol)
+    solution = solve(problem, solver, max_iter, progress=progress)
+    if not (solution.iterate.error_bound <= tol or progress.was_stopped):
+        warn_unconverged(solution.shortfall(tol))
+    return solution
 
 
 def _is_at_floor(current: Iterate, tol: float) -> bool:

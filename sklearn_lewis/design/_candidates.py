@@ -12,16 +12,7 @@ from typing import Self
 import numpy as np
 
 from .._input import Data
-from .._rows import (
-    Basis,
-    Chunk,
-    Gathered,
-    Rows,
-    find_basis,
-    gather,
-    gram_matrix,
-    symmetric_power,
-)
+from .._rows import Basis, Chunk, Gathered, Rows, find_basis, gather, symmetric_power
 from .._types import ROUNDOFF, Indices, Matrix, Vector
 
 # The change of basis gets extra bits once it may round by more than this.
@@ -54,18 +45,12 @@ class Candidates:
     def of(cls, data: Data, tol: float = 1.0) -> Self:
         """Find a basis whose rounding is well below ``tol``."""
         rows = data.rows()
-        basis = find_basis(rows)
-        if basis.rank and basis.rounding > min(_LOOSEST_ROUNDING, tol / 100):
-            basis = basis.precise()
-        return cls(data, rows, basis)
+        limit = min(_LOOSEST_ROUNDING, tol / 100)
+        return cls(data, rows, find_basis(rows).rounding_below(limit))
 
     @property
     def rank(self) -> int:
         return self.basis.rank
-
-    @property
-    def n_units(self) -> int:
-        return self.rows.layout.n_units
 
     @cached_property
     def columns(self) -> Indices:
@@ -103,15 +88,6 @@ class Candidates:
         """Collect the units at these sorted positions, in this basis."""
         return gather(self.rows, units, basis, self.rank)
 
-    def variances(self, basis: Basis) -> Vector:
-        """Return the squared norm of every unit in this basis."""
-
-        def squares(chunk: Chunk) -> Vector:
-            Y = basis(chunk)
-            return np.einsum("ij,ij->i", Y, Y)
-
-        return self.rows.unit_sums(squares)
-
     def information(self, allocation: Vector, basis: Basis) -> Matrix:
         """Return the information matrix in this basis."""
 
@@ -119,7 +95,7 @@ class Candidates:
             if not shares.all():
                 used = np.flatnonzero(shares)
                 chunk, shares = chunk[used], shares[used]
-            return gram_matrix(basis(chunk) * np.sqrt(shares)[:, None])
+            return basis.gram(chunk, shares)
 
         return self.rows.reduce(on_chunk, self._per_row(allocation))
 
@@ -136,9 +112,9 @@ class Candidates:
         """
         rank = self.rank
         if not rank:
-            return Assessment(self.basis, np.zeros(self.n_units), 0.0, 1.0)
+            return Assessment(self.basis, np.zeros(self.data.n_units), 0.0, 1.0)
         basis = self.whitened(allocation, self.basis)
-        variances = self.variances(basis)
+        variances = self.rows.unit_sums(basis.squared_norms)
         eigenvalues = np.linalg.eigvalsh(self.information(allocation, basis))
         log_det = np.log(np.maximum(eigenvalues, 0)).sum() - 2 * basis.log_det
 

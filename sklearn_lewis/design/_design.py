@@ -7,10 +7,10 @@ import numpy as np
 
 from .._input import check_data, check_p, check_tol, check_verbose
 from .._progress import SILENT, Progress
-from .._rows import Basis, numerics
+from .._rows import Basis, borrowed_threads
 from .._types import Vector
 from .._warnings import warn_unconverged
-from .._weights import Problem, solve
+from .._weights import WeightsProblem, solve
 from ._candidates import Candidates
 from ._optimal import d_optimal
 
@@ -109,7 +109,7 @@ def lewis_design(
     quantity = "efficiency gap" if p == np.inf else "error bound"
     progress = Progress("lewis_design" if check_verbose(verbose) else None, quantity)
     data = check_data(X, groups=groups, compute=True)
-    with numerics():
+    with borrowed_threads():
         outcome = solve_design(Candidates.of(data, tol), p, tol, progress=progress)
     outcome.warn()
     return outcome.design
@@ -151,7 +151,7 @@ def solve_design(
         assessment = candidates.assess(allocation)
     else:
         solution = solve(
-            Problem(candidates.rows, p, tol), basis=basis, progress=progress
+            WeightsProblem(candidates.rows, p, tol), basis=basis, progress=progress
         )
         if not solution.converged:
             shortfall = (

@@ -9,11 +9,18 @@ from typing import Any
 import numpy as np
 from joblib import Parallel, delayed
 
-from .._input import check_count, check_data, check_verbose, make_generator
-from .._rows import numerics
+from .._input import (
+    check_allocations,
+    check_count,
+    check_data,
+    check_n_failed,
+    check_n_jobs,
+    check_verbose,
+    make_generator,
+)
+from .._rows import borrowed_threads
 from .._types import Indices, Matrix
 from ._candidates import Candidates
-from ._checks import check_allocations, check_n_failed, check_n_jobs
 from ._survivors import Survivors
 
 # The failed rows of one task stay in cache, and a task is worth handing to a thread.
@@ -127,9 +134,9 @@ def failure_curves(
         check_n_failed(n_failed, data),
     )
     mean, error, loss = np.zeros((3, len(shares), len(n_failed)))
-    with numerics():
+    with borrowed_threads():
         candidates = Candidates.of(data)
-        rank, n_units = candidates.rank, candidates.n_units
+        rank, n_units = candidates.rank, candidates.data.n_units
         if not rank:  # There is no information to keep, and no rank to lose.
             return FailureCurves(mean, error, loss, n_failed)
         designs = [Survivors.of(candidates, allocation) for allocation in shares]
@@ -147,7 +154,7 @@ def failure_curves(
             else:
                 sets = _drawn_sets(n_units, count, batch, max_subsets, rng)
             tasks = (delayed(_log_shares)(designs, failed) for failed in sets)
-            with numerics():
+            with borrowed_threads():
                 log_shares = np.hstack(parallel(tasks))
                 kept = np.exp(log_shares / rank)
                 mean[:, level] = intact * kept.mean(axis=1)
@@ -163,7 +170,7 @@ def failure_curves(
 
 def _log_shares(designs: list[Survivors | None], failed: Indices) -> Matrix:
     log_shares = np.full((len(designs), len(failed)), -np.inf)
-    with numerics():
+    with borrowed_threads():
         for row, design in zip(log_shares, designs, strict=True):
             if design is not None:
                 row[:] = design.log_shares(failed)

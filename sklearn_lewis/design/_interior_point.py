@@ -67,7 +67,7 @@ def _step(
     units: Gathered, variances: Vector, mass: Vector, slack: Vector, tol: float
 ) -> tuple[Vector, Vector]:
     """Take Mehrotra's predictor and corrector step."""
-    solve = _newton_solver(units, variances, slack / mass)
+    solve = _hessian_solver(units, variances, slack / mass)
 
     def direction(products: Vector | float) -> tuple[Vector, Vector, float]:
         """Aim for these values of ``mass * slack``, and say how far one can go."""
@@ -89,7 +89,7 @@ def _step(
     return mass + length * d_mass, slack + length * d_slack
 
 
-def _newton_solver(
+def _hessian_solver(
     units: Gathered, variances: Vector, diagonal: Vector
 ) -> Callable[[Vector], Vector]:
     """Return a solver for the Hessian plus a diagonal, where ``M`` is the identity."""

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from .._draw import draw_by_priority
 from .._progress import SILENT, Progress
-from .._rows import fixed_uniform, symmetric_power
+from .._rows import symmetric_power
 from .._types import Indices, Vector
 from ._candidates import Assessment, Candidates
 from ._interior_point import optimal_masses
@@ -47,12 +48,14 @@ def d_optimal(
 
     working, basis = _spanning_units(candidates), candidates.basis
     finest = max(min(tol, 1.0) * _ROUND_GAIN, _FINEST_GAP)
-    goal = finest if len(working) == candidates.n_units else max(finest, _ROUND_GAIN)
+    goal = (
+        finest if len(working) == candidates.data.n_units else max(finest, _ROUND_GAIN)
+    )
     best: tuple[Vector, Assessment] | None = None
     n_setbacks = 0
     for n_round in range(1, _MAX_ROUNDS + 1):
         mass, slack = optimal_masses(candidates.gather(working, basis), goal)
-        allocation = np.zeros(candidates.n_units)
+        allocation = np.zeros(candidates.data.n_units)
         allocation[working] = mass / mass.sum()
         current = candidates.assess(allocation)
         if best is None or current.efficiency_bound > best[1].efficiency_bound:
@@ -73,7 +76,7 @@ def d_optimal(
         working, basis = np.union1d(working, added), current.basis
         goal = finest if is_solved else max(finest, min(goal, gap * _ROUND_GAIN))
     assert best is not None
-    return _without_traces(candidates, *best, tol, goal)
+    return _without_traces(candidates, *best, tol, finest)
 
 
 def _n_added(rank: int, n_kept: int) -> int:
@@ -85,23 +88,24 @@ def _worst_units(excess: Vector, count: int, stream: int) -> Indices:
     units = np.flatnonzero(excess > 0)
     if len(units) <= count:
         return units
-    keys = excess[units]
-    worst = np.argpartition(-keys, int(_WORST_SHARE * count))
-    keys /= -np.log(fixed_uniform(0, len(units), stream))
-    keys[worst[: int(_WORST_SHARE * count)]] = np.inf
-    return units[np.argpartition(-keys, count)[:count]]
+    scores = excess[units]
+    n_worst = int(_WORST_SHARE * count)
+    worst = np.argpartition(-scores, n_worst)[:n_worst]
+    scores[worst] = 0
+    drawn = draw_by_priority(scores, count - n_worst, stream=stream)[0]
+    return units[np.concatenate([worst, drawn])]
 
 
 def _spanning_units(candidates: Candidates) -> Indices:
     """Return a first working set, with some information in every direction."""
-    rank, n_units, basis = candidates.rank, candidates.n_units, candidates.basis
+    rank, n_units, basis = candidates.rank, candidates.data.n_units, candidates.basis
     count = _n_added(rank, 0)
     if n_units <= 2 * count:
         return np.arange(n_units)
     is_chosen = np.zeros(n_units)
     least = _LEAST_INFORMATION / n_units
     while True:
-        variances = candidates.variances(basis) * (1 - is_chosen)
+        variances = candidates.rows.unit_sums(basis.squared_norms) * (1 - is_chosen)
         is_chosen[_worst_units(variances, count, 0)] = 1.0
         information = candidates.information(is_chosen, candidates.basis)
         if np.linalg.eigvalsh(information)[0] > least:

@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
 
-from .._input import check_data, check_tol, check_verbose
-from .._rows import Basis, numerics
+from .._input import check_data, check_n_jobs, check_ps, check_tol, check_verbose
+from .._rows import Basis, borrowed_threads
 from .._types import Matrix, Vector
 from ._candidates import Candidates
-from ._checks import check_n_jobs, check_ps
 from ._design import Outcome, solve_design
 
 # The D-optimal design is the yardstick of every gain, so it is never solved loosely.
@@ -110,7 +109,7 @@ def design_path(
     ps, tol = check_ps(ps), check_tol(tol)
     n_jobs, verbose = check_n_jobs(n_jobs), check_verbose(verbose)
     data = check_data(X, groups=groups, compute=True)
-    with numerics():
+    with borrowed_threads():
         candidates = Candidates.of(data, tol)
 
     distinct = np.union1d(ps, [2, np.inf]).tolist()
@@ -146,7 +145,7 @@ def design_path(
 def _solve(
     candidates: Candidates, p: float, tol: float, basis: Basis | None = None
 ) -> Outcome:
-    with numerics():
+    with borrowed_threads():
         goal = min(tol, _YARDSTICK_TOL) if p == np.inf else tol
         return solve_design(candidates, p, goal, basis)
 

@@ -5,11 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from .._input import check_count, check_data, check_flag, check_verbose, make_generator
-from .._rows import find_basis, numerics
+from .._input import (
+    check_count,
+    check_data,
+    check_fixed,
+    check_flag,
+    check_verbose,
+    make_generator,
+)
+from .._rows import borrowed_threads, find_basis
 from .._types import Indices, Vector
 from ._candidates import Assessment, Candidates, as_blocks
-from ._checks import check_fixed
 from ._exchange import Search, make_search
 from ._optimal import d_optimal
 
@@ -97,7 +103,7 @@ def select_runs(
     rng, verbose = make_generator(random_state), check_verbose(verbose)
     data = check_data(X, groups=groups, compute=True)
     counts = check_fixed(fixed, data, n_runs, replace)
-    with numerics():
+    with borrowed_threads():
         candidates = Candidates.of(data)
         _check_enough_runs(candidates, counts, n_runs)
         if candidates.rank:
@@ -173,7 +179,8 @@ def _best_counts(
             _report(f"start {start + 1} of {n_starts}", log_det, candidates, guide)
 
     for _ in range(_MOST_POOLS if len(pool) < len(counts) else 0):
-        variances = candidates.variances(candidates.whitened(counts * 1.0, guide.basis))
+        basis = candidates.whitened(counts * 1.0, guide.basis)
+        variances = candidates.rows.unit_sums(basis.squared_norms)
         pool, search = search_among(counts > 0, variances)
         search.counts = counts[pool]
         search.exchange()

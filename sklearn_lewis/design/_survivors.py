@@ -5,7 +5,15 @@ from typing import Self
 
 import numpy as np
 
-from .._rows import WORKSPACE_FLOATS, Chunk, Gathered, column_scales, gather
+from .._rows import (
+    WORKSPACE_FLOATS,
+    Chunk,
+    Gathered,
+    above_noise,
+    column_noise,
+    column_scales,
+    gather,
+)
 from .._types import ROUNDOFF, Indices, Matrix, Vector
 from ._candidates import Candidates, as_blocks
 
@@ -15,9 +23,6 @@ _LEAST_SHARE = 1e-9
 # Where less than this share of the information is left in some direction, subtracting
 # the failed units has cancelled too many digits, and the survivors are read instead.
 _LEAST_LEFT = 1e-7
-
-# As for the rank of X: the noise of a column is its precision, or that of our work.
-_ARITHMETIC_NOISE = 16 * ROUNDOFF
 
 
 @dataclass(frozen=True)
@@ -42,7 +47,7 @@ class Survivors:
             return chunk.dense()[:, columns] * scales
 
         plain = gather(candidates.rows, used, plain_rows, rank)
-        noise = np.maximum(candidates.data.precision[columns], _ARITHMETIC_NOISE)
+        noise = column_noise(candidates.data.precision[columns])
         if len(plain.rows) < rank or _margin(plain.rows, noise) <= 1:
             return None
 
@@ -111,4 +116,4 @@ def _margin(rows: Matrix, noise: Vector) -> Vector:
     """Return the least singular value of each matrix, as a multiple of its noise."""
     norms = np.linalg.norm(rows, axis=-2, keepdims=True)
     scaled = rows / (np.where(norms > 0, norms, 1) * noise)
-    return np.linalg.svd(scaled, compute_uv=False)[..., -1] / np.sqrt(len(noise))
+    return above_noise(np.linalg.svd(scaled, compute_uv=False)[..., -1], len(noise))

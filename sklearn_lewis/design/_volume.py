@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._input import Data, check_data, make_generator
-from .._rows import find_basis, numerics
+from .._input import Data, check_data, check_tilt, make_generator
+from .._rows import borrowed_threads, find_basis
 from .._types import ROUNDOFF, Indices, Matrix, Vector
 from ._candidates import Candidates
-from ._checks import check_tilt
 
 # Over a wider range of tilts, a Gram matrix loses the rows of small tilt.
 _WIDEST_PLAIN_TILT = 1e10
@@ -58,7 +57,7 @@ def volume_sample(X: Any, *, tilt: Any = None, random_state: Any = None) -> Indi
     data = check_data(X, compute=True)
     factors = np.ones(data.n_rows) if tilt is None else check_tilt(tilt, data)
     kept = np.flatnonzero(factors)
-    with numerics():
+    with borrowed_threads():
         candidates = _candidates_among(data, kept)
         if candidates is None:
             return np.empty(0, dtype=np.intp)
@@ -121,7 +120,7 @@ def _draw(candidates: Candidates, tilt: Vector, rng: np.random.Generator) -> Ind
     rank = candidates.rank
     # The second whitening removes the rounding of the first.
     basis = candidates.whitened(tilt, candidates.whitened(tilt, candidates.basis))
-    totals = np.cumsum(tilt * candidates.variances(basis))
+    totals = np.cumsum(tilt * candidates.rows.unit_sums(basis.squared_norms))
     totals /= totals[-1]
     outside = np.eye(rank)  # Projects away from the rows drawn so far.
     drawn: list[int] = []

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from .._rows import WORKSPACE_FLOATS, MemoryRows, numerics
+from .._input import check_barrier_p, check_inequalities, check_point
+from .._rows import WORKSPACE_FLOATS, MemoryRows, borrowed_threads
 from .._types import TINY, Matrix, Vector
 from .._warnings import warn_unconverged
-from .._weights import Problem, solve
+from .._weights import WeightsProblem, solve
 from ._linalg import orthonormalize
-from ._polytope import check_polytope
+from ._polytope import make_polytope
 
 # The error of the weights that is aimed for, so that differences of gradients mean
 # something, and the error above which the user is told.
@@ -67,7 +68,7 @@ def lewis_barrier(A: Any, b: Any, x: Any, *, p: float | None = None) -> Barrier:
 
     Parameters
     ----------
-    A : array-like, sparse matrix or data frame of shape (n_rows, n_columns)
+    A : array-like, sparse matrix or data variables of shape (n_rows, n_columns)
         One row per face. It is brought into memory as a dense matrix. Either
         ``n_rows`` is at most 10,000 or ``n_columns`` is at most 140.
     b : array-like of shape (n_rows,)
@@ -106,13 +107,14 @@ def lewis_barrier(A: Any, b: Any, x: Any, *, p: float | None = None) -> Barrier:
     >>> barrier.hessian.diagonal().round(3)
     array([5., 5.])
     """
-    with numerics():
-        polytope = check_polytope(A, b)
-        p = polytope.check_p(p)
+    with borrowed_threads():
+        polytope = make_polytope(*check_inequalities(A, b))
+        p = check_barrier_p(p, len(polytope.b))
         _check_size(*polytope.A.shape)
-        rows = polytope.A / polytope.slack(polytope.check_point(x, "x"))[:, None]
+        x = polytope.require_inside(check_point(x, "x", polytope.A.shape[1]), "x")
+        rows = polytope.A / polytope.slack(x)[:, None]
         Q, _, log_det = orthonormalize(rows)
-        iterate = solve(Problem(MemoryRows.of(Q), p, _GOAL)).iterate
+        iterate = solve(WeightsProblem(MemoryRows.of(Q), p, _GOAL)).iterate
         # In the Lewis basis the determinant is 1, which leaves that of the basis.
         basis = iterate.basis.matrix
         log_det += np.linalg.slogdet(basis)[1] + len(basis) * iterate.log_scale

@@ -1,15 +1,13 @@
-"""A checked polytope: bounded, with a way to find a point well inside it."""
+"""A bounded polytope, with a way to find a point well inside it."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from .._input import check_data, check_length, check_p, check_vector
-from .._rows import Chunk, precise_product
+from .._rows import precise_product
 from .._types import ROUNDOFF, Indices, Matrix, Vector
-from ._frame import Frame, find_frame
 from ._linalg import orthonormalize, solve_program
+from ._variables import RoundVariables, round_variables
 
 # A start is inside by this many times the rounding of its coordinates.
 _MARGIN = 8 * ROUNDOFF
@@ -39,11 +37,7 @@ class Polytope:
     b: Vector
     positions: Indices  # Of these rows among the caller's.
     n_rows: int  # Zero rows included.
-    frame: Frame
-
-    def check_p(self, p: Any) -> float:
-        """Return ``p``. At log m, all m rows as copies of one scale it by only e."""
-        return max(2.0, float(np.log(len(self.b)))) if p is None else check_p(p)
+    variables: RoundVariables
 
     def slack(self, x: Vector) -> Vector:
         """Return ``b - A @ x``, with no cancellation far from the origin."""
@@ -51,14 +45,8 @@ class Polytope:
         terms = np.column_stack([self.A, self.b])[:, used]
         return precise_product(terms, np.append(-x, 1.0)[used, None])[:, 0]
 
-    def check_point(self, point: Any, name: str) -> Vector:
-        """Return a point that is strictly inside."""
-        x = check_vector(point, name)
-        if len(x) != self.A.shape[1]:
-            raise ValueError(
-                f"{name} has {len(x):,} entries and A has {self.A.shape[1]:,} columns. "
-                "Give one coordinate per column of A."
-            )
+    def require_inside(self, x: Vector, name: str) -> Vector:
+        """Return the point if it is strictly inside."""
         slack = self.slack(x)
         is_inside = (slack > 0) & np.isfinite(np.abs(self.A).max(axis=1) / slack)
         if not is_inside.all():
@@ -93,8 +81,8 @@ class Polytope:
         x = np.zeros(self.A.shape[1])
         proof = None
         for _ in range(_MOST_PROGRAMS):
-            distance = self.slack(x) / self.frame.lengths
-            blur = _MARGIN * (np.abs(self.A) @ np.abs(x)) / self.frame.lengths
+            distance = self.slack(x) / self.variables.lengths
+            blur = _MARGIN * (np.abs(self.A) @ np.abs(x)) / self.variables.lengths
             is_short = distance <= blur
             if not is_short.any():
                 return x
@@ -110,11 +98,13 @@ class Polytope:
             near = np.flatnonzero(room / zoom < _FAR)
             result = solve_program(
                 np.append(np.zeros(len(x)), -1.0),
-                A_ub=np.column_stack([self.frame.normals[near], np.ones(len(near))]),
+                A_ub=np.column_stack(
+                    [self.variables.normals[near], np.ones(len(near))]
+                ),
                 b_ub=room[near] / zoom,
                 bounds=[(None, None)] * len(x) + [(None, 1.0)],
             )
-            x = x + self.frame.matrix @ (zoom * result.x[:-1])
+            x = x + self.variables.matrix @ (zoom * result.x[:-1])
             proof = np.zeros(len(room))
             proof[near] = -result.ineqlin.marginals
             proof = proof if proof.sum() > 0.5 else None  # Else the cap of 1 held.
@@ -126,15 +116,11 @@ class Polytope:
         return f"no point satisfies all of rows {listed}"
 
 
-def check_polytope(A: Any, b: Any) -> Polytope:
-    """Check the arguments, and that no direction escapes all the faces."""
-    data = check_data(A, name="A", compute=True)
-    A = Chunk(data.X).dense()
-    b = check_vector(b, "b")
-    check_length("b", len(b), len(A), "A")
+def make_polytope(A: Matrix, b: Vector, precision: Vector) -> Polytope:
+    """Drop the zero rows, and refuse faces that let some direction escape."""
     is_face = A.any(axis=1)
     if (impossible := np.flatnonzero(~is_face & (b < 0))).size:
         row = impossible[0]
         raise ValueError(_EMPTY.format(f"row {row} of A is zero, and b is {b[row]:g}"))
-    frame = find_frame(A[is_face], data.precision)
-    return Polytope(A[is_face], b[is_face], np.flatnonzero(is_face), len(b), frame)
+    variables = round_variables(A[is_face], precision)
+    return Polytope(A[is_face], b[is_face], np.flatnonzero(is_face), len(b), variables)

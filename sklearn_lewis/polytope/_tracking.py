@@ -11,7 +11,7 @@ import numpy as np
 
 from .._rows import MemoryRows
 from .._types import Matrix
-from .._weights import Problem, solve
+from .._weights import WeightsProblem, solve
 
 # The final |H - I|, which is about the relative error of a walk's metric. A chain
 # would need some 1e8 independent samples to show it.
@@ -58,5 +58,5 @@ def refine_basis(
         velocity += residual
         change = change + velocity.dot(change)
         Y = change.dot(columns)
-    iterate = solve(Problem(MemoryRows.of(columns.T), p, _TOL)).iterate
+    iterate = solve(WeightsProblem(MemoryRows.of(columns.T), p, _TOL)).iterate
     yield iterate.basis.matrix.T * np.exp(iterate.log_scale), 0.0

@@ -11,11 +11,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from .._input import check_count, check_verbose, make_generator
-from .._rows import numerics
+from .._input import (
+    check_barrier_p,
+    check_count,
+    check_inequalities,
+    check_point,
+    check_verbose,
+    make_generator,
+)
+from .._rows import borrowed_threads
 from .._types import Matrix, Vector
 from ._linalg import orthonormalize
-from ._polytope import check_polytope
+from ._polytope import make_polytope
 from ._tracking import refine_basis
 
 # Each step draws its standard deviation, in the metric, between 0 and
@@ -34,7 +41,7 @@ _MOST_CENTRING_STEPS = 500
 _N_REPORTS = 10
 
 
-class _Point(NamedTuple):
+class _Site(NamedTuple):
     x: Vector
     basis: Matrix  # The Lewis basis of A_x, one vector per row.
 
@@ -47,24 +54,24 @@ class _Walk:
     b: Vector
     p: float
 
-    def start(self, x: Vector, slack: Vector) -> _Point:
+    def start(self, x: Vector, slack: Vector) -> _Site:
         Q, basis, _ = orthonormalize((self.columns / slack).T)
         ((change, _),) = refine_basis(Q.T, self.p)
-        return _Point(x, change @ basis.T)
+        return _Site(x, change @ basis.T)
 
     def _seen_from(self, x: Vector, basis: Matrix) -> Matrix | None:
         """Return the columns of ``A_x`` in this basis, or None if ``x`` is outside."""
         slack = self.b - x.dot(self.columns)
         return basis.dot(self.columns) / slack if slack.min() > 0 else None
 
-    def recentre(self, point: _Point) -> _Point:
+    def recentre(self, point: _Site) -> _Site:
         """Descend the Lewis barrier, as repeated faces push the usual centre aside."""
         x = point.x
         for _ in range(_MOST_CENTRING_STEPS):
             if (Y := self._seen_from(x, point.basis)) is None:
                 break
             ((change, _),) = refine_basis(Y, self.p)
-            point, Y = _Point(x, change @ point.basis), change @ Y
+            point, Y = _Site(x, change @ point.basis), change @ Y
             gradient = Y @ np.einsum("ij,ij->j", Y, Y) ** (self.p / 2)
             if (length := np.linalg.norm(gradient)) < _CENTRED:
                 break
@@ -72,7 +79,7 @@ class _Walk:
             x = x - gradient @ point.basis / (1 + self.p + length)
         return point
 
-    def step(self, point: _Point, rng: np.random.Generator) -> _Point:
+    def step(self, point: _Site, rng: np.random.Generator) -> _Site:
         """Return the next point, which after a rejection is the same object."""
         n = len(point.x)
         noise = rng.standard_normal(n)
@@ -90,7 +97,7 @@ class _Walk:
             doubt = (energy + math.sqrt(n)) / 2 * distance / (1 - 2 * distance)
             if not log_back + doubt > needed:
                 return point
-        return _Point(x, change.dot(point.basis))
+        return _Site(x, change.dot(point.basis))
 
 
 def dikin_walk(
@@ -112,7 +119,7 @@ def dikin_walk(
 
     Parameters
     ----------
-    A : array-like, sparse matrix or data frame of shape (n_rows, n_columns)
+    A : array-like, sparse matrix or data variables of shape (n_rows, n_columns)
         One row per face. It is brought into memory as a dense matrix.
     b : array-like of shape (n_rows,)
         The right-hand sides.
@@ -157,12 +164,15 @@ def dikin_walk(
     """
     n_samples, thin = check_count(n_samples, "n_samples"), check_count(thin, "thin")
     is_verbose, rng = check_verbose(verbose), make_generator(random_state)
-    with numerics():
-        polytope = check_polytope(A, b)
-        walk = _Walk(
-            np.ascontiguousarray(polytope.A.T), polytope.b, polytope.check_p(p)
-        )
-        x = polytope.centre() if x0 is None else polytope.check_point(x0, "x0")
+    with borrowed_threads():
+        polytope = make_polytope(*check_inequalities(A, b))
+        n_faces, n_columns = polytope.A.shape
+        columns = np.ascontiguousarray(polytope.A.T)
+        walk = _Walk(columns, polytope.b, check_barrier_p(p, n_faces))
+        if x0 is None:
+            x = polytope.centre()
+        else:
+            x = polytope.require_inside(check_point(x0, "x0", n_columns), "x0")
         point = walk.start(x, polytope.slack(x))
         if x0 is None:
             point = walk.recentre(point)

@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from sklearn_lewis import lewis_weights
-from sklearn_lewis._rows import numerics, ordered_map
+from sklearn_lewis._rows import borrowed_threads, ordered_map
 
 X = np.random.default_rng(0).standard_normal((150_000, 5))
 
@@ -34,7 +34,7 @@ def threads_used(n_threads):
 @pytest.mark.parametrize("limit", [1, 2])
 def test_a_fit_uses_the_threads_that_blas_was_allowed(limit):
     with threadpool_limits(limit):
-        with numerics():
+        with borrowed_threads():
             assert blas_threads() == 1
             assert threads_used(limit) == limit
         assert blas_threads() == limit
@@ -44,7 +44,7 @@ def test_overlapping_fits_share_the_threads_and_the_last_restores_them():
     first_in, second_in = threading.Event(), threading.Event()
 
     def first():
-        with numerics():
+        with borrowed_threads():
             first_in.set()
             second_in.wait(60)
 
@@ -52,7 +52,7 @@ def test_overlapping_fits_share_the_threads_and_the_last_restores_them():
     with ThreadPoolExecutor(1) as pool:
         future = pool.submit(first)
         first_in.wait(60)
-        with numerics():
+        with borrowed_threads():
             workers = set(ordered_map(lambda _: threading.get_ident(), range(1000)))
             second_in.set()
             future.result()
@@ -85,7 +85,7 @@ def test_ctrl_c_drops_the_remaining_tasks_and_leaves_no_thread(request):
 
     before = threading.active_count()
     with threadpool_limits(2):
-        with pytest.raises(KeyboardInterrupt), numerics():
+        with pytest.raises(KeyboardInterrupt), borrowed_threads():
             list(ordered_map(task, range(10_000)))
         assert blas_threads() == 2
     assert len(started) < 50
@@ -93,5 +93,5 @@ def test_ctrl_c_drops_the_remaining_tasks_and_leaves_no_thread(request):
 
 
 def test_an_error_in_any_thread_reaches_the_caller():
-    with threadpool_limits(2), numerics(), pytest.raises(ZeroDivisionError):
+    with threadpool_limits(2), borrowed_threads(), pytest.raises(ZeroDivisionError):
         list(ordered_map(lambda number: 1 / (number - 7), range(20)))

@@ -11,8 +11,8 @@ from scipy.special import rel_entr
 from sklearn.exceptions import ConvergenceWarning
 
 from sklearn_lewis import lewis_weights
-from sklearn_lewis._rows import MemoryRows, find_basis, numerics
-from sklearn_lewis._weights import Problem
+from sklearn_lewis._rows import MemoryRows, borrowed_threads, find_basis
+from sklearn_lewis._weights import WeightsProblem
 from sklearn_lewis._weights._fixed_point import fixed_point
 from sklearn_lewis.diagnostics import lewis_iterates
 
@@ -80,8 +80,8 @@ def test_there_are_n_rounds_and_they_suffice(grouped, p, tol):
     total_rank = 21 if grouped else 30
     limit = math.ceil(p * math.log(8 * p * math.sqrt(total_rank) / tol))
     rows = MemoryRows.of(X, groups=groups)
-    with numerics():
-        rounds = list(fixed_point(Problem(rows, p, tol), find_basis(rows)))
+    with borrowed_threads():
+        rounds = list(fixed_point(WeightsProblem(rows, p, tol), find_basis(rows)))
         weights = rounds[-1].weights()
     assert len(rounds) == limit
     assert_allclose(weights, algorithm_1(X, p, codes, 300)[-1], rtol=tol)

@@ -5,24 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from .._input import (
-    Data,
-    check_count,
-    check_length,
-    check_real,
-    check_vector,
-    in_memory,
-    locate_labels,
-    refuse_masked,
-)
 from .._types import Indices, Matrix, Vector
+from ._arrays import check_length, refuse_masked
+from ._calls import check_vector
+from ._data import Data
+from ._labels import locate_labels
+from ._parameters import check_count, check_real
+from ._partitions import in_memory
 
 
-def describe_units(data: Data) -> tuple[int, str]:
-    """Return the number of rows or groups, and the word for them."""
-    if data.labels is None:
-        return data.n_rows, "rows"
-    return len(data.labels), "groups"
+def _describe_units(data: Data) -> tuple[int, str]:
+    return data.n_units, "rows" if data.labels is None else "groups"
 
 
 def check_n_jobs(n_jobs: Any) -> int | None:
@@ -70,7 +63,7 @@ def _as_counts(values: Any, name: str, example: str) -> list[int]:
 
 def check_n_failed(n_failed: Any, data: Data) -> Indices:
     """Return at least one number of failures, none above the number of units."""
-    n_units, units = describe_units(data)
+    n_units, units = _describe_units(data)
     counts = _as_counts(n_failed, "n_failed", "[0, 1, 2]")
     if not counts or max(counts) > n_units:
         raise ValueError(
@@ -82,7 +75,7 @@ def check_n_failed(n_failed: Any, data: Data) -> Indices:
 
 def check_fixed(fixed: Any, data: Data, n_runs: int, replace: bool) -> Indices:
     """Return how often each unit has been run already."""
-    n_units, units = describe_units(data)
+    n_units, units = _describe_units(data)
     if data.labels is None:
         fixed = locate_labels(fixed, data.frame, "fixed")
     positions = [] if fixed is None else _as_counts(fixed, "fixed", "[0, 5]")
@@ -113,7 +106,7 @@ def check_fixed(fixed: Any, data: Data, n_runs: int, replace: bool) -> Indices:
 
 def check_allocations(allocations: Any, data: Data) -> Matrix:
     """Return one row of non-negative shares per design."""
-    n_units, units = describe_units(data)
+    n_units, units = _describe_units(data)
     if hasattr(allocations, "columns"):  # Iterating over a frame gives its columns.
         allocations = np.asarray(allocations)
     listed = _as_list(allocations, "allocations", "path.allocations")

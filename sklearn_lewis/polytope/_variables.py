@@ -18,7 +18,7 @@ _PARALLEL = 8
 _SPARE_STRETCHES = 5
 
 
-class Frame(NamedTuple):
+class RoundVariables(NamedTuple):
     """``A @ matrix == lengths[:, None] * normals``, for well spread unit normals."""
 
     matrix: Matrix
@@ -26,8 +26,8 @@ class Frame(NamedTuple):
     lengths: Vector
 
 
-def find_frame(A: Matrix, precision: Vector) -> Frame:
-    """Return the frame of rows that are not zero, or refuse them as unbounded."""
+def round_variables(A: Matrix, precision: Vector) -> RoundVariables:
+    """Return such variables for rows that are not zero, or refuse them as unbounded."""
     m, n = A.shape
     if m <= n:
         raise _unbounded(f"{n} variables need {n + 1} faces, A has {m}")
@@ -45,7 +45,7 @@ def find_frame(A: Matrix, precision: Vector) -> Frame:
         lengths = np.linalg.norm(normals, axis=1)
         normals /= lengths[:, None]
         if (ray := _escape(normals)) is None:
-            return Frame(scales[:, None] * matrix, normals, sizes * lengths)
+            return RoundVariables(scales[:, None] * matrix, normals, sizes * lengths)
         direction = matrix @ ray
         approach = precise_product(balanced, direction[:, None])[:, 0]
         if approach.max() <= _PARALLEL * precision @ np.abs(direction):

@@ -1,11 +1,24 @@
-"""Draw a sample of a fixed size, with known inclusion probabilities."""
+"""Draw rows or groups: scores in; positions and inclusion probabilities out.
 
+`draw` makes the user's sample, which is random and has exact probabilities. Solvers
+need the same sample each time, from one read. They keep the units whose score, over a
+`fixed_uniform` number, passes a threshold: a given one, or one that fits a budget.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ._rows import cached, concatenate, largest, map_values, reduce_values, take_values
+from ._rows import (
+    concatenate,
+    largest,
+    map_values,
+    persist_on_cluster,
+    reduce_values,
+    take_values,
+)
 from ._types import Indices, Values, Vector
 
 # Keeps ratios of scores within the range of a float.
@@ -16,14 +29,14 @@ _CERTAIN = 1 - 1e-9
 
 
 @dataclass(frozen=True)
-class Sample:
+class Draw:
     """Sorted positions of rows or groups, and the draws that found them."""
 
     positions: Indices
     probabilities: Vector  # Of the units at `positions`.
     all_probabilities: Values
 
-    def joined(self, other: "Sample") -> "Sample":
+    def joined(self, other: "Draw") -> "Draw":
         """Return the union with an independent draw."""
         either = map_values(
             lambda _, a, b: np.where(np.maximum(a, b) == 1, 1, a + b - a * b),
@@ -31,7 +44,7 @@ class Sample:
             other.all_probabilities,
         )
         positions = np.union1d(self.positions, other.positions)
-        return Sample(positions, take_values(either, positions), either)
+        return Draw(positions, take_values(either, positions), either)
 
 
 def draw(
@@ -41,22 +54,22 @@ def draw(
     *,
     uniform_share: float = 0.0,
     always_from: float = np.inf,
-) -> Sample:
+) -> Draw:
     """Draw ``size`` distinct units, or all that have a positive score.
 
     A share of the sample is spread evenly, which bounds every sample weight. The rest
-    follows the scores, and units that score ``always_from`` or more are certain.
+    follows the scores. Those from ``always_from`` up are certain, if they all fit.
     """
-    scores = cached(scores)
+    scores = persist_on_cluster(scores)
     probabilities = _probabilities(scores, size, uniform_share, always_from)
-    return Sample(*_pivotal(probabilities, rng), probabilities)
+    return Draw(*_pivotal(probabilities, rng), probabilities)
 
 
 def _probabilities(
     scores: Values, size: int, uniform_share: float, always_from: float
 ) -> Values:
     """Return ``floor + (1 - floor) * min(1, c * scores)``, summing to ``size``."""
-    top = np.sort(largest(lambda _, block: (block,), size + 1, scores)[1])[::-1]
+    top = np.sort(largest(size + 1, scores)[1])[::-1]
     if len(top) <= size or top[size] == 0:
         return map_values(lambda _, block: 1.0 * (block > 0), scores)
     cut = top[-1]
@@ -135,3 +148,56 @@ def _pivotal(probabilities: Values, rng: np.random.Generator) -> tuple[Indices, 
     drawn = np.append(inner_probabilities, straddler_probabilities)[chosen]
     order = np.argsort(positions)
     return positions[order], np.append(drawn, np.ones(len(certain)))[order]
+
+
+def fixed_uniform(start: int, count: int, stream: int = 0) -> Vector:
+    """Return numbers in (0, 1) that look random and depend on position alone.
+
+    This is the SplitMix64 mixing function. A generator would tie the numbers to the
+    way the rows are partitioned.
+    """
+    state = np.arange(start, start + count, dtype=np.uint64)
+    state += np.uint64((stream << 44) + 1)
+    state *= np.uint64(0x9E3779B97F4A7C15)
+    for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        state ^= state >> np.uint64(shift)
+        state *= np.uint64(multiplier)
+    state >>= np.uint64(12)
+    return (state.view(np.int64) + 0.5) * 2.0**-52
+
+
+def draw_in_block(
+    start: int, chances: Vector, stream: int = 0
+) -> tuple[Indices, Vector]:
+    """Keep each unit by its chance. Return positions, and their probabilities."""
+    index = np.flatnonzero(fixed_uniform(start, len(chances), stream) < chances)
+    return start + index, np.minimum(chances[index], 1)
+
+
+def draw_by_priority(
+    values: Values,
+    budget: int,
+    log_score: Callable[[Vector], Vector] = np.log,
+    *,
+    costs: Indices | None = None,
+    stream: int = 0,
+) -> tuple[Indices, Vector, Vector]:
+    """Return positions, their values, and the logarithms of their probabilities.
+
+    A unit costs 1 by default. The first one beyond the budget sets the threshold.
+    """
+
+    def priority(start: int, block: Vector) -> tuple[Vector, Vector]:
+        uniform = fixed_uniform(start, len(block), stream)
+        return log_score(block) - np.log(uniform), block
+
+    positions, priorities, found = largest(budget + 1, values, priority)
+    if costs is None:
+        threshold = priorities.min() if len(positions) > budget else -np.inf
+    else:
+        order = np.argsort(-priorities)
+        beyond = order[np.cumsum(costs[positions[order]]) > budget]
+        threshold = priorities[beyond[0]] if len(beyond) else -np.inf
+    kept = priorities > threshold
+    log_probabilities = np.minimum(log_score(found[kept]) - threshold, 0)
+    return positions[kept], found[kept], log_probabilities

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from sklearn_lewis._sampling import draw
+from sklearn_lewis._draw import draw
 
 
 @pytest.mark.parametrize("seed", range(20))

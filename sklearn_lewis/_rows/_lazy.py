@@ -1,0 +1,90 @@
+"""Run a function on each partition of Dask arrays. Dask is optional, so comes late."""
+
+import functools
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._types import Matrix, Summary, Values
+from ._threads import borrowed_threads
+
+# Summaries merged by one task: the tree stays shallow, and no task holds many.
+FAN_IN = 8
+
+
+def is_dask(data: Any) -> bool:
+    """Say whether this is a Dask collection, without importing Dask."""
+    return "dask" in sys.modules and bool(sys.modules["dask"].is_dask_collection(data))
+
+
+def persist(values: Values) -> Values:
+    """Hold lazy values where they are computed, so that later passes reuse them."""
+    # Optimised, tasks would differ from the same tasks in other passes.
+    return values.persist(optimize_graph=False) if is_dask(values) else values
+
+
+def persist_on_cluster(values: Values) -> Values:
+    """Spare the rows a read for each use of lazy values, if a cluster can hold them."""
+    if not is_dask(values):
+        return values
+    from dask.base import get_scheduler
+
+    client = getattr(get_scheduler(), "__self__", None)
+    return persist(values) if hasattr(client, "scheduler_info") else values
+
+
+def _run(function: Callable[..., Any], *arguments: Any) -> Any:
+    with borrowed_threads():
+        return function(*arguments)
+
+
+def _on_blocks(function: Callable[..., Any], arrays: Sequence[Any]) -> list[Any]:
+    """Return one delayed ``function(start, *blocks)`` per partition.
+
+    The arrays have the same known chunks of rows, none of them empty.
+    """
+    import dask
+
+    # Inside a partial, Dask neither hashes nor searches what the function holds.
+    task = dask.delayed(functools.partial(_run, function), name="lewis", pure=False)
+    starts = np.cumsum((0, *arrays[0].chunks[0][:-1])).tolist()
+    # Optimised apart, arrays from one source would each read it again.
+    blocks = [array.to_delayed(optimize_graph=False).ravel() for array in arrays]
+    return [task(*arguments) for arguments in zip(starts, *blocks, strict=True)]
+
+
+def reduce_lazy_values(
+    function: Callable[..., Summary],
+    arrays: Sequence[Any],
+    combine: Callable[[Any, Any], Any],
+) -> Summary:
+    """Reduce on the workers, so that one summary comes back to the client."""
+    import dask
+
+    def merge(*summaries: Summary) -> Summary:
+        with np.errstate(all="ignore"):
+            return functools.reduce(combine, summaries)
+
+    parts = _on_blocks(function, arrays)
+    while len(parts) > 1:
+        parts = [
+            dask.delayed(merge, pure=False)(*parts[first : first + FAN_IN])
+            for first in range(0, len(parts), FAN_IN)
+        ]
+    return parts[0].compute()
+
+
+def map_lazy_values(
+    function: Callable[..., Matrix], arrays: Sequence[Any], width: int | None
+) -> Any:
+    """Return a lazy float64 array with the row chunks of ``arrays``."""
+    import dask.array as da
+
+    tail = () if width is None else (width,)
+    meta = np.empty((0,) * (1 + len(tail)))
+    parts = zip(_on_blocks(function, arrays), arrays[0].chunks[0], strict=True)
+    return da.concatenate(
+        [da.from_delayed(part, (size, *tail), meta=meta) for part, size in parts]
+    )

@@ -1,0 +1,109 @@
+"""Checked arrays of features, targets, weights and groups, and their rows."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from .._types import Indices, Values, Vector
+from ._chunk import Chunk
+from ._dask import DaskRows
+from ._interface import Layout, Rows
+from ._lazy import is_dask
+from ._memory import MemoryRows
+from ._values import map_values, reduce_values
+
+
+@dataclass(frozen=True)
+class Table:
+    """Finite arrays of one length: all in memory, or all Dask with the same chunks."""
+
+    X: Any
+    precision: Vector  # The machine epsilon that each column was stored with.
+    y: Values | None = None
+    sample_weight: Values | None = None
+    codes: Values | None = None  # Each row's position in `labels`.
+    labels: np.ndarray | None = None  # Of the groups, sorted.
+
+    @property
+    def n_rows(self) -> int:
+        return int(self.X.shape[0])
+
+    @property
+    def n_units(self) -> int:
+        return self.n_rows if self.labels is None else len(self.labels)
+
+    def with_max_weight_one(self) -> Self:
+        """Return the same data with the weights divided by the largest of them."""
+        if self.sample_weight is None:
+            return self
+        top = reduce_values(lambda _, w: w.max(), self.sample_weight, combine=max)
+        if top == 1:
+            return self
+        return replace(self, sample_weight=self.sample_weight / top)
+
+    def group_sizes(self, *, positive_only: bool = False) -> Indices:
+        """Count each group's rows, or only those of positive weight."""
+        assert self.labels is not None
+        n_groups = len(self.labels)
+        arrays: list[Values] = [self.codes]
+        if positive_only and self.sample_weight is not None:
+            arrays.append(self.sample_weight)
+
+        def count(start: int, codes: Indices, weights: Any = None) -> Indices:
+            counted = codes if weights is None else codes[weights > 0]
+            return np.bincount(counted, minlength=n_groups)
+
+        return reduce_values(count, *arrays) if is_dask(self.X) else count(0, *arrays)
+
+    def total_weight(self, group_loss: str) -> float:
+        """Add up the weights of the rows, or the mean weights of the groups."""
+        weights = self.sample_weight
+        if self.labels is None or group_loss == "sum":
+            return self.n_rows if weights is None else float(weights.sum())
+        if weights is None:
+            return len(self.labels)
+        return float(
+            np.sum(weights / self.group_sizes(positive_only=True).clip(1)[self.codes])
+        )
+
+    def rows(
+        self,
+        p: float = 2.0,
+        *,
+        intercept: bool = False,
+        target: bool = False,
+        group_loss: str = "sum",
+    ) -> Rows:
+        """Return the rows of ``[X, 1, y]``, scaled by ``sample_weight ** (1 / p)``."""
+        fields = {
+            "X": self.X,
+            "y": self.y if target else None,
+            "log_scale": self._log_scale(p, group_loss),
+            "groups": self.codes,
+        }
+        added = np.full(intercept + target, self.precision.min())
+        layout = Layout(
+            self.n_rows,
+            np.concatenate([self.precision, added]),
+            None if self.codes is None else self.group_sizes(),
+            fields["log_scale"] is not None,
+        )
+        arrays = {name: array for name, array in fields.items() if array is not None}
+        if is_dask(self.X):
+            return DaskRows(arrays, intercept, layout)
+        return MemoryRows(Chunk(intercept=intercept, **arrays), layout)
+
+    def _log_scale(self, p: float, group_loss: str) -> Values | None:
+        def from_weights(start: int, weights: Vector) -> Vector:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                return np.where(weights > 0, np.log(weights) / p, -np.inf)
+
+        log_scale = None
+        if self.sample_weight is not None:
+            log_scale = map_values(from_weights, self.sample_weight)
+        if self.codes is None or group_loss == "sum":
+            return log_scale
+        per_group = -np.log(np.maximum(self.group_sizes(positive_only=True), 1)) / 2
+        per_row = map_values(lambda start, codes: per_group[codes], self.codes)
+        return per_row if log_scale is None else log_scale + per_row

@@ -1,0 +1,45 @@
+"""How many rows or groups to draw."""
+
+import math
+
+import numpy as np
+
+from .._rows import Table, reduce_values
+
+# With n_samples="auto". The excess loss is about rank / size, so 0.2% at most here.
+_ROWS_PER_RANK = 500
+# The rows of a group are alike, so enough rows can still be too few groups.
+_GROUPS_PER_RANK = 50
+
+# A sample of fewer units per rank needs precise weights to tell which must be in it.
+_ROOMY_SAMPLE = 6
+_PRECISE_TOL = 1e-6
+
+
+def sample_size(n_samples: int | float | None, rank: int, table: Table) -> int:
+    """Return the number of rows, or of groups, to draw."""
+    n_units = table.n_units
+    if n_samples is None:
+        size = math.ceil(_ROWS_PER_RANK * max(rank, 1) * n_units / table.n_rows)
+        size = max(size, _GROUPS_PER_RANK * rank)
+    else:
+        size = round(n_samples * n_units) if isinstance(n_samples, float) else n_samples
+    return min(max(size, rank, 1), n_units)
+
+
+def weights_tol(tol: float, n_samples: int | float | None, table: Table) -> float:
+    """Tighten ``tol`` if the sample may be barely larger than the rank."""
+    most_rank = table.X.shape[1] + 2
+    is_roomy = sample_size(n_samples, most_rank, table) >= _ROOMY_SAMPLE * most_rank
+    return tol if is_roomy else min(tol, _PRECISE_TOL)
+
+
+def first_draw_size(size: int, rank: int, table: Table) -> int:
+    """Return what is left for the first draw when top-ups share the sample."""
+    if table.labels is not None:
+        n_eligible = int(np.count_nonzero(table.group_sizes(positive_only=True)))
+    elif table.sample_weight is not None:
+        n_eligible = reduce_values(lambda _, w: int(np.sum(w > 0)), table.sample_weight)
+    else:
+        n_eligible = table.n_rows
+    return size if size >= n_eligible else min(max(size // 2, 2 * rank, 1), size)
