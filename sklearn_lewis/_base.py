@@ -1,7 +1,7 @@
 """What the estimators and results share: scoring, and being stored."""
 
 from collections import ChainMap
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from sklearn.base import RegressorMixin
@@ -102,7 +102,16 @@ def storable(owner: object, state: Any) -> dict[str, Any]:
     return state | dict(zip(lazy, values, strict=True))
 
 
-def store_fit(estimator: object, *parts: dict[str, Any], **attributes: Any) -> None:
-    """Set the attributes of a fit all at once, so that a failed fit changes none."""
-    estimator.__dict__.pop("feature_names_in_", None)
+def store_fit(
+    estimator: object,
+    *parts: dict[str, Any],
+    outdated: Sequence[str] = (),
+    **attributes: Any,
+) -> None:
+    """Set the attributes of a fit all at once, so that a failed fit changes none.
+
+    ``outdated`` names those that an earlier fit may have set, and this one may not.
+    """
+    for name in ("feature_names_in_", *outdated):
+        estimator.__dict__.pop(name, None)
     estimator.__dict__.update(ChainMap(*parts), **attributes)

@@ -27,10 +27,17 @@ from ._input import (
     take_rows,
     with_lazy_frames,
 )
-from ._rows import Rows, borrowed_threads
+from ._rows import Basis, Rows, borrowed_threads
 from ._sampling import SampleOptions, draw_lewis_sample
+from ._types import Matrix
 from ._warnings import warn
-from ._weights import canonical_basis, score_rows, solve_and_warn
+from ._weights import (
+    CompactBasis,
+    Weighing,
+    canonical_basis,
+    score_rows,
+    solve_and_warn,
+)
 
 
 @with_lazy_frames
@@ -95,7 +102,8 @@ class LewisWeightSampler(
         with these weights is unbiased for the loss of all rows.
     components_ : ndarray of shape (n_components, n_components)
         The Lewis basis, with ``n_features_in_ + fit_intercept`` components:
-        `transform` is ``[X, 1] @ components_.T``. It never involves ``y``.
+        `transform` is ``[X, 1] @ components_.T``. It never involves ``y``. For rows
+        that are mostly zeros it is formed when first used, up to 10,000 components.
     n_features_in_ : int
         The number of columns seen in `fit`.
     feature_names_in_ : ndarray of shape (n_features,)
@@ -120,6 +128,8 @@ class LewisWeightSampler(
     >>> X_sample.shape
     (200, 4)
     """
+
+    _compact: dict[str, Any] | None = None  # The basis, if the rows were sparse.
 
     def __init__(
         self,
@@ -187,10 +197,10 @@ class LewisWeightSampler(
             if target:  # The basis never involves y.
                 rows = rows.without_target()
                 solution = solve_and_warn(rows, p, solver)
-            basis, null_test = canonical_basis(rows, solution.iterate)
+            basis = _basis_attributes(rows, solution.iterate)
             found = describe_features(X, data), sample_attributes(sample, data)
             seen = {"_p": p, "_n_rows": data.n_rows, "_checksums": data.checksums}
-            store_fit(self, *found, seen, components_=basis.T, _null_test=null_test)
+            store_fit(self, *found, seen, basis, outdated=["components_", "_null_test"])
         if n_samples is not None and _is_feeding_a_step():
             warn(
                 f"n_samples={self.n_samples} has no effect on the next step, because "
@@ -225,7 +235,8 @@ class LewisWeightSampler(
         """Express every row in the Lewis basis.
 
         Without groups, sample weights or the target, the rows that were fitted have
-        ``norm(transform(X), axis=1) ** p == weights_``.
+        ``norm(transform(X), axis=1) ** p == weights_``. The result is dense, and is
+        refused above 10,000 columns.
 
         Parameters
         ----------
@@ -239,7 +250,7 @@ class LewisWeightSampler(
             frame if the output is set to pandas.
         """
         data, rows = self._read(X)
-        basis = np.ascontiguousarray(self.components_.T)
+        basis = np.ascontiguousarray(self._components().T)
         with borrowed_threads():
             Y = rows.map(lambda chunk: chunk.times(basis), width=len(basis))
         return data.partitioned(Y)
@@ -263,24 +274,50 @@ class LewisWeightSampler(
         """
         data, rows = self._read(X)
         with borrowed_threads():
-            scores = score_rows(rows, self.components_.T, self._null_test, self._p)
+            if self._compact is None:
+                scores = score_rows(rows, self.components_.T, self._null_test, self._p)
+            else:
+                scores = CompactBasis.restored(self._compact).score(rows, self._p)
         return data.partitioned(scores)
 
     def _read(self, X: Any) -> tuple[Data, Rows]:
         check_is_fitted(self)
-        intercept = len(self.components_) > self.n_features_in_
+        intercept = self._n_features_out > self.n_features_in_
         data = check_features(self, X)
         return data, data.rows(intercept=intercept)
 
     @property
     def _n_features_out(self) -> int:
-        return len(self.components_)
+        return len(
+            self.components_ if self._compact is None else self._compact["scales"]
+        )
+
+    def _components(self) -> Matrix:
+        """Return `components_`, which for sparse rows is formed when first needed."""
+        if "components_" not in vars(self) and self._compact is not None:
+            self.components_ = CompactBasis.restored(self._compact).square().T
+        return self.components_
+
+    def __getattr__(self, name: str) -> Any:
+        if name != "components_" or self._compact is None:
+            return super().__getattribute__(name)
+        try:
+            return self._components()
+        except ValueError as error:
+            raise AttributeError(str(error)) from None
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         tags.target_tags.required = self.use_target is True
         return tags
+
+
+def _basis_attributes(rows: Rows, found: Weighing) -> dict[str, Any]:
+    if not isinstance(found.basis, Basis):
+        return {"_compact": CompactBasis.of(rows, found).stored()}
+    basis, null_test = canonical_basis(rows, found)
+    return {"components_": basis.T, "_null_test": null_test, "_compact": None}
 
 
 def _is_feeding_a_step() -> bool:

@@ -24,6 +24,7 @@ LAYERS = """
     _types _warnings _plotting
     _progress _rows
     _draw
+    _sparse
     _weights _regression
     _sampling
     _input

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 Result = tuple[float, np.ndarray]
 
@@ -23,6 +24,25 @@ x <- table[, -1]; y <- table[, 1]
 set.seed(as.integer(given[4]))
 start <- Sys.time()
 fit <- suppressWarnings(rq.fit(x, y, tau = 0.5, method = given[3]))
+cat(sprintf("%.17g", c(difftime(Sys.time(), start, units = "secs"), fit$coefficients)))
+"""
+
+R_SPARSE_SCRIPT = """
+suppressMessages(library(quantreg))
+folder <- commandArgs(TRUE)[1]
+read <- function(name, type) {
+  path <- file.path(folder, name)
+  readBin(path, type, file.size(path))
+}
+x <- new("matrix.csr", ra = read("data", "double"), ja = read("indices", "integer"),
+         ia = read("indptr", "integer"), dimension = read("shape", "integer"))
+y <- read("y", "double")
+for (room in 2 * length(x@ra) * 4^(0:5)) {  # Workspace that it does not need slows it.
+  control <- list(tmpmax = room, nnzlmax = room, nsubmax = room)
+  start <- Sys.time()
+  fit <- try(suppressWarnings(rq.fit.sfn(x, y, control = control)), silent = TRUE)
+  if (is.list(fit) && fit$ierr %in% c(0, 17)) break
+}
 cat(sprintf("%.17g", c(difftime(Sys.time(), start, units = "secs"), fit$coefficients)))
 """
 
@@ -46,6 +66,22 @@ def quantreg(X: np.ndarray, y: np.ndarray, method: str, seed: int) -> Result | s
         return "singular matrix" if is_singular else " ".join(done.stderr.split())
     elapsed, *coef = map(float, done.stdout.split())
     return elapsed, table[:, 1:] @ coef
+
+
+def quantreg_sfn(X: sparse.csr_array, y: np.ndarray) -> Result:
+    """Time ``rq.fit.sfn`` alone, inside R, on a matrix that is already in its form."""
+    X = sparse.hstack([X, sparse.csr_array(np.ones((len(y), 1)))], format="csr")
+    integers = {"indices": X.indices + 1, "indptr": X.indptr + 1, "shape": X.shape}
+    with tempfile.TemporaryDirectory() as folder:
+        for name, values in integers.items():
+            np.asarray(values, dtype=np.int32).tofile(Path(folder, name))
+        X.data.tofile(Path(folder, "data"))
+        y.tofile(Path(folder, "y"))
+        Path(folder, "fit.R").write_text(R_SPARSE_SCRIPT)
+        command = ["Rscript", Path(folder, "fit.R"), folder]
+        done = subprocess.run(command, capture_output=True, text=True, check=True)
+    elapsed, *coef = map(float, done.stdout.split())
+    return elapsed, X @ np.array(coef)
 
 
 def pyfixest(X: np.ndarray, y: np.ndarray, p: float) -> Result:

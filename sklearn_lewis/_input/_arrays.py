@@ -18,17 +18,9 @@ from ._frames import (
     series_values,
 )
 
-_MAX_COLUMNS = 10_000
-
-
-def check_width(n_columns: int, name: str) -> None:
-    """Refuse a matrix whose Gram matrix would be too large to work with."""
-    if n_columns > _MAX_COLUMNS:
-        raise ValueError(
-            f"{name} has {n_columns:,} columns, and at most {_MAX_COLUMNS:,} are "
-            "supported, because the solvers hold square matrices of that size. Select "
-            "or combine columns first, for example with OneHotEncoder's min_frequency."
-        )
+# A frame of this many cells, with entries in at most this share, is read as sparse.
+_LARGE_FRAME = 500_000
+_SPARSE_SHARE = 1 / 8
 
 
 def as_matrix(
@@ -38,8 +30,6 @@ def as_matrix(
 
     With it come each column's machine epsilon, and the names of unordered categories.
     """
-    if len(getattr(X, "shape", ())) == 2:
-        check_width(X.shape[1], name)
     names, precision, categorical = None, None, []
     if is_frame(X):
         frame = FrameReader(X, name)
@@ -55,7 +45,6 @@ def as_matrix(
         ensure_min_samples=min_rows,
         input_name=name,
     )
-    check_width(X.shape[1], name)
     if sparse.issparse(X) and not X.has_canonical_format:
         X = X.copy()
         X.sum_duplicates()  # In their own type, as `toarray` adds them.
@@ -78,10 +67,30 @@ def _frame_values(
 ) -> tuple[Any, Vector | None]:
     if (block := frame.block()) is not None:
         return block, None
+    if shape[0] * shape[1] >= _LARGE_FRAME and (found := _sparse_values(frame, shape)):
+        return found
     values, precision = np.empty(shape, order="F"), np.empty(shape[1])
     for position, column in enumerate(frame.columns()):
         values[:, position], precision[position] = column, _precision(column.dtype)
     return values, precision
+
+
+def _sparse_values(
+    frame: FrameReader, shape: tuple[int, int]
+) -> tuple[Any, Vector] | None:
+    """Read a frame of dummies with no dense copy. Give up if it has many entries."""
+    rows, values, ends = [], [], [0]
+    for own_rows, own_values in frame.entries():
+        rows.append(own_rows)
+        values.append(own_values)
+        ends.append(ends[-1] + len(own_rows))
+        if ends[-1] > _SPARSE_SHARE * shape[0] * shape[1]:
+            return None
+    index = np.int32 if max(ends[-1], *shape) < 2**31 else np.int64
+    data = np.concatenate(values, dtype=np.float64, casting="unsafe")
+    parts = data, np.concatenate(rows, dtype=index), np.array(ends, dtype=index)
+    precision = np.array([_precision(column.dtype) for column in values])
+    return sparse.csc_array(parts, shape=shape), precision
 
 
 def refuse_masked(data: Any, name: str) -> None:

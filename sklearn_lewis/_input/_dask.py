@@ -11,7 +11,7 @@ import dask.array as da
 import numpy as np
 
 from .._rows import is_dask
-from ._arrays import as_matrix, as_vector, as_weights, check_length, check_width
+from ._arrays import as_matrix, as_vector, as_weights, check_length
 from ._checksums import Checksums, by_column, index_hashes
 from ._data import Data
 from ._frames import is_frame
@@ -131,7 +131,6 @@ def check_dask(
             f"X must have two dimensions, got {X.ndim}. Reshape your data to one row "
             "per sample and one column per feature."
         )
-    check_width(len(X.columns) if is_frame(X) else X.shape[1], "X")
     given = {
         "X": (X, _read_matrix),
         "y": (y, _read_target),

@@ -1,7 +1,7 @@
 """Read the data frames of any library, through narwhals."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeGuard
 
 import narwhals.stable.v2 as nw
 import numpy as np
@@ -13,6 +13,7 @@ from narwhals.dependencies import (
 )
 
 from .._rows import is_dask
+from .._types import Indices
 
 
 class UnpreparedError(ValueError):
@@ -125,33 +126,52 @@ class FrameReader:
     def block(self) -> Any:
         """Return columns of one type as the matrix that they are, or else None."""
         dtypes = set(getattr(self._table.to_native(), "dtypes", [None]))
-        if len(dtypes) != 1:
-            return None
-        if getattr(dtype := dtypes.pop(), "fill_value", None) == 0:
-            return self._table.to_native().sparse.to_coo()  # Narwhals has no such type.
+        dtype = dtypes.pop() if len(dtypes) == 1 else None
         is_plain = isinstance(dtype, np.dtype) and dtype.kind in "biuf"
         return self._table.to_numpy() if is_plain else None
 
     def columns(self) -> Iterator[np.ndarray]:
         """Yield each column as real numbers. Missing ones are NaN."""
-        for name, (key, dtype) in zip(self.names, self._schema.items(), strict=True):
+        for name, key in zip(self.names, self._schema, strict=True):
+            yield self._numbers(name, self._table[key])
+
+    def entries(self) -> Iterator[tuple[Indices, np.ndarray]]:
+        """Yield the rows in which each column is not zero, and its numbers there."""
+        for name, key in zip(self.names, self._schema, strict=True):
             column = self._table[key]
-            shown = getattr(column.to_native(), "dtype", dtype)
-            is_time = dtype.is_temporal() or str(shown).startswith("period")
-            if is_time or dtype == nw.String or dtype.is_nested():
-                raise not_numeric(self._name, name, shown, is_time)
-            values = series_values(column)
-            if values.dtype.kind == "c":
-                raise ValueError(f"Complex data not supported: {name!r} must be real.")
-            if values.dtype.kind not in "biuf":
-                is_time = values.dtype.kind in "mM"
-                if is_time or first_text(values) is not None:
-                    raise not_numeric(self._name, name, shown, is_time)
-                try:
-                    values = objects_as_floats(values)
-                except (TypeError, ValueError):
-                    raise not_numeric(self._name, name, shown, False) from None
-            yield values
+            array = getattr(column.to_native(), "array", None)
+            if _is_sparse_numbers(array):  # Narwhals would make it dense.
+                yield array.sp_index.to_int_index().indices, array.sp_values
+            else:
+                values = self._numbers(name, column)
+                rows = np.flatnonzero(values if values.dtype == bool else values != 0)
+                yield rows, values[rows]
+
+    def _numbers(self, name: Any, column: nw.Series[Any]) -> np.ndarray:
+        dtype = self._schema[column.name]
+        shown = getattr(column.to_native(), "dtype", dtype)
+        is_time = dtype.is_temporal() or str(shown).startswith("period")
+        if is_time or dtype == nw.String or dtype.is_nested():
+            raise not_numeric(self._name, name, shown, is_time)
+        values = series_values(column)
+        if values.dtype.kind == "c":
+            raise ValueError(f"Complex data not supported: {name!r} must be real.")
+        if values.dtype.kind in "biuf":
+            return values
+        is_time = values.dtype.kind in "mM"
+        if is_time or first_text(values) is not None:
+            raise not_numeric(self._name, name, shown, is_time)
+        try:
+            return objects_as_floats(values)
+        except (TypeError, ValueError):
+            raise not_numeric(self._name, name, shown, False) from None
+
+
+def _is_sparse_numbers(array: Any) -> TypeGuard[Any]:
+    """Say whether this is a sparse pandas array that leaves out zeros."""
+    if not hasattr(array, "sp_values") or array.sp_values.dtype.kind not in "biuf":
+        return False
+    return not is_missing(array.fill_value) and array.fill_value == 0
 
 
 def frame_rows(frame: Any, rows: Any) -> Any:

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from .._rows import Chunk
+from .._rows import Chunk, check_dense_width
 from .._types import Matrix, Vector
 from ._arrays import check_length
 from ._calls import check_data, check_vector
@@ -14,6 +14,7 @@ def check_inequalities(A: Any, b: Any) -> tuple[Matrix, Vector, Vector]:
     """Return a dense ``A``, ``b``, and the precision of each column of ``A``."""
     data, b = check_data(A, name="A", compute=True), check_vector(b, "b")
     check_length("b", len(b), data.n_rows, "A")
+    check_dense_width(data.X.shape[1])
     return Chunk(data.X).dense(), b, data.precision
 
 

@@ -5,10 +5,13 @@ divided by ``top``, the largest norm, so that no power overflows.
 """
 
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from .._rows import WORKSPACE_FLOATS, Chunk, gram_matrix
+from .._sparse import SparseBasis, SplitMatrix
 from .._types import Indices, Matrix, Values, Vector
 from ._loss import Loss
 from ._problem import Dual, FitProblem
@@ -20,7 +23,7 @@ class Derivatives:
 
     descent: Vector  # Minus the gradient.
     drift: Vector  # Its derivative by the logarithm of the smoothing.
-    hessian: Matrix
+    hessian: Any  # An array, or a `SplitGram`.
 
 
 @dataclass(frozen=True)
@@ -56,42 +59,53 @@ def differentiate(problem: FitProblem, point: Expansion) -> Derivatives:
     basis, p = problem.basis, problem.loss.p
     smoothed_share = (p - 2) * (point.smoothing / point.top) ** 2
 
-    def on_chunk(chunk: Chunk) -> tuple[Matrix, Matrix]:
+    def on_chunk(chunk: Chunk) -> tuple[Matrix, Any]:
         Y, r = basis.rows(chunk), basis.residual(chunk, point.coef) / point.top
         factors, squares, curvature = point.row_terms(chunk, r)
         pull = factors * r
         gradients = np.stack([pull, pull * smoothed_share / squares]) @ Y
+        if isinstance(Y, SplitMatrix):
+            return gradients, Y.gram(curvature)
         Y *= np.sqrt(curvature)[:, None]
         return gradients, gram_matrix(Y)
 
     (descent, drift), hessian = problem.rows.reduce(on_chunk)
     if point.group_norms is not None and p != 2:
         factors, squares = point.terms(point.group_norms / point.top)
-        strengths = (p - 2) * factors / squares
-        batch = (WORKSPACE_FLOATS + len(strengths)) // problem.rank
-        for first in range(0, len(strengths), batch):
-            part = strengths[first : first + batch]
-            moments = _group_moments(problem, point, first, len(part))
-            hessian += (moments.T * part) @ moments
+        bends = _sparse_bends if isinstance(basis, SparseBasis) else _dense_bends
+        hessian = hessian + bends(problem, point, factors / squares) * (p - 2)
     return Derivatives(descent, drift, hessian)
 
 
-def _group_moments(
-    problem: FitProblem, point: Expansion, first: int, count: int
-) -> Matrix:
-    """Return ``Y_g' r_g`` for a range of groups."""
-    basis = problem.basis
+def _dense_bends(problem: FitProblem, point: Expansion, strengths: Vector) -> Any:
+    """Return the Gram matrix of the groups' ``Y_g' r_g``, some groups at a time."""
+    basis, rank = problem.basis, problem.rank
 
-    def on_chunk(chunk: Chunk) -> tuple[Indices, Matrix]:
-        assert chunk.groups is not None
-        is_inside = (chunk.groups >= first) & (chunk.groups < first + count)
-        slots = chunk.groups[is_inside] - first
+    def on_chunk(chunk: Chunk, first: int) -> tuple[Indices, Any]:
+        is_inside = (chunk.units >= first) & (chunk.units < first + batch)
         if not is_inside.all():
             chunk = chunk[np.flatnonzero(is_inside)]
         r = basis.residual(chunk, point.coef) / point.top
-        return slots, basis.rows(chunk) * r[:, None]
+        return chunk.units - first, basis.rows(chunk) * r[:, None]
 
-    return problem.rows.group_sums(on_chunk, (count, problem.rank))
+    batch, total = (WORKSPACE_FLOATS + len(strengths)) // rank, np.zeros((rank, rank))
+    for first in range(0, len(strengths), batch):
+        part, terms = strengths[first : first + batch], partial(on_chunk, first=first)
+        moments = problem.rows.group_sums(terms, (len(part), rank))
+        total += (moments.T * part) @ moments
+    return total
+
+
+def _sparse_bends(problem: FitProblem, point: Expansion, strengths: Vector) -> Any:
+    """Return the same for sparse rows, whose sums have no more entries than they do."""
+    basis, n_groups = problem.basis, len(strengths)
+
+    def on_chunk(chunk: Chunk) -> SplitMatrix:
+        r = basis.residual(chunk, point.coef) / point.top
+        terms: Any = basis.rows(chunk) * r[:, None]
+        return terms.summed(chunk.groups, n_groups)
+
+    return problem.rows.reduce(on_chunk).gram(strengths)
 
 
 def newton_dual(problem: FitProblem, point: Expansion, step: Vector) -> Dual:
@@ -103,13 +117,13 @@ def newton_dual(problem: FitProblem, point: Expansion, step: Vector) -> Dual:
     along_groups = None
     if point.group_norms is not None:
         along_groups = problem.rows.unit_sums(
-            lambda c: basis.residual(c, point.coef) / point.top * (basis.rows(c) @ step)
+            lambda c: basis.residual(c, point.coef) / point.top * basis.times(c, step)
         )
 
-    def dual(chunk: Chunk, Y: Matrix) -> Vector:
+    def dual(chunk: Chunk) -> Vector:
         r = basis.residual(chunk, point.coef) / point.top
         factors, squares, curvature = point.row_terms(chunk, r)
-        u = factors * r - curvature * (Y @ step)
+        u = factors * r - curvature * basis.times(chunk, step)
         if along_groups is not None:
             u -= (p - 2) * factors / squares * along_groups[chunk.groups] * r
         return u

@@ -12,16 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from .._rows import Chunk, precise_product, precise_product_error, reduce_values
-from .._types import ROUNDOFF, Matrix, Vector
+from .._rows import Chunk, add, reduce_values
+from .._types import ROUNDOFF, Vector
+from ._moment import moment_bound, moment_sums
 from ._norms import merge_power_sums, power_sum
 from ._problem import FitProblem, Proposal
 
-# Y'u is summed in blocks of this many rows, which keeps its rounding bound small.
-_SUM_BLOCK = 128
-
-# The smallest singular value of a whitened problem, and the largest.
-_SINGULAR_VALUES = (0.7, 1.3)
+_LEAST_SINGULAR = 0.7  # Of Y, in a whitened problem.
 
 
 @dataclass(frozen=True)
@@ -31,25 +28,16 @@ class GapProof:
     rounding: float = 0.0  # The part of it that allows for rounding in the proof.
 
 
-def _blocked_sum(u: Vector, Y: Matrix) -> Vector:
-    count = len(u) // _SUM_BLOCK
-    size = count * _SUM_BLOCK
-    stack = Y[:size].reshape(count, _SUM_BLOCK, Y.shape[1])
-    blocks = u[:size].reshape(count, 1, _SUM_BLOCK) @ stack
-    return blocks.sum(axis=(0, 1)) + u[size:] @ Y[size:]
-
-
 def prove_gap(problem: FitProblem, proposal: Proposal) -> GapProof:
     """Bound the gap of a proposal, with every rounding allowed for."""
     rows, basis, loss, rank = problem.rows, problem.basis, problem.loss, problem.rank
     layout, coef, dual, p = rows.layout, proposal.coef, proposal.dual(), loss.p
     q = loss.dual_p
-    is_precise, has_groups = basis.is_precise, layout.group_sizes is not None
 
-    def per_row(chunk: Chunk, Y: Matrix) -> tuple[Vector, Vector, Vector]:
+    def per_row(chunk: Chunk) -> tuple[Vector, Vector, Vector]:
         """Return the residuals, the dual point, and the size of the terms of each r."""
-        terms = chunk.scaled(np.abs(chunk.dense()) @ np.abs(coef))
-        return basis.residual(chunk, coef), dual(chunk, Y), terms
+        terms = chunk.scaled(chunk.sizes().times(np.abs(coef)))
+        return basis.residual(chunk, coef), dual(chunk), terms
 
     def norms(r: Vector, u: Vector, terms: Vector) -> tuple[Any, ...]:
         return (
@@ -61,20 +49,21 @@ def prove_gap(problem: FitProblem, proposal: Proposal) -> GapProof:
     def merge_norms(left: Any, right: Any) -> tuple[Any, ...]:
         return tuple(map(merge_power_sums, left, right, (p, q, p)))
 
-    def on_chunk(chunk: Chunk) -> tuple[Vector, Any]:
-        Y = basis.rows(chunk)
-        r, u, terms = per_row(chunk, Y)
-        moment = precise_product(u[None], Y)[0] if is_precise else _blocked_sum(u, Y)
-        return np.append(moment, [r @ u, u @ u]), norms(r, u, terms)
+    def on_chunk(chunk: Chunk) -> tuple[Any, ...]:
+        r, u, terms = per_row(chunk)
+        sums = np.array([r @ u, u @ u])
+        return moment_sums(basis, chunk, u), sums, norms(r, u, terms)
 
-    def merge(left: Any, right: Any) -> tuple[Vector, Any]:
-        return left[0] + right[0], merge_norms(left[1], right[1])
-
-    sums, powers = rows.reduce(on_chunk, combine=merge)
-    if has_groups:
-        squares = rows.unit_sums(
-            lambda c: np.square(np.column_stack(per_row(c, basis.rows(c)))), width=3
+    def merge(left: Any, right: Any) -> tuple[Any, ...]:
+        return (
+            add(left[0], right[0]),
+            left[1] + right[1],
+            merge_norms(left[2], right[2]),
         )
+
+    moments, (product, dual_square), powers = rows.reduce(on_chunk, combine=merge)
+    if layout.group_sizes is not None:
+        squares = rows.unit_sums(lambda c: np.column_stack(per_row(c)) ** 2, width=3)
         powers = reduce_values(
             lambda _, block: norms(*np.sqrt(block).T), squares, combine=merge_norms
         )
@@ -84,27 +73,26 @@ def prove_gap(problem: FitProblem, proposal: Proposal) -> GapProof:
     )
     least_tilt = (2 * min(loss.quantile, 1 - loss.quantile)) ** (1 / p)
     terms *= (2 * max(loss.quantile, 1 - loss.quantile)) ** (1 / p)
-    rounding_of_fit = (layout.n_columns + 8) * ROUNDOFF * terms
+    rounding_of_fit = (basis.n_terms + 8) * ROUNDOFF * terms
     if norm <= rounding_of_fit or not rank:
         return GapProof(0.0)
     floor = rounding_of_fit / norm
 
     depth = rows.n_merges(layout.chunk_rows) + 8
-    residual_error = rounding_of_fit
-    if is_precise:
-        residual_error = 4 * precise_product_error(layout.n_columns) * terms
-        sum_error = depth * ROUNDOFF + precise_product_error(layout.chunk_rows)
-    else:
-        sum_error = (depth + _SUM_BLOCK + layout.chunk_rows // _SUM_BLOCK) * ROUNDOFF
-    smallest, biggest = _SINGULAR_VALUES
-    moment_error = (basis.rounding + sum_error) * biggest * np.sqrt(rank * sums[-1])
-    moment = np.linalg.norm(sums[:-2]) + moment_error
-    # |step| <= |Y step|_2 / smallest, and |Y step|_p <= |r|_p + |best r|_p.
-    step = 2 * norm / least_tilt * layout.n_units ** max(1 / 2 - 1 / p, 0) / smallest
+    residual_error = basis.residual_rounding * terms
+    moment, moment_error = moment_bound(basis, moments, np.sqrt(dual_square), rows)
+    # |step| <= |Y step|_2 / 0.7, and |Y step|_p <= |r|_p + |best r|_p.
+    step = (
+        2
+        * norm
+        / least_tilt
+        * layout.n_units ** max(1 / 2 - 1 / p, 0)
+        / _LEAST_SINGULAR
+    )
     # Sums of non-negative terms, r'u (nearly one), powers, and the row factors.
     n_roundings = min(layout.chunk_rows, layout.n_rows) + depth + rows.group_sum_depth()
     relative = 4 * (n_roundings + 1500 * layout.is_scaled) * ROUNDOFF
-    lower = (sums[-2] - step * moment) / dual_norm - residual_error - relative * norm
+    lower = (product - step * moment) / dual_norm - residual_error - relative * norm
     gap = (
         (norm + residual_error) / lower - 1
         if problem.is_whitened and lower > 0

@@ -41,3 +41,9 @@ class Histogram:
         if n_zero == total:
             return 0.0
         return self.covering(n_zero + max(share * (total - n_zero), 1))[0]
+
+    def below(self, limit: float) -> int:
+        """Count the values below a limit that `covering` gave, or below infinity."""
+        return int(
+            self.cumulative[(np.float64(limit).view(np.int64) >> _BIN_SHIFT) - 1]
+        )

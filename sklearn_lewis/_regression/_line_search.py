@@ -45,10 +45,10 @@ def _line(problem: FitProblem, coef: Vector, step: Vector) -> Values:
 
     Rows have no ``c``.
     """
-    rows, basis, direction = problem.rows, problem.basis, problem.basis.head @ step
+    rows, basis = problem.rows, problem.basis
 
     def pair(chunk: Chunk) -> Matrix:
-        return np.column_stack([basis.residual(chunk, c) for c in (coef, direction)])
+        return np.column_stack([basis.residual(chunk, coef), basis.times(chunk, step)])
 
     if rows.layout.group_sizes is None:
         return persist_on_cluster(rows.map(pair, width=2))

@@ -5,14 +5,23 @@ Solve on a working set, add the worst units, and repeat until none is worse.
 
 import functools
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
 
 from .._draw import draw_by_priority
 from .._rows import Chunk, Gathered, largest, weighted_gram
-from .._types import Indices, Matrix, Vector
-from ._linalg import cholesky, longest_step, solver_for
+from .._sparse import SplitMatrix
+from .._types import Indices, Vector
+from ._linalg import (
+    cholesky,
+    factor_of,
+    gram_of,
+    longest_step,
+    unit_moments,
+    with_column,
+)
 from ._problem import Dual, FitProblem, Proposal
 
 # Rows added per round. About n + 1 units decide the fit; spares save rounds.
@@ -37,7 +46,7 @@ def minimax_regression(problem: FitProblem, coef: Vector) -> Iterator[Proposal]:
     while n_settled < 2:
         units = np.union1d(units, worst)
         step, dual_step, multipliers = _interior_point(
-            problem.gather(units, coef), accuracy
+            *problem.gather(units, coef), accuracy
         )
         dual = functools.partial(_extend, problem, coef, dual_step, units, multipliers)
         coef, count = basis.moved(coef, step), count * _GROWTH
@@ -54,24 +63,24 @@ def _extend(
     """Return ``multiplier * (r - Y step)`` on the working set, and 0 elsewhere."""
     basis = problem.basis
 
-    def dual(chunk: Chunk, Y: Matrix) -> Vector:
-        own = chunk.groups
-        if own is None:
-            own = chunk.start + np.arange(len(chunk))
-        index = np.minimum(np.searchsorted(units, own), len(units) - 1)
-        factors = multipliers[index] * (units[index] == own)
-        return factors * (basis.residual(chunk, coef) - Y @ step)
+    def dual(chunk: Chunk) -> Vector:
+        index = np.minimum(np.searchsorted(units, chunk.units), len(units) - 1)
+        factors = multipliers[index] * (units[index] == chunk.units)
+        return factors * (basis.residual(chunk, coef) - basis.times(chunk, step))
 
     return dual
 
 
 def _stiff_solver(
-    slopes: Matrix, rates: Vector, curvature: Matrix
+    slopes: Any, rates: Vector, curvature: Any
 ) -> Callable[[Vector], Vector]:
     """Factor ``slopes' diag(rates) slopes + curvature``, the largest rates apart.
 
     Added to a Gram matrix, those would swamp the directions that few units decide.
+    Sparse rows cannot be kept apart. A ridge then holds those directions still.
     """
+    if isinstance(slopes, SplitMatrix):
+        return factor_of(slopes.gram(rates) + curvature.padded()).solve
     is_stiff = (
         rates >= np.sort(rates)[-min(_STIFF_PER_COLUMN * slopes.shape[1], len(rates))]
     )
@@ -82,14 +91,15 @@ def _stiff_solver(
     return lambda target: lapack.dpotrs(factor, target)[0]
 
 
-def _interior_point(units: Gathered, accuracy: float) -> tuple[Vector, Vector, Vector]:
+def _interior_point(
+    units: Gathered, r: Vector, accuracy: float
+) -> tuple[Vector, Vector, Vector]:
     """Minimise ``t`` subject to ``|r_g - Y_g step|^2 / 2 + slack_g = t``.
 
     Returns the step, the least squares step under the multipliers, and those.
     Weighted by the multipliers, the residual of the second is a dual point.
     """
-    Y, r = units.rows[:, :-1], units.rows[:, -1]
-    scale = np.sqrt(units.total(r * r).max()) or 1.0
+    Y, scale = units.rows, np.sqrt(units.total(r * r).max()) or 1.0
     r = r / scale
     half_squares = units.total(r * r) / 2
     count = len(half_squares)
@@ -101,10 +111,10 @@ def _interior_point(units: Gathered, accuracy: float) -> tuple[Vector, Vector, V
     for _ in range(_MOST_ITERATIONS):
         e = r - Y @ step
         half_squares = units.total(e * e) / 2
-        slopes = np.column_stack([units.total(Y * e[:, None]), np.ones(count)])
-        curvature = weighted_gram(Y, units.spread(multipliers))
+        slopes = with_column(unit_moments(units, e), np.ones(count))
+        curvature = gram_of(Y, units.spread(multipliers))
         moment = multipliers @ slopes
-        correction = solver_for(curvature)(moment[:-1])
+        correction = factor_of(curvature).solve(moment[:-1])
         lower = (multipliers @ half_squares - moment[:-1] @ correction / 2) / moment[-1]
         if half_squares.max() < best_primal[0]:
             best_primal = (half_squares.max(), step)

@@ -69,11 +69,13 @@ def _fit_sample(
     problem: FitProblem, coef: Vector, units: Indices, shares: Vector, is_warm: bool
 ) -> tuple[Vector, float]:
     """Return the sample's fit, and its largest residual norm."""
-    gathered, rank, p = problem.gather(units, coef), problem.rank, problem.loss.p
-    gathered.rows[:] *= gathered.spread(shares ** (-1 / p))[:, None]
+    rank, p = problem.rank, problem.loss.p
+    gathered, residual = problem.gather(units, coef)
+    both = np.column_stack([gathered.rows, residual])
+    both *= gathered.spread(shares ** (-1 / p))[:, None]
     groups = None if gathered.starts is None else gathered.spread(np.arange(len(units)))
     basis = Basis(np.eye(rank + 1, rank), np.eye(rank, rank + 1))
-    rows = MemoryRows.of(gathered.rows, groups=groups)
+    rows = MemoryRows.of(both, groups=groups)
     sample = FitProblem(rows, basis, problem.loss, tol=1e-3 / p)
     steps = smooth_newton(sample, np.eye(rank + 1)[-1], is_warm=is_warm and p <= 128)
     for proposal in itertools.islice(steps, _MOST_STEPS):

@@ -1,7 +1,8 @@
-"""A regression problem in a basis that makes its columns orthonormal."""
+"""A regression problem in a basis that makes its columns orthonormal, or sparse."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -15,16 +16,17 @@ from .._rows import (
     persist_on_cluster,
     symmetric_power,
 )
+from .._sparse import Factor, SparseBasis, SplitMatrix, find_sparse_basis
 from .._types import ROUNDOFF, Indices, Matrix, Values, Vector
 from ._loss import Loss
 
-# Maps a chunk and its rows in the basis to its part of a dual point u, with Y'u = 0.
-Dual = Callable[[Chunk, Matrix], Vector]
+# Maps a chunk to its part of a dual point u, with Y'u = 0.
+Dual = Callable[[Chunk], Vector]
 
 
 def no_dual() -> Dual:
     """Return the dual point of zeros, which is enough when all residuals are zero."""
-    return lambda chunk, Y: np.zeros(len(chunk))
+    return lambda chunk: np.zeros(len(chunk))
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,7 @@ class FitProblem:
     """
 
     rows: Rows
-    basis: Basis  # With a row of zeros for y.
+    basis: Basis | SparseBasis  # With a row of zeros for y.
     loss: Loss
     tol: float
     is_whitened: bool = True  # Whether the singular values of Y are within [0.7, 1.3].
@@ -66,24 +68,61 @@ class FitProblem:
 
     def noise(self, coef: Vector) -> float:
         """Return about what rounding the coefficients does to a typical residual."""
-        terms = np.abs(self.basis.inverse) @ np.abs(coef)
-        return ROUNDOFF * float(np.linalg.norm(terms)) / self.rows.layout.n_units**0.5
+        return ROUNDOFF * self.basis.term_size(coef) / self.rows.layout.n_units**0.5
 
     def leverage(self) -> Values:
         """Return the Lewis weights for p = 2, of each row or group."""
         return persist_on_cluster(self.rows.unit_sums(self.basis.squared_norms))
 
-    def gather(self, units: Indices, coef: Vector) -> Gathered:
-        """Bring ``[Y, r]`` of some rows or groups into memory."""
+    def gather(self, units: Indices, coef: Vector) -> tuple[Gathered, Vector]:
+        """Bring ``Y`` and the residuals of some rows or groups into memory."""
         basis = self.basis
+        if isinstance(basis, SparseBasis):
+            return _gather_sparse(self.rows, basis, units, coef)
 
         def on_chunk(chunk: Chunk) -> Matrix:
             return np.column_stack([basis.rows(chunk), basis.residual(chunk, coef)])
 
-        return gather(self.rows, units, on_chunk, self.rank + 1)
+        both = gather(self.rows, units, on_chunk, self.rank + 1)
+        return Gathered(both.rows[:, :-1], both.starts), both.rows[:, -1]
 
 
-def make_problem(rows: Rows, loss: Loss, tol: float) -> FitProblem:
+def _gather_sparse(
+    rows: Rows, basis: SparseBasis, units: Indices, coef: Vector
+) -> tuple[Gathered, Vector]:
+    """Take groups whole, since condensing them would make them dense."""
+
+    def on_chunk(chunk: Chunk) -> tuple[list[Any], ...]:
+        index = np.flatnonzero(np.isin(chunk.units, units))
+        residual = basis.residual(chunk, coef)[index]
+        return [basis.rows(chunk, index)], [residual], [chunk.units[index]]
+
+    parts, residuals, owners = rows.reduce(on_chunk)
+    Y, residual = SplitMatrix.stacked(parts), np.concatenate(residuals)
+    if rows.layout.group_sizes is None:
+        return Gathered(Y), residual
+    order, sizes = np.argsort(np.concatenate(owners)), rows.layout.group_sizes[units]
+    return Gathered(Y[order], np.cumsum(sizes) - sizes), residual[order]
+
+
+def make_sparse_problem(rows: Rows, loss: Loss, tol: float) -> FitProblem | None:
+    """Return the problem in a sparse basis, if there is one that allows a proof."""
+    n_columns = rows.layout.n_columns - 1
+    found = find_sparse_basis(rows, n_columns, by_unit=loss.p != 2)
+    if found is None:
+        return None
+    rows, basis = found
+    metric = Factor(rows.reduce(lambda chunk: basis.rows(chunk).gram()))
+    size = rows.layout.chunk_rows
+    mismatch = metric.mismatch(size + rows.n_merges(size) + 8, basis.n_terms)
+    # The exact rows differ from the computed ones, on which that was measured.
+    moved = np.sqrt(metric.gram.diagonal()) @ basis.row_errors(metric.reach)
+    if not mismatch + 3 * moved < 0.4:
+        return None
+    return FitProblem(rows, replace(basis, metric=metric), loss, tol)
+
+
+def make_dense_problem(rows: Rows, loss: Loss, tol: float) -> FitProblem:
     """Find the rank of ``[X, 1]``, and whiten it with its sample weights.
 
     `prove_gap` needs singular values in [0.7, 1.3]. They are measured, unless the last
@@ -92,14 +131,13 @@ def make_problem(rows: Rows, loss: Loss, tol: float) -> FitProblem:
     basis = find_basis(rows.without_target())
     head = np.vstack([basis.head, np.zeros(basis.rank)])
     basis = Basis(head, np.column_stack([basis.inverse, np.zeros(basis.rank)]))
-    if not basis.rank or (not rows.layout.is_scaled and basis.rounding < 1e-9):
-        return FitProblem(rows, basis, loss, tol)
+    is_whitened = not basis.rank or not (rows.layout.is_scaled or basis.rounding > 1e-9)
     for _ in range(6):  # Each round gains a factor of a million in the condition.
+        if is_whitened:
+            break
         gram = rows.reduce(basis.rounding_below(1e-4).gram)
-        eigenvalues = np.linalg.eigvalsh(gram)
-        if 0.6 < eigenvalues[0] <= eigenvalues[-1] < 1.5:
-            return FitProblem(rows, basis, loss, tol)
-        basis = basis.then(symmetric_power(gram, -1 / 2))
-        if eigenvalues[0] > 1e-6 * eigenvalues[-1] and basis.rounding < 1e-9:
-            return FitProblem(rows, basis, loss, tol)
-    return FitProblem(rows, basis, loss, tol, is_whitened=False)
+        least, most = np.linalg.eigvalsh(gram)[[0, -1]]
+        if not (is_whitened := 0.6 < least <= most < 1.5):
+            basis = basis.then(symmetric_power(gram, -1 / 2))
+            is_whitened = least > 1e-6 * most and basis.rounding < 1e-9
+    return FitProblem(rows, basis.rounding_below(tol), loss, tol, is_whitened)

@@ -1,28 +1,23 @@
 """Exact quantile regression on tall data, by narrowing a band around the fit.
 
-Rows far from the fit count by their side alone, so they are merged into one row above
-and one below (Portnoy and Koenker, 1997). While the band is large it is sampled by
-leverage, which narrows it further. The last band is solved whole, and the answer is
-exact if no merged row has changed sides.
+Rows far from the fit count by their side alone, so they are merged (Portnoy and
+Koenker, 1997). While the band is large it is sampled by leverage, which narrows it
+further. The last band is solved whole, and the answer is exact if no merged row has
+changed sides. Those that have are let into the band.
 """
 
 import functools
-from collections.abc import Iterator
-from dataclasses import dataclass
+import itertools
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from .._draw import draw_in_block
-from .._rows import (
-    WORKSPACE_FLOATS,
-    Chunk,
-    map_values,
-    persist_on_cluster,
-    reduce_values,
-)
-from .._types import Indices, Matrix, Values, Vector
-from ._histogram import Histogram
+from .._rows import WORKSPACE_FLOATS, map_values, reduce_values
+from .._sparse import SparseBasis
+from .._types import Vector
+from ._band import Band, Centre
 from ._interior_point import solve_quantile
+from ._merging import collect_band, extended_dual
 from ._problem import Dual, FitProblem, Proposal
 from ._smooth import smooth_newton
 
@@ -34,146 +29,78 @@ _FEWEST_ROWS = 2000
 # band is this many times as wide.
 _MARGIN = 3.5
 
+# Merged rows that cross, up to this share of the band, leave a fit near the best one.
+# The rows within this share of the limit from such a fit are the next to cross.
+_FEW_CROSSED = 0.1
+_NEAR = 0.3
+
 _SAMPLE_ACCURACY = 1e-3
-
-
-@dataclass(frozen=True)
-class _Band:
-    """Rows in memory. The last two are the merged rows, above and below."""
-
-    positions: Indices
-    Y: Matrix
-    residual: Vector
 
 
 def quantile_regression(problem: FitProblem, coef: Vector) -> Iterator[Proposal]:
     """Yield the fit of each band."""
-    rows, basis, rank = problem.rows, problem.basis, problem.rank
-    n_rows, quantile = rows.layout.n_rows, problem.loss.quantile
-    fewest, most = (rank * count for count in _ROWS_PER_COLUMN)
-    size = max(min(most, WORKSPACE_FLOATS // (2 * rank)), fewest, _FEWEST_ROWS)
-    most_rows = max(3 * size, (WORKSPACE_FLOATS + 4 * n_rows) // (rank + 8))
-    narrowing = _MARGIN * np.sqrt(rank / size)
+    n_rows, rank = problem.rows.layout.n_rows, problem.rank
+    size, most_rows = _band_sizes(problem)
     lengths = map_values(lambda _, block: np.sqrt(block), problem.leverage())
     total_length = reduce_values(lambda _, block: block.sum(), lengths)
+    # Probabilities are a mix of the Lewis weights for p = 2 and their roots.
+    rates = size * n_rows * np.array([0.7 / total_length, 0.3 / rank])
 
-    wanted, n_draws = float(n_rows), 0
-    is_sampled = n_rows > 3 * size
-    distances = _distances(problem, coef, lengths)
-    while True:
-        histogram = Histogram.of(distances)
-        limit, count = histogram.covering(wanted)
-        if wanted >= n_rows or count == n_rows:
-            limit = np.inf
-        if not is_sampled and count > most_rows:  # So many ties that no band will do.
-            yield from smooth_newton(problem, coef)
+    wanted, is_sampled = float(n_rows), n_rows > 3 * size
+    band = Band.around(Centre.at(problem, coef, lengths), wanted)
+    for n_rounds in itertools.count(1):
+        if not is_sampled and band.count > most_rows:  # Too many ties for any band.
+            yield from smooth_newton(problem, band.centre.coef)
             return
-        n_draws += 1
-        # Probabilities are a mix of the Lewis weights for p = 2 and their roots.
-        rates = size * n_rows / count * np.array([0.7 / total_length, 0.3 / rank])
-        used = rates if is_sampled else None
-        band = _collect(problem, coef, distances, lengths, limit, used, n_draws)
         accuracy = _SAMPLE_ACCURACY if is_sampled else min(problem.tol / 1e3, 1e-11)
-        noise = problem.noise(coef)
-        step, u = solve_quantile(band.Y, band.residual, quantile, accuracy, noise)
-        dual = functools.partial(_extend, problem, coef, band.positions, u)
-        moved = basis.moved(coef, step)
-        new_distances = _distances(problem, moved, lengths)
-        if is_sampled:
-            yield Proposal(moved, dual, count / n_rows * rank / size, is_ready=False)
-            coef, distances, wanted = moved, new_distances, wanted * narrowing
-            is_sampled = wanted > 2 * size
+        used = rates / band.count if is_sampled else None
+        coef, dual = _solve_band(problem, band, used, n_rounds, accuracy)
+        if band.limit == np.inf and not is_sampled:
+            yield Proposal(coef, dual, accuracy, is_ready=True)
+            if n_rounds > 1:
+                return
+            band = Band.around(Centre.at(problem, coef, lengths), n_rows)
             continue
 
-        slack = accuracy * histogram.typical(0.99)
-        n_crossed = _count_crossed(distances, new_distances, limit, slack)
-        estimate = max(accuracy, (n_crossed / n_rows) ** 2)
-        yield Proposal(moved, dual, estimate, is_ready=not n_crossed)
-        if not n_crossed and n_draws > 1 and wanted >= n_rows:
-            return
-        if n_crossed < count / 10:
-            coef, distances = moved, new_distances
-        wanted = 2.0 * max(count, wanted)
-
-
-def _distances(problem: FitProblem, coef: Vector, lengths: Values) -> Values:
-    """Return residuals per unit of row length: the step that takes each across."""
-    basis = problem.basis
-
-    def on_chunk(chunk: Chunk, length: Vector) -> Vector:
-        residual = basis.residual(chunk, coef)
-        return np.where(length > 0, residual / length, np.copysign(np.inf, residual))
-
-    size = problem.rows.layout.task_rows
-    return persist_on_cluster(problem.rows.map(on_chunk, lengths, chunk_rows=size))
-
-
-def _collect(
-    problem: FitProblem,
-    coef: Vector,
-    distances: Values,
-    lengths: Values,
-    limit: float,
-    rates: Vector | None,
-    stream: int,
-) -> _Band:
-    """Take the band, or a sample of it, and merge the rest.
-
-    The merged rows hold all that the sample does not stand for, so the gradient at
-    ``coef`` is exact.
-    """
-    basis = problem.basis
-    is_plain_sample = rates is not None and limit == np.inf
-
-    def on_chunk(
-        chunk: Chunk, distance: Vector, length: Vector
-    ) -> tuple[list[Indices], list[Matrix], Matrix]:
-        is_inside = np.abs(distance) < limit
-        if rates is None:
-            index = np.flatnonzero(is_inside)
-            counts = np.ones(len(index))
+        new = Centre.at(problem, coef, lengths)
+        crossings = band.crossings(new, 0.0 if is_sampled else accuracy)
+        n_crossed = reduce_values(lambda _, x: int(np.isfinite(x).sum()), crossings)
+        are_few = n_crossed <= _FEW_CROSSED * band.count
+        if is_sampled:
+            yield Proposal(
+                coef, dual, band.count / n_rows * rank / size, is_ready=False
+            )
         else:
-            chances = (rates[0] + rates[1] * length) * length * is_inside
-            drawn, probabilities = draw_in_block(chunk.start, chances, stream)
-            index, counts = drawn - chunk.start, 1 / probabilities
-        merged = np.zeros((2, basis.rank + 1))
-        if is_plain_sample:
-            taken = basis.rows(chunk[index])
-        else:
-            Y = basis.rows(chunk)
-            sides = np.stack([distance > 0, distance <= 0]) * 1.0
-            sides[:, index] *= 1 - counts
-            residual = np.where(length > 0, distance * length, 0)
-            merged, taken = np.column_stack([sides @ Y, sides @ residual]), Y[index]
-        taken = np.column_stack([taken, distance[index] * length[index]])
-        return [chunk.start + index], [taken * counts[:, None]], merged
+            estimate = max(accuracy, (n_crossed / n_rows) ** 2)
+            yield Proposal(coef, dual, estimate, is_ready=not n_crossed)
 
-    positions, blocks, merged = problem.rows.reduce(on_chunk, distances, lengths)
-    block = np.concatenate([*blocks, merged])
-    return _Band(np.concatenate(positions), block[:, :-1], block[:, -1].copy())
+        if is_sampled and are_few:
+            wanted *= _MARGIN * np.sqrt(rank / size)
+            band, is_sampled = Band.around(new, wanted), wanted > 2 * size
+        elif n_crossed:
+            band = band.widened(crossings, new, _NEAR * are_few)
+        else:  # Still here, so the proof asks for more.
+            band = Band.around(new, 2 * band.count)
 
 
-def _extend(problem: FitProblem, coef: Vector, positions: Indices, u: Vector) -> Dual:
-    """Give each merged row the dual value of the row that it went into."""
-    basis, quantile = problem.basis, problem.loss.quantile
-
-    def dual(chunk: Chunk, Y: Matrix) -> Vector:
-        is_above = basis.residual(chunk, coef) > 0
-        values = np.where(is_above, u[-2], u[-1])
-        is_zero = ~Y.any(axis=1) if not chunk.intercept else np.zeros(len(Y), bool)
-        values[is_zero] = 2 * quantile - 2 * ~is_above[is_zero]
-        first, last = np.searchsorted(
-            positions, [chunk.start, chunk.start + len(chunk)]
-        )
-        values[positions[first:last] - chunk.start] = u[first:last]
-        return values
-
-    return dual
+def _band_sizes(problem: FitProblem) -> tuple[int, int]:
+    """Return the rows of a sample, and the most that a whole band may have."""
+    rank, n_rows = problem.rank, problem.rows.layout.n_rows
+    fewest, most = (rank * count for count in _ROWS_PER_COLUMN)
+    if isinstance(problem.basis, SparseBasis):  # Its rows are short at any rank.
+        return max(most, _FEWEST_ROWS), n_rows
+    size = max(min(most, WORKSPACE_FLOATS // (2 * rank)), fewest, _FEWEST_ROWS)
+    return size, max(3 * size, (WORKSPACE_FLOATS + 4 * n_rows) // (rank + 8))
 
 
-def _count_crossed(old: Values, new: Values, limit: float, slack: float) -> int:
-    def on_block(start: int, old: Vector, new: Vector) -> int:
-        crossed = (np.abs(old) >= limit) & (np.where(old > 0, new, -new) < -slack)
-        return int(np.count_nonzero(crossed))
-
-    return reduce_values(on_block, old, new)
+def _solve_band(
+    problem: FitProblem, band: Band, rates: Vector | None, stream: int, accuracy: float
+) -> tuple[Vector, Callable[[], Dual]]:
+    """Return the best fit of the band, or of a sample of it, and its dual point."""
+    coef, quantile = band.centre.coef, problem.loss.quantile
+    found = collect_band(problem, band, rates, stream)
+    step, u = solve_quantile(
+        found.Ys, found.norms, found.residual, quantile, accuracy, problem.noise(coef)
+    )
+    dual = functools.partial(extended_dual, problem, coef, found.positions, u)
+    return problem.basis.moved(coef, step), dual

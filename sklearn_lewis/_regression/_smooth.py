@@ -10,6 +10,7 @@ from .._rows import reduce_values
 from .._types import ROUNDOFF, Values, Vector
 from ._derivatives import Expansion, differentiate, newton_dual
 from ._histogram import Histogram
+from ._linalg import damped_solver
 from ._line_search import line_search
 from ._norms import top_and_power_sum
 from ._problem import FitProblem, Proposal, no_dual
@@ -71,7 +72,7 @@ def _descend(
     problem: FitProblem, coef: Vector, goal: float, *, is_warm: bool
 ) -> Iterator[Proposal]:
     """Iterate until the Newton decrement, as a share of the loss, is below ``goal``."""
-    p, layout = problem.loss.p, problem.rows.layout
+    p, layout, basis = problem.loss.p, problem.rows.layout, problem.basis
     position = _Position.at(problem, coef)
     # The nearer p is to 2, the less the smoothing matters and the faster it may fade.
     fade = 0.1 ** (2 * p - 1)
@@ -86,15 +87,12 @@ def _descend(
         norms = None if layout.group_sizes is None else position.norms
         point = Expansion(problem.loss, position.coef, position.top, smoothing, norms)
         derivatives = differentiate(problem, point)
-        curvatures, axes = np.linalg.eigh(derivatives.hessian)
-        curvatures = np.maximum(curvatures, 4 * ROUNDOFF * curvatures[-1])
-        descent = derivatives.descent @ axes
-        dual = functools.partial(
-            newton_dual, problem, point, axes @ (descent / curvatures)
-        )
+        descent, solve = derivatives.descent, damped_solver(derivatives.hessian, basis)
+        step = solve(descent, 0.0)
+        dual = functools.partial(newton_dual, problem, point, step)
 
         bulk, bias = _bulk_and_bias(position, point) if p < 2 else (position.total, 0.0)
-        decrement = descent @ (descent / curvatures) / (2 * bulk)
+        decrement = float(descent @ step) / (2 * bulk)
         is_stuck = n_stalls >= _MOST_STALLS
         is_sharpest = smoothing <= 2 * least_smoothing
         is_sharp = is_sharpest or bias <= bias_goal
@@ -102,17 +100,16 @@ def _descend(
         is_fading = not is_sharp and (decrement <= bias or is_stuck)
         if is_fading:  # Follow the tangent of the path of solutions.
             ratio = max(fade, least_smoothing / smoothing)
-            descent += (ratio - 1) * (derivatives.drift @ axes)
+            step = solve(descent + (ratio - 1) * derivatives.drift, 0.0)
             smoothing *= ratio
         elif p > 2:  # Rows far below the top have no curvature to hold a step back.
-            curvatures += (
-                np.linalg.norm(descent) * min(decrement, 1) / layout.n_units**0.5
-            )
-        step = position.top * (axes @ (descent / curvatures))
+            pull = basis.length(basis.fitting(descent))
+            step = solve(descent, pull * min(decrement, 1) / layout.n_units**0.5)
+        step = position.top * step
 
         trusted = None
         if trusts_steps and not is_fading and decrement * p < _TRUSTED_GAP:
-            coef = problem.basis.moved(position.coef, step)
+            coef = basis.moved(position.coef, step)
             if is_ready:  # The proof will check the step.
                 yield Proposal(coef, dual, decrement + bias, is_ready)
             trusted = _Position.at(problem, coef)
@@ -122,12 +119,12 @@ def _descend(
             position = trusted
         else:
             step *= line_search(problem, position.coef, step, smoothing)
-            position = _Position.at(problem, problem.basis.moved(position.coef, step))
+            position = _Position.at(problem, basis.moved(position.coef, step))
         if trusted is None or not is_ready:
             yield Proposal(position.coef, dual, decrement + bias, is_ready)
 
         blur = _NOISE_MARGIN * noise
-        is_noise = np.linalg.norm(step) <= blur * layout.n_units**0.5
+        is_noise = basis.length(step) <= blur * layout.n_units**0.5
         is_noise |= decrement <= max(p * (blur / point.top) ** 2, 1e-24)
         n_stalls = 0 if is_fading else n_stalls + is_noise
         if is_ready:  # Still here, so the proof asks for more.

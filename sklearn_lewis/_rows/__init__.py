@@ -1,7 +1,7 @@
 """One interface, "map over chunks and add up", for dense, sparse and Dask rows."""
 
 from ._basis import Basis, symmetric_power
-from ._chunk import Chunk
+from ._chunk import Chunk, as_csr
 from ._gather import WORKSPACE_FLOATS, Gathered, gather, group_spectra
 from ._interface import Layout, Rows
 from ._largest import largest
@@ -16,10 +16,18 @@ from ._product import (
     thin_product,
     weighted_gram,
 )
-from ._rank import above_noise, column_noise, column_scales, find_basis
+from ._rank import (
+    MOST_DENSE_COLUMNS,
+    above_noise,
+    check_dense_width,
+    column_noise,
+    column_scales,
+    find_basis,
+)
 from ._table import Table
 from ._threads import borrowed_threads, ordered_map
 from ._values import (
+    add,
     concatenate,
     map_values,
     positions_within,

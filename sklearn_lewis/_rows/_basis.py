@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._types import ROUNDOFF, Matrix, Vector
+from .._types import ROUNDOFF, Indices, Matrix, Vector
 from ._chunk import Chunk
 from ._product import gram_matrix, precise_product, precise_product_error
 
@@ -57,9 +57,22 @@ class Basis:
             return chunk.times(self.head)
         return precise_product(chunk.dense(), self.head) @ self.tail
 
-    def rows(self, chunk: Chunk) -> Matrix:
-        """Return ``Y``: the rows in this basis, each times its factor."""
+    def rows(self, chunk: Chunk, index: Indices | None = None) -> Matrix:
+        """Return ``Y``: all rows or some in this basis, each times its factor."""
+        chunk = chunk if index is None else chunk[index]
         return chunk.scaled(self(chunk))
+
+    def times(self, chunk: Chunk, step: Vector) -> Vector:
+        """Return ``Y @ step``, without forming ``Y`` unless the basis is precise."""
+        if self.is_precise:
+            return self.rows(chunk) @ step
+        return self.residual(chunk, self.head @ step)
+
+    def weighted_sum(self, chunk: Chunk, weights: Matrix) -> Matrix:
+        """Return ``weights @ Y``, without forming ``Y`` unless the basis is precise."""
+        if self.is_precise:
+            return weights @ self.rows(chunk)
+        return chunk.weighted_sum(chunk.scaled(weights.copy().T).T) @ self.head
 
     def squared_norms(self, chunk: Chunk) -> Vector:
         """Return the quadratic form ``|y|^2`` of each row."""
@@ -82,6 +95,30 @@ class Basis:
         if self.is_precise:
             return coef - precise_product(step[None], self.matrix.T)[0]
         return coef - self.head @ step
+
+    @property
+    def n_terms(self) -> int:
+        """Bound the entries in a row."""
+        return len(self.head)
+
+    @property
+    def residual_rounding(self) -> float:
+        """Bound the error of `residual`, as a share of the size of its terms."""
+        if self.is_precise:
+            return 4 * precise_product_error(self.n_terms)
+        return (self.n_terms + 8) * ROUNDOFF
+
+    def term_size(self, coef: Vector) -> float:
+        """Return about the norm, over all rows, of the terms of their residuals."""
+        return float(np.linalg.norm(np.abs(self.inverse) @ np.abs(coef)))
+
+    def length(self, step: Vector) -> float:
+        """Return about ``|Y @ step|``, over all rows."""
+        return float(np.linalg.norm(step))
+
+    def fitting(self, moment: Vector) -> Vector:
+        """Return about the least squares step for residuals with this ``Y'r``."""
+        return moment
 
     def then(self, change: Matrix) -> "Basis":
         """Return the basis that gives ``y @ change``."""

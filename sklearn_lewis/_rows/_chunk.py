@@ -1,6 +1,7 @@
-"""A run of rows of ``[X, 1, y]``. Only this file tells dense from sparse."""
+"""A run of rows of ``[X, 1, y]``."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,8 @@ from scipy import sparse
 
 from .._types import Indices, Matrix, Vector
 from ._product import thin_product
+
+_CONVERTED_FLOATS = 2_000_000  # Of a dense array, at a time.
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,13 +27,14 @@ class Chunk:
     log_scale: Vector | None = None
     groups: Indices | None = None
     start: int = 0  # The position of the first row among all rows.
+    _memory: dict[str, tuple[Any, Any]] = field(default_factory=dict, init=False)
 
     def __len__(self) -> int:
         return int(self.X.shape[0])
 
     def __getitem__(self, rows: slice | Indices) -> "Chunk":
         return Chunk(
-            self.X[rows],
+            _rows_of(self.X, rows),
             self.intercept,
             None if self.y is None else self.y[rows],
             None if self.log_scale is None else self.log_scale[rows],
@@ -41,6 +45,11 @@ class Chunk:
     @property
     def n_columns(self) -> int:
         return int(self.X.shape[1]) + self.intercept + (self.y is not None)
+
+    @property
+    def units(self) -> Indices:
+        """The position of each row's unit: its group, or else itself."""
+        return self.start + np.arange(len(self)) if self.groups is None else self.groups
 
     def dense(self) -> Matrix:
         """Return the rows as float64. The result may be the input: never write it."""
@@ -57,6 +66,39 @@ class Chunk:
             rows[:, -1] = self.y
         return self._without_removed(rows)
 
+    def pattern(self) -> np.ndarray:
+        """Say which entries of ``X`` are not zero."""
+        is_entry = self.X != 0
+        return is_entry.toarray() if sparse.issparse(is_entry) else is_entry
+
+    def as_sparse(self) -> "Chunk":
+        """Return the same rows with ``X`` as float64 CSR that stores no zero."""
+        if sparse.issparse(self.X):
+            X = _rows_of(self.X, slice(0, len(self)))
+            X.data = X.data.astype(np.float64, copy=False)
+            X.data = X.data.view(np.float64)  # An unpickled type slows `ufunc.at`.
+        else:
+            size = max(_CONVERTED_FLOATS // self.X.shape[1], 1024)
+            parts = [as_csr(self.X[i : i + size]) for i in range(0, len(self), size)]
+            X = sparse.csr_array(sparse.vstack(parts, format="csr"))
+        is_removed = self.log_scale is not None and self.log_scale.min() == -np.inf
+        if is_removed or not X.data.all():
+            X = X.copy()
+            if self.log_scale is not None:
+                X.data *= np.repeat(self.log_scale > -np.inf, np.diff(X.indptr))
+            X.eliminate_zeros()
+        return replace(self, X=X)
+
+    def added(self) -> Matrix:
+        """Return the columns that follow ``X``."""
+        return replace(self, X=np.empty((len(self), 1), order="F")[:, :0]).dense()
+
+    def remember(self, name: str, source: Any, compute: Callable[[], Any]) -> Any:
+        """Return ``compute()``, once for as long as ``source`` is the same object."""
+        if self._memory.get(name, (None,))[0] is not source:
+            self._memory[name] = source, compute()
+        return self._memory[name][1]
+
     def times(self, factor: Matrix) -> Matrix:
         """Return ``[X, 1, y] @ factor`` as a new array, for a matrix or a vector."""
         if factor.ndim == 2 and not sparse.issparse(self.X):
@@ -69,10 +111,24 @@ class Chunk:
             product += np.multiply.outer(self.y, factor[-1])
         return self._without_removed(product)
 
-    def weighted_sum(self, weights: Vector) -> Vector:
-        """Return ``weights @ [X, 1, y]``."""
-        sums = [weights @ self.X, [weights.sum()] * self.intercept]
-        return np.concatenate(sums if self.y is None else [*sums, [weights @ self.y]])
+    def sizes(self) -> "Chunk":
+        """Return the rows of ``abs([X, 1, y])``."""
+
+        def build() -> Chunk:
+            X = abs(self.X) if self.X.dtype.kind == "f" else np.abs(self.X, dtype=float)
+            return replace(self, X=X, y=None if self.y is None else np.abs(self.y))
+
+        is_kept = sparse.issparse(self.X)  # Such a chunk would hold on to the copy.
+        return build() if is_kept else self.remember("sizes", self.X, build)
+
+    def weighted_sum(self, weights: Matrix) -> Matrix:
+        """Return ``weights @ [X, 1, y]``, for a vector or a matrix."""
+        sums = [weights @ self.X]
+        if self.intercept:
+            sums.append(weights.sum(axis=-1, keepdims=True))
+        if self.y is not None:
+            sums.append(weights @ self.y[:, None])
+        return np.concatenate(sums, axis=-1)
 
     def scaled(self, values: Matrix) -> Matrix:
         """Multiply each row of ``values`` by its factor, in place."""
@@ -84,3 +140,23 @@ class Chunk:
         if self.log_scale is not None:
             values[self.log_scale == -np.inf] = 0.0
         return values
+
+
+def _rows_of(X: Any, rows: slice | Indices) -> Any:
+    """Return ``X[rows]``. A slice of a CSR matrix is a view too, unlike SciPy's."""
+    if not (sparse.issparse(X) and isinstance(rows, slice)):
+        return X[rows]
+    ends = X.indptr[rows.start : rows.stop + 1]
+    view, own = sparse.csr_array((len(ends) - 1, X.shape[1])), slice(ends[0], ends[-1])
+    view.data, view.indices, view.indptr = X.data[own], X.indices[own], ends - ends[0]
+    return view
+
+
+def as_csr(array: np.ndarray) -> Any:
+    """Convert to float64 CSR, several times as fast as SciPy does."""
+    if array.strides[0] < array.strides[1]:
+        return as_csr(array.T).T.tocsr()
+    rows, columns = np.divmod(np.flatnonzero(array != 0), array.shape[1])
+    ends = np.searchsorted(rows, np.arange(len(array) + 1)).astype(np.int32)
+    parts = array[rows, columns].astype(np.float64), columns.astype(np.int32), ends
+    return sparse.csr_array(parts, shape=array.shape)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
@@ -20,7 +21,7 @@ _Pieces = list[tuple[Matrix, Indices]]
 class Gathered:
     """Rows in memory. With groups, those of group j start at ``starts[j]``."""
 
-    rows: Matrix
+    rows: Any  # An array, or a matrix that stands for one.
     starts: Indices | None = None
 
     @property

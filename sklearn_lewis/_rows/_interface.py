@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -28,6 +28,7 @@ class Layout:
     precision: Vector  # The machine epsilon that each column was stored with.
     group_sizes: Indices | None = None
     is_scaled: bool = False
+    sparse_chunk_rows: int | None = None  # Set by `Rows.in_sparse_chunks`.
 
     @property
     def n_columns(self) -> int:
@@ -40,12 +41,14 @@ class Layout:
 
     @property
     def chunk_rows(self) -> int:
+        if self.sparse_chunk_rows:
+            return self.sparse_chunk_rows
         fewest, most = _CHUNK_ROWS
         return min(max(_CHUNK_FLOATS // self.n_columns // fewest, 1) * fewest, most)
 
     @property
     def task_rows(self) -> int:
-        return self.chunk_rows * _CHUNKS_PER_TASK
+        return self.sparse_chunk_rows or self.chunk_rows * _CHUNKS_PER_TASK
 
     @property
     def bins_groups(self) -> bool:
@@ -122,6 +125,14 @@ class Rows(ABC):
     @abstractmethod
     def n_merges(self, chunk_rows: int) -> int:
         """Bound the additions that a chunk's summary goes through in `reduce`."""
+
+    def in_sparse_chunks(self, size: int) -> Self:
+        """Return the rows in `Chunk.as_sparse` chunks, always of this size.
+
+        In memory the chunks are kept, and so is what they remember.
+        """
+        rows: Any = self
+        return replace(rows, layout=replace(self.layout, sparse_chunk_rows=size))
 
     def unit_sums(
         self, function: Callable[[Chunk], Matrix], width: int | None = None

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -21,6 +21,7 @@ class MemoryRows(Rows):
     whole: Chunk
     layout: Layout
     threaded: bool = True
+    _kept: dict[int, Chunk] = field(default_factory=dict, init=False)
 
     @classmethod
     def of(cls, X: Matrix, groups: Indices | None = None) -> Self:
@@ -28,6 +29,13 @@ class MemoryRows(Rows):
         sizes = None if groups is None else np.bincount(groups)
         layout = Layout(len(X), np.full(X.shape[1], 2 * ROUNDOFF), sizes)
         return cls(Chunk(X, groups=groups), layout)
+
+    def _chunk(self, rows: slice) -> Chunk:
+        if not self.layout.sparse_chunk_rows:
+            return self.whole[rows]
+        if rows.start not in self._kept:
+            self._kept[rows.start] = self.whole[rows].as_sparse()
+        return self._kept[rows.start]
 
     def _tasks(
         self,
@@ -37,7 +45,7 @@ class MemoryRows(Rows):
     ) -> Iterator[Any]:
         """Yield, for each task, ``finish`` of the results on its chunks."""
         n_rows, task_rows = len(self.whole), self.layout.task_rows
-        size = chunk_rows or self.layout.chunk_rows
+        size = self.layout.sparse_chunk_rows or chunk_rows or self.layout.chunk_rows
 
         def run(first: int) -> Any:
             last = min(first + task_rows, n_rows)
@@ -54,7 +62,7 @@ class MemoryRows(Rows):
         chunk_rows: int | None = None,
     ) -> Summary:
         def on_chunk(rows: slice) -> Summary:
-            return function(self.whole[rows], *(column[rows] for column in values))
+            return function(self._chunk(rows), *(column[rows] for column in values))
 
         fold = functools.partial(functools.reduce, combine)
         return _fold_pairwise(combine, self._tasks(on_chunk, fold, chunk_rows))
@@ -99,7 +107,7 @@ class MemoryRows(Rows):
         *,
         ufunc: np.ufunc = np.add,
     ) -> Matrix:
-        totals = np.full(shape, ufunc.identity, dtype=np.float64)
+        totals = np.full(shape, 0.0 if ufunc is np.add else -np.inf)
         # A total per task is quicker than one long sum, and rounds less.
         binned = ufunc is np.add and self.layout.bins_groups
 
@@ -112,7 +120,7 @@ class MemoryRows(Rows):
             return slots.ravel(), terms.ravel()
 
         flat = totals.reshape(-1)
-        for part in self._tasks(lambda rows: function(self.whole[rows]), finish, None):
+        for part in self._tasks(lambda rows: function(self._chunk(rows)), finish, None):
             if binned:
                 flat += part
             else:

@@ -13,8 +13,23 @@ from ._chunk import Chunk
 from ._interface import Rows
 from ._product import gram_matrix
 
+# Solvers hold a few square matrices of this size: 10,000 features, 1 and y.
+MOST_DENSE_COLUMNS = 10_002
+
 # One Gram matrix resolves singular values down to this share of the largest.
 _GRAM_RESOLUTION = 1e-6
+
+
+def check_dense_width(n_columns: int, n_levels: int = 0) -> None:
+    """Refuse, before the memory is taken, a Gram matrix too large to factor."""
+    if n_columns > MOST_DENSE_COLUMNS:
+        beside = f", beside {n_levels:,} levels of one category" * (n_levels > 1)
+        raise ValueError(
+            f"This takes a dense matrix of {n_columns:,} columns{beside}, and at most "
+            "10,000 are supported. Only the levels of the largest category do not "
+            "count, in lewis_weights and the estimators. Select or combine columns of "
+            "X first, for example with OneHotEncoder's min_frequency."
+        )
 
 
 def column_noise(precision: Vector) -> Vector:
@@ -59,6 +74,7 @@ def _gram(rows: Rows, factor: Matrix | None = None) -> Matrix:
 
 def find_basis(rows: Rows) -> Basis:
     """Return a basis of the numerical row space that makes the columns orthonormal."""
+    check_dense_width(rows.layout.n_columns)
     noise = column_noise(rows.layout.precision)
     gram = _gram(rows)
     squares = np.diag(gram)

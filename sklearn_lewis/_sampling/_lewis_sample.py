@@ -8,7 +8,7 @@ from .._draw import SMALLEST_SCORE, Draw, draw
 from .._progress import Progress
 from .._rows import Rows, Table, concatenate, map_values, reduce_values, take_values
 from .._types import Indices, SolverOptions, Values, Vector
-from .._weights import Solution, sensitivity_bounds, solve_and_warn
+from .._weights import Solution, Weighing, sensitivity_bounds, solve_and_warn
 from ._size import first_draw_size, sample_size, weights_tol
 
 # The share of a sample that is spread evenly. It bounds the sample weights.
@@ -30,7 +30,7 @@ class SampleOptions:
 class LewisSample:
     """The Lewis weights of all units, and the rows of those that were drawn."""
 
-    solution: Solution
+    solution: Solution[Weighing]
     lewis_weights: Values
     sensitivity_bounds: Values
     most_units: int  # The size that top-ups may fill.

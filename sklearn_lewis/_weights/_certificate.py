@@ -40,17 +40,31 @@ def error_bound(eigenvalues: Vector, p: float, rounding: Rounding) -> float:
     # A tenth more covers the terms of second order, given the limit above.
     multiplier = 1.1 * rounding.multiplier(p)
     noise = 1.1 * rounding.gram(rank, eigenvalues[-1])
-    log_error = np.inf
+    decrement = float(np.linalg.norm(eigenvalues - 1)) + noise
+    extremes = eigenvalues[0] - noise, eigenvalues[-1] + noise
+    log_error = log_error_bound(p, decrement, extremes, multiplier, rank)
+    return float(np.expm1(log_error + 2 * multiplier))
 
-    if p < 4 and eigenvalues[0] > noise:  # The Cohen-Peng map is a contraction.
-        step = max(np.log(eigenvalues[-1] + noise), -np.log(eigenvalues[0] - noise))
+
+def log_error_bound(
+    p: float,
+    decrement: float,
+    extremes: tuple[float, float],
+    multiplier: float = 0.0,
+    rank: int = 0,
+) -> float:
+    """Bound ``abs(log(weights / exact))``, from bounds on ``|H - I|`` and H's spectrum.
+
+    ``multiplier`` bounds the errors in the logarithms of the factors that made ``H``.
+    """
+    log_error = np.inf
+    if p < 4 and extremes[0] > 0:  # The Cohen-Peng map is a contraction.
+        step = max(np.log(extremes[1]), -np.log(extremes[0]))
         log_error = p / 2 * (step + multiplier) / (1 - abs(p / 2 - 1))
 
-    decrement = np.linalg.norm(eigenvalues - 1) + noise
     if p >= 2 and decrement < 0.5:  # A convex function plus -log det.
         radius = decrement / (1 - decrement)
         response = 1 / np.sqrt(2 * p - 4) if p > 4 else 2 / p
         drift = multiplier * p / 2 * np.sqrt(rank) * response
         log_error = min(log_error, -p / 2 * np.log1p(-radius) + drift)
-
-    return float(np.expm1(log_error + 2 * multiplier))
+    return float(log_error)

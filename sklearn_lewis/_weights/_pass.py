@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._rows import Basis, Chunk, Rows, gram_matrix, map_values, symmetric_power
+from .._sparse import SparseBasis
 from .._types import LOG_RANGE, ROUNDOFF, SAFE_SQUARES, Matrix, Values, Vector
 from ._certificate import Rounding, error_bound
 
@@ -28,22 +29,16 @@ class WeightsProblem:
 
 
 @dataclass(frozen=True)
-class Iterate:
-    """The outcome of one pass."""
+class Weighing:
+    """The weights that one pass found, and what is proven of them."""
 
     p: float
-    basis: Basis
+    basis: Basis | SparseBasis
     log_q: Values
     log_total: float  # Subtracted from (p/2) log q, it makes the weights sum to n.
-    gram: Matrix  # H for those weights. Its trace is n.
-    distance: float  # Frobenius norm of H - I.
+    distance: float  # Frobenius norm of H - I, or a bound on it.
     error_bound: float
     rounding_floor: float  # What the bound would be if H came out as I.
-
-    @property
-    def objective(self) -> float:
-        """The function of the basis that the Lewis basis minimises."""
-        return 2 * self.basis.rank / self.p * self.log_total - 2 * self.basis.log_det
 
     @property
     def log_scale(self) -> float:
@@ -53,6 +48,19 @@ class Iterate:
     def weights(self) -> Values:
         half_p, log_total = self.p / 2, self.log_total
         return map_values(lambda _, x: np.exp(half_p * x - log_total), self.log_q)
+
+
+@dataclass(frozen=True)
+class Iterate(Weighing):
+    """The outcome of one pass in a dense basis."""
+
+    basis: Basis
+    gram: Matrix  # H for those weights. Its trace is n.
+
+    @property
+    def objective(self) -> float:
+        """The function of the basis that the Lewis basis minimises."""
+        return 2 * self.basis.rank / self.p * self.log_total - 2 * self.basis.log_det
 
     def safe_step(self) -> Matrix:
         """Return a change of basis that is proven to lower the objective."""
@@ -220,7 +228,7 @@ def measure(problem: WeightsProblem, basis: Basis) -> Iterate:
         basis,
         log_q,
         log_total,
-        gram,
+        gram=gram,
         distance=float(np.linalg.norm(eigenvalues - 1)),
         error_bound=error_bound(eigenvalues, p, rounding),
         rounding_floor=error_bound(np.ones(rank), p, rounding),

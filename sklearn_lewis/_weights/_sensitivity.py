@@ -7,15 +7,15 @@ and ``t ** (p/2) w max(1, f)``.
 
 import numpy as np
 
-from .._rows import WORKSPACE_FLOATS, Rows, group_spectra, map_values
+from .._rows import WORKSPACE_FLOATS, Basis, Rows, group_spectra, map_values
 from .._types import LOG_RANGE, ROUNDOFF, TINY, Matrix, Values, Vector
-from ._pass import Iterate, scaled_rows
+from ._pass import Weighing, scaled_rows
 
 # Beyond this, the spectra of all groups would take more passes than the weights.
 _MOST_SPECTRUM_FLOATS = 4 * WORKSPACE_FLOATS
 
 
-def sensitivity_bounds(rows: Rows, iterate: Iterate) -> Values:
+def sensitivity_bounds(rows: Rows, iterate: Weighing) -> Values:
     """Return an array of two columns, with one row per weight."""
     p, rank, log_total = iterate.p, iterate.basis.rank, iterate.log_total
     if not rank:
@@ -41,13 +41,14 @@ def sensitivity_bounds(rows: Rows, iterate: Iterate) -> Values:
     return map_values(on_block, iterate.log_q, *shares, width=2)
 
 
-def _top_shares(rows: Rows, iterate: Iterate) -> tuple[Vector, Vector]:
+def _top_shares(rows: Rows, iterate: Weighing) -> tuple[Vector, Vector]:
     """Return a lower and an upper bound on ``t`` for each group."""
     assert rows.layout.group_sizes is not None
     basis, log_q = iterate.basis, iterate.log_q
     ranks = np.minimum(rows.layout.group_sizes, basis.rank)
     low, high = 1 / ranks, np.ones(len(ranks))
-    if ranks.max() > 1 and ranks.sum() * basis.rank <= _MOST_SPECTRUM_FLOATS:
+    is_affordable = ranks.sum() * basis.rank <= _MOST_SPECTRUM_FLOATS
+    if isinstance(basis, Basis) and is_affordable and ranks.max() > 1:
         # Covers the change of basis, and the QR and SVD of each group.
         noise = 4 * basis.rank * (basis.rounding + rows.layout.group_sizes * ROUNDOFF)
         share = np.empty(len(ranks))

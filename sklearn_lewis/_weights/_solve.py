@@ -1,18 +1,24 @@
 """Run a solver until its weights are certified, or until it can do no better."""
 
 import itertools
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from .._progress import SILENT, Progress
 from .._rows import Basis, Rows, find_basis
+from .._sparse import is_worth_making_dense
 from .._types import SolverOptions
 from .._warnings import warn_unconverged
 from ._cohen_peng import cohen_peng
 from ._fixed_point import fixed_point
 from ._newton import sampled_newton
-from ._pass import Iterate, WeightsProblem
+from ._pass import Iterate, Weighing, WeightsProblem
+from ._sparse_solver import sparse_iterates
+
+Found = TypeVar("Found", bound=Weighing, covariant=True)
 
 # Each with its default max_iter. The paper's algorithm has a limit of its own, and
 # Cohen-Peng is slow near p = 4.
@@ -23,15 +29,17 @@ _SOLVERS = {
     "cohen_peng": (cohen_peng, 10_000),
 }
 
+_SPARSE_MAX_ITER = 1000
+
 # Passes near the rounding floor that gain nothing, before the solver gives up.
 _STALLED_PASSES = 4
 
 
 @dataclass(frozen=True)
-class Solution:
+class Solution(Generic[Found]):
     """The best iterate of a run, and how the run ended."""
 
-    iterate: Iterate
+    iterate: Found
     n_iter: int
     converged: bool
     hit_rounding: bool = False
@@ -61,33 +69,63 @@ def solve(
     *,
     basis: Basis | None = None,
     progress: Progress = SILENT,
-) -> Solution:
-    """Compute Lewis weights, from ``basis`` if a good one is known."""
+    n_done: int = 0,
+) -> Solution[Iterate]:
+    """Compute Lewis weights in a dense basis, from ``basis`` if a good one is known.
+
+    ``n_done`` passes, of another solver, count towards a given ``max_iter``.
+    """
     progress.begin()
     basis = basis or find_basis(problem.rows)
     if not basis.rank:
         log_q = problem.rows.unit_sums(lambda chunk: np.zeros(len(chunk))) - np.inf
         progress.end(1, 0.0)
-        zero = Iterate(problem.p, basis, log_q, 0.0, np.empty((0, 0)), 0.0, 0.0, 0.0)
+        zero = Iterate(problem.p, basis, log_q, 0.0, 0.0, 0.0, 0.0, np.empty((0, 0)))
         return Solution(zero, 1, converged=True)
-
     method, default_max_iter = _SOLVERS[solver]
-    max_iter = max_iter or default_max_iter
-    iterates = itertools.islice(method(problem, basis), max_iter)
-    best, n_iter, n_stalled = next(iterates), 0, 0
+    max_iter = max_iter or (default_max_iter and n_done + default_max_iter)
+    return _run(method(problem, basis), problem.tol, n_done, max_iter, progress)
+
+
+def _run(
+    iterates: Iterator[Found],
+    tol: float,
+    n_done: int,
+    max_iter: int | None,
+    progress: Progress,
+) -> Solution[Found]:
+    best, n_iter, n_stalled = next(iterates), n_done, 0
     try:
-        for n_iter, current in enumerate(itertools.chain([best], iterates), start=1):
+        for n_iter, current in enumerate(itertools.chain([best], iterates), n_done + 1):
             best = min(best, current, key=lambda it: (it.error_bound, it.distance))
-            n_stalled += _is_at_floor(current, problem.tol)
-            stop = progress.end(n_iter, current.error_bound)
-            if best.error_bound <= problem.tol or n_stalled >= _STALLED_PASSES or stop:
+            n_stalled += _is_at_floor(current, tol)
+            stop = progress.end(n_iter, current.error_bound) or n_iter == max_iter
+            if best.error_bound <= tol or n_stalled >= _STALLED_PASSES or stop:
                 break
-            if n_iter != max_iter:
-                progress.begin()
+            progress.begin()
     except np.linalg.LinAlgError:  # At an extreme p, no float can hold the basis.
         n_stalled += 1
     hit_rounding = n_stalled > 0 or best.rounding_floor == np.inf
-    return Solution(best, n_iter, best.error_bound <= problem.tol, hit_rounding)
+    return Solution(best, n_iter, best.error_bound <= tol, hit_rounding)
+
+
+def _solve_any(
+    problem: WeightsProblem, options: SolverOptions, progress: Progress
+) -> Solution[Weighing]:
+    """Keep sparse rows sparse, unless only a dense basis can prove their weights."""
+    _, solver, max_iter = options
+    progress.begin()
+    iterates = sparse_iterates(problem) if solver in ("auto", "newton") else None
+    if iterates is None:
+        return solve(problem, solver, max_iter, progress=progress)
+    first = _run(iterates, problem.tol, 0, max_iter or _SPARSE_MAX_ITER, progress)
+    is_over = first.converged or first.n_iter == max_iter or progress.was_stopped
+    if is_over or not is_worth_making_dense(problem.rows, first.iterate.error_bound):
+        return first
+    second = solve(problem, solver, max_iter, progress=progress, n_done=first.n_iter)
+    if first.iterate.error_bound < second.iterate.error_bound:
+        return replace(first, n_iter=second.n_iter)
+    return second
 
 
 def solve_and_warn(
@@ -96,17 +134,16 @@ def solve_and_warn(
     options: SolverOptions,
     progress: Progress = SILENT,
     aim: float | None = None,
-) -> Solution:
+) -> Solution[Weighing]:
     """Solve to ``aim``, or else to ``tol``, and warn if ``tol`` is missed."""
-    tol, solver, max_iter = options
-    problem = WeightsProblem(rows, p, aim or tol)
-    solution = solve(problem, solver, max_iter, progress=progress)
-    if not (solution.iterate.error_bound <= tol or progress.was_stopped):
-        warn_unconverged(solution.shortfall(tol))
+    problem = WeightsProblem(rows, p, aim or options.tol)
+    solution = _solve_any(problem, options, progress)
+    if not (solution.iterate.error_bound <= options.tol or progress.was_stopped):
+        warn_unconverged(solution.shortfall(options.tol))
     return solution
 
 
-def _is_at_floor(current: Iterate, tol: float) -> bool:
+def _is_at_floor(current: Weighing, tol: float) -> bool:
     floor = current.rounding_floor
     if not current.basis.is_precise or floor <= tol:
         return False

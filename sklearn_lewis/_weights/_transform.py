@@ -2,28 +2,34 @@
 
 import numpy as np
 
-from .._rows import Chunk, Rows, column_scales
+from .._rows import Basis, Chunk, Rows, column_scales
 from .._types import ROUNDOFF, Matrix, Values, Vector
-from ._pass import Iterate
+from ._pass import Weighing
 
 
-def canonical_basis(rows: Rows, iterate: Iterate) -> tuple[Matrix, Matrix]:
-    """Return the basis, and the matrix that `score_rows` tests new rows with.
+def without_rotation(matrix: Matrix, scales: Vector) -> Matrix:
+    """Return the square form of a Lewis basis, which is unique up to a rotation.
 
-    A Lewis basis is unique up to a rotation. With ``T = U S V'`` in scaled columns,
-    ``T V U'`` is free of it. Forming ``T T'`` instead would square the condition.
+    With ``T = U S V'`` in scaled columns, ``T V U'`` is free of it. Forming ``T T'``
+    instead would square the condition.
     """
-    scales = column_scales(rows)
+    is_used, square = scales > 0, np.zeros((len(scales), len(scales)))
+    scaled = matrix[is_used] / scales[is_used, None]
+    left, _, right = np.linalg.svd(scaled, full_matrices=False)
+    square[:, is_used] = matrix @ (right.T @ left.T)
+    return square
+
+
+def canonical_basis(rows: Rows, found: Weighing) -> tuple[Matrix, Matrix]:
+    """Return the basis, and the matrix that `score_rows` tests new rows with."""
+    assert isinstance(found.basis, Basis)
+    scales, rank = column_scales(rows), found.basis.rank
     is_used, n_columns = scales > 0, len(scales)
-    matrix = iterate.basis.matrix * np.exp(iterate.log_scale)
-    left, _, right = np.linalg.svd(matrix[is_used] / scales[is_used, None])
-    rank = iterate.basis.rank
-    basis = np.zeros((n_columns, n_columns))
-    basis[:, is_used] = matrix @ (right.T @ left[:, :rank].T)
+    basis = without_rotation(found.basis.matrix * np.exp(found.log_scale), scales)
 
     # The first column scales a row. Its products with the others are at most its
     # scaled length if it lies in the row space, up to the noise of the rank decision.
-    inverse = iterate.basis.inverse[:, is_used] * scales[is_used]
+    inverse = found.basis.inverse[:, is_used] * scales[is_used]
     _, singular, directions = np.linalg.svd(
         inverse / np.abs(inverse).max(1, keepdims=True, initial=0)
     )

@@ -8,8 +8,9 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 from .._draw import fixed_uniform
 from .._input import check_data, check_fixed_point_p
 from .._rows import Rows, borrowed_threads, find_basis, largest, reduce_values
-from .._types import Matrix, SolverOptions, Vector
-from .._weights import log_norms, scaled_rows, solve_and_warn
+from .._types import Matrix, Vector
+from .._warnings import warn_unconverged
+from .._weights import WeightsProblem, log_norms, scaled_rows, solve
 
 # The precision of the weights behind a rate.
 _WEIGHTS_TOL = 1e-8
@@ -76,7 +77,10 @@ def local_rate(X: Any, p: float) -> float:
 
 def _kernel_factor(rows: Rows, p: float, n_nonzero: int) -> Matrix:
     """Return ``V`` such that ``K`` is similar to ``(V @ V.T) ** 2``."""
-    iterate = solve_and_warn(rows, p, SolverOptions(_WEIGHTS_TOL)).iterate
+    solution = solve(WeightsProblem(rows, p, _WEIGHTS_TOL))
+    if not solution.converged:
+        warn_unconverged(solution.shortfall(_WEIGHTS_TOL))
+    iterate = solution.iterate
     positions, log_q = largest(n_nonzero, iterate.log_q)
     directions = rows.take(positions, lambda chunk: scaled_rows(chunk, iterate.basis))
     return directions * np.exp((p / 2 * log_q - iterate.log_total) / 4)[:, None]

@@ -43,7 +43,7 @@ BAD_MATRICES = {
     "one dimension": (Y, "Reshape your data"),
     "no rows": (X[:0], "0 sample"),
     "complex": (X * 1j, "Complex data"),
-    "too wide": (sparse.eye(6, 10_001, format="csr"), "10,001 columns.*10,000"),
+    "too wide": (np.ones((6, 10_003)), "10,00[3-5] columns.*10,000"),
 }
 
 

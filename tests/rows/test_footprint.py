@@ -1,4 +1,4 @@
-"""Beyond its input, a fit holds at most 12 floats a row and about 50 MB."""
+"""Beyond its input, a fit holds about 50 MB and 12 floats a row, or 30 if sparse."""
 
 import tracemalloc
 
@@ -51,4 +51,4 @@ def test_peak_memory(forms, form, name):
             peak = tracemalloc.get_traced_memory()[1]
         finally:
             tracemalloc.stop()
-    assert peak < 12 * 8 * N_ROWS + 50e6
+    assert peak < (30 if form == "sparse" else 12) * 8 * N_ROWS + 50e6

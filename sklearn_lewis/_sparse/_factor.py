@@ -1,0 +1,168 @@
+"""Solve with a `SplitGram`: eliminate the levels, and factor only what is left.
+
+With ``b = cross / levels`` and ``M`` the inverse of the Schur complement, a row with
+the level entry ``l`` in column j, and the other entries ``z``, has the quadratic form
+
+    l^2 / levels[j] + (z - l b[j]) M (z - l b[j])'.
+
+The stored numbers define that form exactly, and with it a basis ``T``. How nearly
+``T' G T`` is the identity is measured afterwards, by `Factor.mismatch`.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from .._rows import precise_product, precise_product_error
+from .._types import ROUNDOFF, TINY, Matrix, Vector
+from ._gram import SplitGram
+from ._products import (
+    as_array,
+    dense_gram,
+    inner_roundings,
+    precise_inner,
+    row_forms,
+    row_lengths,
+    scale_rows,
+)
+
+# The complement is a difference, so its noise is a share of the Gram matrix's diagonal.
+RIDGE = 1e-14
+_RIDGE_GROWTH = 30
+_MOST_RIDGES = 14
+
+
+def schur_complement(gram: SplitGram, *, is_precise: bool = False) -> Matrix:
+    """Return what is left of the corner once the levels are eliminated."""
+    inverse = np.where(gram.levels > TINY, 1 / gram.levels, 0)
+    if not is_precise:
+        return gram.corner - dense_gram(gram.cross, inverse)
+    scaled = scale_rows(gram.cross, np.sqrt(inverse))
+    explained = as_array(precise_inner(scaled, scaled))
+    return gram.corner - (explained + explained.T) / 2
+
+
+class Factor:
+    """A factored Gram matrix. Columns that are unused or empty get zeros."""
+
+    def __init__(
+        self, gram: SplitGram, ridge: float = RIDGE, *, is_precise: bool = False
+    ) -> None:
+        self.gram, self.is_precise, self.n_levels = gram, is_precise, len(gram.levels)
+        self.level_inverse = np.where(gram.levels > TINY, 1 / gram.levels, 0)
+        squares = gram.corner.diagonal()
+        self.scales = np.ldexp(1.0 * (squares > TINY), -np.frexp(np.sqrt(squares))[1])
+        self.scales[gram.unused] = 0
+        self._schur = schur_complement(gram, is_precise=is_precise)
+        self._schur *= self.scales
+        self._schur *= self.scales[:, None]
+        self._schur.flat[:: len(squares) + 1] += self.scales == 0
+        self._upper, self._cross_t = self._schur, gram.cross.T
+        for _ in range(_MOST_RIDGES if len(squares) else 0):
+            ridged = np.array(self._schur.T, order="F")
+            ridged.T.flat[:: len(squares) + 1] += ridge
+            self._upper, failed = lapack.dpotrf(ridged, overwrite_a=True)
+            if not failed:
+                break
+            ridge = max(ridge * _RIDGE_GROWTH, RIDGE)
+
+    def solve(self, target: Matrix) -> Matrix:
+        """Return ``G^-1 target``, for a vector or for the columns of a matrix."""
+        first = (self.level_inverse * target[: self.n_levels].T).T
+        if not len(self.scales):
+            return first
+        rest = (self.scales * (target[self.n_levels :] - self._cross_t @ first).T).T
+        rest = (self.scales * lapack.dpotrs(self._upper, rest)[0].T).T
+        first -= (self.level_inverse * (self.gram.cross @ rest).T).T
+        return np.concatenate([first, rest])
+
+    def log_det(self) -> float:
+        used = self.scales > 0
+        pivots = self._upper.diagonal()[used] / self.scales[used]
+        return float(np.log(self.gram.levels).sum() + 2 * np.log(pivots).sum())
+
+    def corner_root(self) -> Matrix:
+        """Return ``R`` with ``R R' = M``, with one column per used column."""
+        root = lapack.dtrtri(self._upper)[0] if len(self.scales) else self._upper
+        return (root * self.scales[:, None])[:, self.scales > 0]
+
+    @cached_property
+    def corner_inverse(self) -> Matrix:
+        """``M``, the corner of the inverse."""
+        upper = lapack.dpotri(self._upper)[0] if len(self.scales) else self._upper
+        return (upper + np.triu(upper, 1).T) * self.scales * self.scales[:, None]
+
+    @cached_property
+    def centres(self) -> Matrix:
+        """``b``, which for dummies is the mean of the other columns in each level."""
+        return scale_rows(self.gram.cross, self.level_inverse)
+
+    @cached_property
+    def cross_inverse(self) -> Matrix:
+        """The inverse where the levels meet the others. Only for a dense ``cross``."""
+        return self.centres @ -self.corner_inverse
+
+    @cached_property
+    def level_forms(self) -> Vector:
+        """The diagonal of the inverse among the levels."""
+        if sparse.issparse(self.centres):
+            return self.level_inverse + row_forms(self.centres, self.corner_inverse)
+        shared = np.einsum("ij,ij->i", self.cross_inverse, self.centres)
+        return self.level_inverse - shared
+
+    @cached_property
+    def reach(self) -> Vector:
+        """``s`` such that ``(|x| @ s) ** 2`` bounds all terms in the form of ``x``."""
+        own = np.sqrt(self.corner_inverse.diagonal())
+        levels = np.sqrt(self.level_inverse) + abs(self.centres) @ own
+        return np.concatenate([levels, own])
+
+    @cached_property
+    def form_depth(self) -> int:
+        """Bound the roundings behind an entry of the inverse outside the corner."""
+        return 2 * int(row_lengths(self.centres).max()) + 4
+
+    def bound_length(self, sizes: Vector) -> float:
+        """Bound ``|T' e|`` for every ``e`` with entries of at most these sizes."""
+        first, own = sizes[: self.n_levels], self.reach[self.n_levels :]
+        rest = own @ (sizes[self.n_levels :] + abs(self.centres).T @ first)
+        return float(np.hypot(np.sqrt(self.level_inverse @ first**2), rest))
+
+    def mismatch(self, depth: float, n_terms: int) -> float:
+        """Bound the Frobenius norm of ``T' G T - I``, for the exact Gram matrix.
+
+        Its rows have at most ``n_terms`` entries, and each term of the computed one
+        went through ``depth`` roundings. Such errors lie between plus and minus
+        ``depth * n_terms * ROUNDOFF`` times the diagonal of ``G``.
+        """
+        used = self.scales > 0
+        if not (self.level_inverse.all() and np.all(np.isfinite(self.reach))):
+            return np.inf
+        if np.count_nonzero(~used) > len(self.gram.unused):
+            return np.inf
+        in_corner = self.gram.corner.diagonal() @ self.corner_inverse.diagonal()
+        in_levels = abs(self.gram.levels @ self.level_forms - self.n_levels)
+        in_gram = (depth + 2) * n_terms * (self.n_levels**0.5 + in_corner + in_levels)
+        in_schur = 2 * n_terms * (8 if self.is_precise else 8 + self.n_levels)
+        if self.is_precise:
+            in_schur += inner_roundings(self.n_levels) * self.form_depth
+        rounding = ROUNDOFF * (in_gram + in_schur * in_corner)
+        return 1.1 * float(rounding + self._inverse_residual(used))
+
+    def _inverse_residual(self, used: np.ndarray) -> float:
+        """Bound ``|M S - I|``, and so the norm of the symmetric matrix like it."""
+        if not (size := int(used.sum())):
+            return 0.0
+        block, scales = np.ix_(used, used), self.scales[used]
+        inverse = self.corner_inverse[block] / scales / scales[:, None]
+        schur = self._schur[block]
+        if self.is_precise:
+            product = precise_product(inverse, schur)
+            error = 2 * size * precise_product_error(size) * np.abs(inverse).max()
+        else:
+            product = inverse @ schur
+            error = size * ROUNDOFF * np.linalg.norm(inverse) * np.linalg.norm(schur)
+        product.flat[:: size + 1] -= 1
+        return float(np.linalg.norm(product) + error + 2 * size * ROUNDOFF)

@@ -1,0 +1,128 @@
+"""Lewis weights of sparse rows: the paper's update, with Anderson acceleration.
+
+The state is a guess at ``log q`` for each unit, since a basis would be dense.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._rows import Chunk, Rows, map_values, persist, reduce_values
+from .._sparse import SparseBasis, find_sparse_basis
+from .._types import Matrix, Values, Vector
+from ._pass import WeightsProblem
+from ._sparse_pass import MOST_LOG_SCALE, SparseWeighing, log_mean_power, measure_sparse
+
+_MEMORY = 6
+_RIDGE = 1e-10
+
+# The objective may rise by this, per unit of rank, and be only noise.
+_OBJECTIVE_NOISE = 1e-9
+
+# Precise passes in a row with too much rounding for any bound, before giving up.
+_MOST_UNPROVEN = 3
+
+
+def sparse_iterates(problem: WeightsProblem) -> Iterator[SparseWeighing] | None:
+    """Return the outcomes of the passes, or None if the rows are better made dense."""
+    found = find_sparse_basis(problem.rows, problem.rows.layout.n_columns)
+    if found is None or (log_size := _log_size(found[0])) > MOST_LOG_SCALE:
+        return None
+    return _iterates(replace(problem, rows=found[0]), found[1], log_size)
+
+
+def _log_size(rows: Rows) -> float:
+    """Return the largest size of the logarithm of a row's factor."""
+
+    def on_chunk(chunk: Chunk) -> float:
+        assert chunk.log_scale is not None
+        return np.abs(chunk.log_scale[chunk.log_scale > -np.inf]).max(initial=0)
+
+    return rows.reduce(on_chunk, combine=max) if rows.layout.is_scaled else 0.0
+
+
+@dataclass(frozen=True)
+class _Step:
+    """Where the plain update leads from one guess, and how far off that guess was."""
+
+    target: Values
+    residual: Values
+
+
+def _iterates(
+    problem: WeightsProblem, basis: SparseBasis, log_size: float
+) -> Iterator[SparseWeighing]:
+    p, rank = problem.p, basis.rank
+    guess = problem.rows.unit_sums(lambda chunk: np.zeros(len(chunk)))
+    history: list[_Step] = []
+    best, last, n_unproven, is_first = np.inf, np.inf, 0, True
+    while n_unproven < _MOST_UNPROVEN:
+        current = measure_sparse(problem, basis, guess, log_size)
+        yield current
+        is_unproven = basis.is_precise and current.rounding_floor == np.inf
+        n_unproven = (n_unproven + 1) * is_unproven
+        if _needs_extra_bits(current, last, problem.tol):
+            basis = basis.precise()
+
+        # With weights that sum to n, the plain update always lowers this.
+        objective = np.sign(2 - p) * current.basis.factor.log_det()
+        if len(history) > 1 and not objective <= best + _OBJECTIVE_NOISE * rank:
+            history = history[-1:]
+        else:
+            best, history = (
+                objective,
+                [*history[-_MEMORY:], _plain_step(current, guess)],
+            )
+        guess, last = _mixed(history, current, rank), current.distance
+        if is_first:  # Its weights did not sum to n.
+            history, is_first = [], False
+
+
+def _needs_extra_bits(current: SparseWeighing, last: float, tol: float) -> bool:
+    """Say whether rounding will be in the way of the next pass's proof."""
+    floor, gain = current.rounding_floor, current.distance / last
+    if floor <= tol / 2:
+        return False
+    is_near = current.exact_bound * min(gain or 1, 1) <= tol
+    return is_near or (gain > 0.9 and current.exact_bound < floor / 10)
+
+
+def _plain_step(current: SparseWeighing, guess: Values) -> _Step:
+    """Step all the way below p = 2, as Cohen and Peng do, and above it 2/p of it."""
+    share = min(2 / current.p, 1.0)
+
+    def on_block(start: int, old: Vector, log_q: Vector) -> Matrix:
+        residual = np.where(log_q > -np.inf, log_q - old, 0)
+        return np.stack(
+            [np.where(log_q > -np.inf, old + share * residual, 0), residual]
+        ).T
+
+    both = persist(map_values(on_block, guess, current.log_q, width=2))
+    return _Step(both[:, 0], both[:, 1])
+
+
+def _mixed(history: list[_Step], current: SparseWeighing, rank: int) -> Values:
+    """Mix the targets so that their residuals, weighted by leverage, cancel most."""
+
+    def products(start: int, leverage: Vector, *residuals: Vector) -> Matrix:
+        weighted = np.stack(residuals)
+        weighted *= np.sqrt(leverage)
+        return weighted @ weighted.T
+
+    shares: Any = np.ones(1)
+    if len(history) > 1:
+        residuals = (step.residual for step in history)
+        gram = reduce_values(products, current.leverage, *residuals)
+        sizes = np.sqrt(gram.diagonal()) + 1e-150
+        gram = gram / sizes / sizes[:, None] + _RIDGE * np.eye(len(gram))
+        shares = np.linalg.solve(gram, 1 / sizes) / sizes
+        shares /= shares.sum()
+
+    def mix(start: int, log_q: Vector, *targets: Vector) -> Vector:
+        return np.where(log_q > -np.inf, shares @ np.stack(targets), -np.inf)
+
+    mixed = map_values(mix, current.log_q, *(step.target for step in history))
+    shift = 2 / current.p * log_mean_power(mixed, current.p, rank)
+    return persist(map_values(lambda _, block: block - shift, mixed))
