@@ -77,8 +77,8 @@ def lewis_weights(
     Parameters
     ----------
     X : array-like, sparse matrix, data frame or Dask collection
-        The matrix, with one row per sample and at most 10,000 columns. It may have
-        any rank and any scale.
+        The matrix, with one row per sample, of any rank and any scale. It may have
+        10,000 columns, and the dummies of one category beside them.
     p : float
         The exponent of the loss, finite and above 0. At 2 the weights are the leverage
         scores. A larger ``p`` puts more of the weight on extreme rows.
@@ -91,11 +91,13 @@ def lewis_weights(
         The relative error of each weight that is to be certified.
     solver : {"auto", "newton", "fixed_point", "cohen_peng"}, default="auto"
         ``"auto"`` is the fastest, for any ``p``; above 2 it is ``"newton"``.
+        Both keep rows that are mostly zeros sparse, by a method of their own.
         ``"fixed_point"`` is Algorithm 1 of the paper, for ``p > 2``, and
         ``"cohen_peng"`` is the classic iteration, for ``p < 4``.
     max_iter : int, default=None
-        The most passes over the rows. None allows 200, or 10,000 for
-        ``"cohen_peng"``, or the paper's limit for ``"fixed_point"``.
+        The most passes over the rows. None allows 200, or 1,000 for rows that are
+        mostly zeros, or 10,000 for ``"cohen_peng"``, or the paper's limit for
+        ``"fixed_point"``.
     verbose : int, default=0
         Above 0, print the error bound after each pass.
 

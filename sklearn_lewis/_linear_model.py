@@ -30,7 +30,8 @@ class LpRegressor(CallbackMixin, PairedRegressorMixin, BaseEstimator):
 
     With residuals ``r = y - prediction`` and sample weights ``s``, it minimises
     ``sum(s * abs(quantile - (r < 0)) * abs(r) ** p)``. On tall data it starts from
-    a sample of the rows, and finishes on all of them. It is deterministic.
+    a sample of the rows, and finishes on all of them. It is deterministic. Tables of
+    one-hot columns stay sparse, and one category may have any number of levels.
 
     Parameters
     ----------

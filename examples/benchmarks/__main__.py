@@ -7,7 +7,16 @@ from pathlib import Path
 
 from .common import DOC, environment
 
-NAMES = ["regression", "sampling", "weights", "matrices", "scaling", "designs", "walks"]
+NAMES = [
+    "regression",
+    "categories",
+    "sampling",
+    "weights",
+    "matrices",
+    "scaling",
+    "designs",
+    "walks",
+]
 
 
 def main() -> None:

@@ -4,6 +4,7 @@ import platform
 import re
 import textwrap
 import time
+import tracemalloc
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from importlib.metadata import version
@@ -75,6 +76,15 @@ def side_by_side(
             results[name] = job()
             times[name].append(time.perf_counter() - start)
     return {name: float(np.median(runs)) for name, runs in times.items()}, results
+
+
+def peak_bytes(job: Callable[[], Any]) -> int:
+    """Return the most memory that a job holds at once, beyond its input."""
+    tracemalloc.start()
+    job()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
 
 
 def seconds(value: float) -> str:

@@ -2,6 +2,7 @@
 
 import functools
 import multiprocessing
+import shutil
 import subprocess
 import tempfile
 import time
@@ -48,6 +49,9 @@ cat(sprintf("%.17g", c(difftime(Sys.time(), start, units = "secs"), fit$coeffici
 
 
 def quantreg_version() -> str:
+    """Return the version of R's quantreg, or nothing if it is absent."""
+    if not shutil.which("Rscript"):
+        return ""
     command = ["Rscript", "-e", "cat(format(packageVersion('quantreg')))"]
     return subprocess.run(command, capture_output=True, text=True).stdout
 

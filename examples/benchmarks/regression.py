@@ -1,6 +1,5 @@
 """Exact and sampled regression on the flights, against other tools."""
 
-import shutil
 from collections import Counter, defaultdict
 from functools import partial
 
@@ -32,10 +31,7 @@ def _ours(X: np.ndarray, y: np.ndarray, p: float) -> peers.Result:
 
 
 def _median(X: np.ndarray, y: np.ndarray) -> Table:
-    runs, has_r = (
-        defaultdict(list),
-        shutil.which("Rscript") and peers.quantreg_version(),
-    )
+    runs, has_r = defaultdict(list), peers.quantreg_version()
     for seed in range(N_SEEDS):
         runs[OURS].append(_ours(X, y, 1))
         for method in ("pfn", "fn")[: 1 + (seed % 5 == 0)] if has_r else ():

@@ -1,11 +1,10 @@
-"""Time against rows, data beyond the memory of a cluster, and sparse rows."""
+"""Time against rows, and data beyond the memory of a cluster."""
 
 import os
 import signal
 import tempfile
 import threading
 import time
-import tracemalloc
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -15,13 +14,10 @@ import dask
 import dask.array as da
 import numpy as np
 from distributed import Client, LocalCluster
-from scipy import sparse
-from sklearn.preprocessing import OneHotEncoder
 
 from sklearn_lewis import LewisRegressor, LpRegressor, lewis_weights
 
-from .._flights import read_flights
-from .common import Table, seconds, side_by_side, times
+from .common import Table, peak_bytes, seconds, side_by_side
 
 PEERS = ["dask"]
 N_ROWS, N_COLUMNS, PARTITION_ROWS = 10_000_000, 50, 100_000
@@ -39,15 +35,7 @@ def run() -> list[Table]:
     rng = np.random.default_rng(0)
     X = rng.standard_t(5, size=(N_ROWS, N_COLUMNS))
     y = X.sum(axis=1) + rng.standard_t(5, N_ROWS)
-    return [_growth(X, y), _cluster(X, y), _sparse()]
-
-
-def _peak_bytes(job: Callable[[], Any]) -> int:
-    tracemalloc.start()
-    job()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
+    return [_growth(X, y), _cluster(X, y)]
 
 
 def _growth(X: np.ndarray, y: np.ndarray) -> Table:
@@ -67,7 +55,7 @@ def _growth(X: np.ndarray, y: np.ndarray) -> Table:
             seconds(small),
             f"{seconds(medium)} ({medium / small:.1f}x)",
             f"{seconds(large)} ({large / medium:.1f}x)",
-            f"{_peak_bytes(partial(job, X, y)) / 8 / N_ROWS:.1f}",
+            f"{peak_bytes(partial(job, X, y)) / 8 / N_ROWS:.1f}",
         )
     return table
 
@@ -122,30 +110,4 @@ def _cluster(X: np.ndarray, y: np.ndarray) -> Table:
         threading.Timer(elapsed / 3, os.kill, (victim, signal.SIGTERM)).start()
         fit("One killed", *lazy)
         assert victim not in client.run(os.getpid).values()
-    return table
-
-
-def _sparse() -> Table:
-    flights = read_flights()
-    levels = OneHotEncoder().fit_transform(flights[["dest", "hour"]])
-    numbers = flights[["dep_delay", "air_time", "month"]].to_numpy()
-    csr, y = sparse.hstack([numbers, levels], "csr"), flights["arr_delay"].to_numpy()
-    forms = {"dense": csr.toarray(), "sparse": csr}
-    stored = (
-        forms["dense"].nbytes,
-        csr.data.nbytes + csr.indices.nbytes + csr.indptr.nbytes,
-    )
-    table = Table(
-        "Sparse rows",
-        "The flights with three numbers and one-hot destinations and hours, "
-        f"{csr.shape[1]} columns in all. Memory is the input plus the peak beyond it. "
-        "Medians of 5 runs.",
-        ["Call", "Dense", "CSR", "CSR over dense", "Dense memory", "CSR memory"],
-    )
-    for name, job in JOBS.items():
-        jobs = {form: partial(job, X, y) for form, X in forms.items()}
-        dense, thin = side_by_side(jobs)[0].values()
-        memory = np.add(stored, [_peak_bytes(one) for one in jobs.values()]) / 1e6
-        cells = (f"{value:.0f} MB" for value in memory)
-        table.add(name, seconds(dense), seconds(thin), times(thin / dense), *cells)
     return table

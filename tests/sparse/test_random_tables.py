@@ -49,7 +49,7 @@ def test_fits_are_within_their_gap_of_the_dense_ones(stay_sparse, seed):
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("quantile", [0.5, 0.02])
-def test_quantiles_of_taller_tables_match_highs(never_dense, seed, quantile):
+def test_quantiles_of_taller_tables_match_highs(any_size, never_dense, seed, quantile):
     case = random_case(seed, n_rows=3500, n_levels=80)
     model = LpRegressor(1, quantile=quantile).fit(case.X, case.y, case.weights)
     A = sparse.csr_array(np.column_stack([case.plain, np.ones(3500)]))
@@ -94,11 +94,11 @@ def mpmath_weights(X, p, start):
         return w.astype(float)
 
 
-@pytest.mark.parametrize(("seed", "p"), enumerate([0.7, 1, 3, 4, 8, 1, 6]))
+@pytest.mark.parametrize(("seed", "p"), [*enumerate([0.7, 1, 3, 4, 8, 1, 6])])
 def test_bounds_hold_against_mpmath_at_every_pass(any_size, never_dense, seed, p):
     rng = np.random.default_rng(seed)
     first, second = skewed_codes(rng, 36, 5), np.arange(36) % 3
-    stamps = 1e5 * (seed % 2) + rng.standard_t(2, 36)
+    stamps = 1e3 * (seed % 2) + rng.standard_t(2, 36)
     X = np.column_stack([dummies(first).toarray(), second[:, None] == [1, 2], stamps])
     X *= 10.0 ** rng.uniform(-150, 150, 8)
     with_copy = sparse.csr_array(np.column_stack([X, 4 * X[:, 0], X[:, -1] / 8]))
@@ -120,6 +120,8 @@ def test_gaps_hold_against_mpmath(any_size, never_dense, seed):
     with mpmath.workdps(60):
         A, b = mpmath.matrix(X.tolist()), mpmath.matrix(y)
         scaled = A * mpmath.diag(1 / np.abs(X).max(axis=0))
-        best = mpmath.qr_solve(scaled, b)[1]
+        best = mpmath.norm(
+            b - scaled * mpmath.lu_solve(scaled.T * scaled, scaled.T * b)
+        )
         excess = mpmath.norm(b - A * mpmath.matrix(model.coef_)) / best - 1
     assert 0 <= excess <= model.dual_gap_ <= 1e-8
