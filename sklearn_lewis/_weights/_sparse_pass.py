@@ -36,7 +36,7 @@ class SparseWeighing(Weighing):
 
 
 @dataclass(frozen=True)
-class _Rounding:
+class _Allowance:
     """What floating point can have done to one pass."""
 
     in_gram: float = 0.0  # The norm of T'GT - I.
@@ -101,8 +101,8 @@ def measure_sparse(
     distance, in_forms = np.sqrt(squares) * [1, 1.1]
     in_gram = 1.1 * factor.mismatch(_depth(rows, basis), basis.n_terms)
     error = 1.1 * (abs(power) + 1) * error + 8 * ROUNDOFF * (LOG_RANGE + abs(log_total))
-    rounding, ratios = (
-        _Rounding(in_gram, in_forms, error),
+    allowance, ratios = (
+        _Allowance(in_gram, in_forms, error),
         np.exp([-log_least, log_most]),
     )
     return SparseWeighing(
@@ -111,10 +111,10 @@ def measure_sparse(
         log_q,
         log_total,
         distance=float(distance) if distance < np.inf else np.inf,
-        error_bound=rounding.bound(p, distance, ratios),
-        rounding_floor=rounding.bound(p, 0.0, np.ones(2)),
+        error_bound=allowance.bound(p, distance, ratios),
+        rounding_floor=allowance.bound(p, 0.0, np.ones(2)),
         leverage=map_values(lambda _, a, b: np.exp(a + b), log_d, log_q),
-        exact_bound=_Rounding().bound(p, distance, ratios),
+        exact_bound=_Allowance().bound(p, distance, ratios),
     )
 
 
