@@ -1,6 +1,7 @@
 """Certified Lewis weights, row sampling and fast lp regression for scikit-learn."""
 
 from . import metrics
+from ._incremental import IncrementalLewisRegressor
 from ._lewis import LewisResult, lewis_weights
 from ._linear_model import LpRegressor
 from ._regressor import LewisRegressor
@@ -10,6 +11,7 @@ from ._sensitivities import sensitivities
 __version__ = "0.1.0"
 
 __all__ = [
+    "IncrementalLewisRegressor",
     "LewisRegressor",
     "LewisResult",
     "LewisWeightSampler",

@@ -9,9 +9,9 @@ from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
 from ._input import Data, check_scored
-from ._rows import is_dask
-from ._sampling import LewisSample
-from ._types import Values
+from ._rows import borrowed_threads, is_dask
+from ._sampling import Weighed
+from ._types import Indices, Values, Vector
 from ._warnings import warn
 
 
@@ -58,17 +58,21 @@ class PairedRegressorMixin(RegressorMixin):
         return float(r2_score(y, predictions, sample_weight=weights))
 
 
-def sample_attributes(sample: LewisSample, data: Data) -> dict[str, Any]:
+def sample_attributes(
+    weighed: Weighed, positions: Indices, weights: Vector, data: Data
+) -> dict[str, Any]:
     """Return the fitted attributes of an estimator that samples by Lewis weights."""
+    with borrowed_threads():
+        bounds = weighed.sensitivity_bounds()
     return {
-        "weights_": data.partitioned(sample.lewis_weights),
-        "sensitivity_bounds_": data.partitioned(sample.sensitivity_bounds),
-        "error_bound_": sample.solution.iterate.error_bound,
-        "n_iter_": sample.solution.n_iter,
-        "rank_": sample.solution.iterate.basis.rank,
+        "weights_": data.partitioned(weighed.lewis_weights),
+        "sensitivity_bounds_": data.partitioned(bounds),
+        "error_bound_": weighed.solution.iterate.error_bound,
+        "n_iter_": weighed.solution.n_iter,
+        "rank_": weighed.rank,
         "groups_": data.labels,
-        "sample_indices_": sample.positions,
-        "sample_weight_": sample.weights,
+        "sample_indices_": positions,
+        "sample_weight_": weights,
     }
 
 

@@ -156,7 +156,11 @@ def fixed_uniform(start: int, count: int, stream: int = 0) -> Vector:
     This is the SplitMix64 mixing function. A generator would tie the numbers to the
     way the rows are partitioned.
     """
-    state = np.arange(start, start + count, dtype=np.uint64)
+    return uniform_at(np.arange(start, start + count, dtype=np.uint64), stream)
+
+
+def uniform_at(state: np.ndarray, stream: int = 0) -> Vector:
+    """Return `fixed_uniform` at positions of the type uint64, which it overwrites."""
     state += np.uint64((stream << 44) + 1)
     state *= np.uint64(0x9E3779B97F4A7C15)
     for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):

@@ -1,62 +1,55 @@
 """The estimator that fits another on a Lewis sample."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
-from sklearn.utils import Tags, get_tags
+from sklearn.base import clone
 
-from ._base import LazyStateMixin, PairedRegressorMixin, sample_attributes, store_fit
+from ._base import LazyStateMixin, sample_attributes, store_fit
 from ._callbacks import CallbackMixin, FitProgress, fit_progress, with_callbacks
 from ._input import (
     Data,
-    UnpreparedError,
     check_count,
     check_data,
-    check_features,
     check_flag,
-    check_loss,
+    check_max_excess,
     check_n_samples,
-    check_p,
     check_solver_options,
+    copy_for_estimator,
     describe_features,
+    join,
     make_generator,
-    map_features,
-    take_features,
 )
-from ._linear_model import LpRegressor, linear_prediction
-from ._regression import Loss
-from ._rows import take_values
-from ._sampling import SampleOptions, fit_on_sample, sampling_p
-from ._types import Indices, Values, Vector
-from ._wrapping import (
-    check_takes_weights,
-    final_step,
-    fit_weighted,
-    natural_p,
-    suit_gradient_methods,
+from ._linear_model import LpRegressor
+from ._objectives import known_loss, objective_of
+from ._sampling import (
+    Handling,
+    Learner,
+    Sample,
+    SampleOptions,
+    fit_on_sample,
+    sampling_p,
 )
+from ._types import Vector
+from ._wrapper import SampleWrapper, prediction
+from ._wrapping import final_step, fit_weighted, suit_gradient_methods
 
-# (largest p, top-ups). Up to p = 4 one draw is good enough, and the quickest.
+# (largest p, top-ups), for an `LpRegressor` inside something that hides its loss.
 _AUTO_TOP_UPS = ((4.0, 0), (16.0, 2), (np.inf, 4))
 
 
-class LewisRegressor(
-    LazyStateMixin,
-    CallbackMixin,
-    MetaEstimatorMixin,
-    PairedRegressorMixin,
-    BaseEstimator,
-):
+class LewisRegressor(LazyStateMixin, CallbackMixin, SampleWrapper):
     """Fit a regressor on a small weighted sample that preserves an lp loss.
 
     The rows are drawn by the Lewis weights of ``[X, 1, y]``, so rare categories and
-    large residuals are in the sample. At large ``p``, top-ups then add the rows that
-    the fit still serves worst.
+    large residuals are in the sample. Where the loss is known, top-ups then draw again
+    around the fit, and calibrate the weights to the gradient of all rows. That brings
+    the fit to within about 1e-5 of the best loss.
+
+    The loss is known for `LpRegressor`, ``QuantileRegressor``, ``LinearRegression``,
+    ``Ridge``, ``Lasso``, ``ElasticNet`` and ``HuberRegressor``, alone or as the last
+    step of a Pipeline.
 
     Parameters
     ----------
@@ -75,9 +68,15 @@ class LewisRegressor(
         rank. It is raised to the rank if it is below it. With groups it counts groups,
         which are drawn whole, and ``"auto"`` takes at least 50 per unit of rank.
     n_top_ups : int or "auto", default="auto"
-        The refits after adding rows with large residuals. They share half of the
-        sample, and make its loss a biased estimate. For an `LpRegressor`, ``"auto"``
-        is 0 up to ``p=4``, 2 up to ``p=16`` and 4 above. For others it is 0.
+        The refits, of which the best on all rows is kept. They adapt the sample to
+        the fit, so **only 0 gives a sample whose loss is unbiased**. ``"auto"`` refits
+        until `excess_loss_` is below 5e-6: at most 3 times, or 4 above ``p=4``
+        and for a quantile beyond 0.1 or 0.9. Under 6 rows per unit of rank there are
+        none. If the loss is not known, top-ups add rows with large residuals, the last
+        fit is kept, and ``"auto"`` is 0 unless an `LpRegressor` inside has ``p > 4``.
+    max_excess_loss : float, default=None
+        The `excess_loss_` to reach. ``n_samples`` is then only the first size, and
+        doubles as often as needed, up to all rows. The loss must be known.
     fit_intercept : bool, default=True
         Whether the weights, and the default estimator, allow for a constant term.
     tol : float, default=0.5
@@ -100,6 +99,10 @@ class LewisRegressor(
         That of `estimator_`, if it has one.
     intercept_ : float
         That of `estimator_`, if it has one.
+    excess_loss_ : float
+        An estimate, not a bound, of ``norm / best norm - 1`` over all rows, or of
+        ``objective / best objective - 1`` for an estimator with a penalty. It is 0 if
+        all rows were fitted, and otherwise NaN if the loss is not known.
     weights_ : ndarray of shape (n_rows,) or (n_groups,)
         The Lewis weights of ``[X, 1, y]``.
     sensitivity_bounds_ : ndarray of shape (n_rows, 2) or (n_groups, 2)
@@ -116,8 +119,8 @@ class LewisRegressor(
         The sorted, distinct positions of the rows that were fitted.
     sample_weight_ : ndarray of shape (n_sampled,)
         The weights that `estimator_` was fitted with: each row's sample weight over
-        its inclusion probability. For a stochastic gradient method, such as
-        ``SGDRegressor``, they are scaled down to a mean near 1.
+        its inclusion probability, as calibrated by a top-up. For a stochastic gradient
+        method, such as ``SGDRegressor``, they are scaled down to a mean near 1.
     n_features_in_ : int
         The number of columns seen in `fit`.
     feature_names_in_ : ndarray of shape (n_features,)
@@ -141,8 +144,10 @@ class LewisRegressor(
     >>> X = rng.standard_t(3, size=(50_000, 2))
     >>> y = X @ [1, 2] + rng.standard_normal(50_000)
     >>> model = LewisRegressor(p=1, random_state=0).fit(X, y)
-    >>> len(model.sample_indices_), model.coef_.round(1)
-    (2000, array([1., 2.]))
+    >>> len(model.sample_indices_) <= 2000, model.coef_.round(1)
+    (True, array([1., 2.]))
+    >>> model.excess_loss_ < 1e-5
+    True
     """
 
     def __init__(
@@ -152,6 +157,7 @@ class LewisRegressor(
         p: float | None = None,
         n_samples: int | float | str = "auto",
         n_top_ups: int | str = "auto",
+        max_excess_loss: float | None = None,
         fit_intercept: bool = True,
         tol: float = 0.5,
         solver: str = "auto",
@@ -163,6 +169,7 @@ class LewisRegressor(
         self.p = p
         self.n_samples = n_samples
         self.n_top_ups = n_top_ups
+        self.max_excess_loss = max_excess_loss
         self.fit_intercept = fit_intercept
         self.tol = tol
         self.solver = solver
@@ -196,97 +203,74 @@ class LewisRegressor(
         """
         intercept = check_flag(self.fit_intercept, "fit_intercept")
         template, loss = self._template(groups)
-        n_top_ups, p = self._n_top_ups(template, loss.p), sampling_p(loss.p)
-        solver = check_solver_options(p, self.tol, self.solver, self.max_iter)
-        n_samples = check_n_samples(self.n_samples)
-        rng = make_generator(self.random_state)
-        options = SampleOptions(p, n_samples, solver, rng, n_top_ups)
+        p, own_loss = sampling_p(loss.p), known_loss(template)
+        options = SampleOptions(
+            p,
+            check_n_samples(self.n_samples),
+            check_solver_options(p, self.tol, self.solver, self.max_iter),
+            make_generator(self.random_state),
+            self._n_top_ups(template, loss.p),
+            self._max_excess(template),
+        )
         with self._advice_on_steps():
             data = check_data(X, y, sample_weight, groups, needs_y=True)
-
-        def predict(fitted: tuple[Any, Vector]) -> Values:
-            return _prediction(fitted[0], data)
+        total_weight = cache(partial(data.total_weight, "sum"))
 
         with fit_progress(self, X, y, sample_weight, groups) as progress:
-            fit = partial(_fit_clone, template, data, progress)
-            (estimator, weights), sample = fit_on_sample(
-                data, loss, intercept, options, fit, predict, progress
+            learner = Learner(
+                partial(_fit_clone, template, data, progress),
+                lambda model: prediction(model[0], data),
+                lambda model: objective_of(model[0], total_weight, groups is not None),
+                own_loss,
+                data.container,
+                Handling(copy_for_estimator, join),
             )
-            found = sample_attributes(replace(sample, weights=weights), data)
-            store_fit(self, describe_features(X, data), found, estimator_=estimator)
+            best, weighed = fit_on_sample(
+                data, loss, intercept, options, learner, progress
+            )
+            estimator, weights = best.model
+            found = sample_attributes(weighed, best.positions, weights, data)
+            own = {"estimator_": estimator, "excess_loss_": best.excess}
+            store_fit(self, describe_features(X, data), found, own)
         return self
 
-    def _template(self, groups: Any) -> tuple[Any, Loss]:
-        """Return the estimator to fit, and the loss to sample for."""
-        if self.estimator is None:
-            template = LpRegressor(fit_intercept=self.fit_intercept)
-        else:
-            check_takes_weights(self.estimator)
-            template = clone(self.estimator)
-        final = final_step(template)
-        p = natural_p(final) if self.p is None else self.p
-        if not isinstance(final, LpRegressor):
-            return template, Loss(check_p(p, allow_inf=True))
-        final.set_params(p=p)
-        return template, Loss(*check_loss(p, final.quantile, final.group_loss, groups))
-
-    def _n_top_ups(self, template: Any, p: float) -> int:
+    def _n_top_ups(self, template: Any, p: float) -> int | None:
+        """Return a count, or None to leave it to the estimates of the excess."""
         if not (isinstance(self.n_top_ups, str) and self.n_top_ups == "auto"):
             return check_count(self.n_top_ups, "n_top_ups", minimum=0, also='"auto"')
+        if known_loss(template):
+            return None
         if not isinstance(final_step(template), LpRegressor):
             return 0
         return next(count for largest_p, count in _AUTO_TOP_UPS if p <= largest_p)
 
-    def _predict(self, X: Any) -> tuple[Data, Values]:
-        with self._advice_on_steps():
-            data = check_features(self, X)
-        return data, _prediction(self.estimator_, data)
+    def _max_excess(self, template: Any) -> float | None:
+        limit = check_max_excess(self.max_excess_loss)
+        if limit is not None and not known_loss(template):
+            raise ValueError(
+                f"max_excess_loss needs a known loss, and that of {template!r} is not. "
+                "Set n_samples instead, or wrap LpRegressor, QuantileRegressor, "
+                "LinearRegression, Ridge, Lasso, ElasticNet or HuberRegressor, alone "
+                "or at the end of a Pipeline."
+            )
+        return limit
 
-    @contextmanager
-    def _advice_on_steps(self) -> Iterator[None]:
-        try:
-            yield
-        except UnpreparedError as error:
-            if self.estimator is not None:
-                error.args = (
-                    f"{error} Such a step must come before LewisRegressor, not inside "
-                    "its estimator, since the rows are weighed first: "
-                    "make_pipeline(step, LewisRegressor(...)).",
-                )
-            raise
-
-    @property
-    def coef_(self) -> Any:
-        return self.estimator_.coef_
-
-    @property
-    def intercept_(self) -> Any:
-        return self.estimator_.intercept_
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = (
-            not isinstance(self.estimator, BaseEstimator)
-            or get_tags(self.estimator).input_tags.sparse
-        )
-        return tags
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        added: dict[str, Any] = {"max_excess_loss": None}  # Since version 0.1.0.
+        if "estimator_" in state:
+            added["excess_loss_"] = np.nan
+        super().__setstate__(added | state)
 
 
 def _fit_clone(
-    template: Any, data: Data, progress: FitProgress, rows: Indices, weights: Vector
+    template: Any, data: Data, progress: FitProgress, sample: Sample
 ) -> tuple[Any, Vector]:
-    """Return a clone fitted on some rows, and the weights as it was given them."""
-    estimator, groups = clone(template), None
+    """Return a clone fitted on a sample, and the weights as it was given them."""
+    estimator, rows, groups = clone(template), sample.rows, None
     if data.labels is not None and isinstance(final_step(template), LpRegressor):
-        groups = data.labels[take_values(data.codes, rows)]
-    X, y = take_features(data, rows), take_values(data.y, rows)
-    weights = suit_gradient_methods(estimator, weights, len(y) / data.n_rows)
+        groups = data.labels[rows.codes]
+    X = copy_for_estimator(rows.X, np.arange(len(rows)))
+    weights = suit_gradient_methods(estimator, sample.weights, len(rows) / data.n_rows)
     with progress.wrapped_fit(estimator):
-        fit_weighted(estimator, X, y, weights, groups)
+        fit_weighted(estimator, X, rows.y.copy(), weights, groups)
     return estimator, weights
-
-
-def _prediction(estimator: Any, data: Data) -> Any:
-    if type(estimator) is LpRegressor:  # Spares a copy and a second check of X.
-        return linear_prediction(estimator, data)
-    return map_features(estimator.predict, data)

@@ -28,7 +28,7 @@ from ._input import (
     with_lazy_frames,
 )
 from ._rows import Basis, Rows, borrowed_threads
-from ._sampling import SampleOptions, draw_lewis_sample
+from ._sampling import SampleOptions, weigh, weighted_rows
 from ._types import Matrix
 from ._warnings import warn
 from ._weights import (
@@ -192,13 +192,17 @@ class LewisWeightSampler(
             borrowed_threads(),
         ):
             rows = data.rows(p, intercept=intercept, target=target)
-            sample = draw_lewis_sample(data, rows, options, progress)
-            solution = sample.solution
+            weighed = weigh(data, rows, options, progress)
+            sample = weighted_rows(weighed.draw(weighed.size, options.rng), data)
+            solution = weighed.solution
             if target:  # The basis never involves y.
                 rows = rows.without_target()
                 solution = solve_and_warn(rows, p, solver)
             basis = _basis_attributes(rows, solution.iterate)
-            found = describe_features(X, data), sample_attributes(sample, data)
+            found = (
+                describe_features(X, data),
+                sample_attributes(weighed, *sample, data),
+            )
             seen = {"_p": p, "_n_rows": data.n_rows, "_checksums": data.checksums}
             store_fit(self, *found, seen, basis, outdated=["components_", "_null_test"])
         if n_samples is not None and _is_feeding_a_step():

@@ -3,6 +3,7 @@
 import numpy as np
 
 from sklearn_lewis import (
+    IncrementalLewisRegressor,
     LewisRegressor,
     LewisWeightSampler,
     LpRegressor,
@@ -42,6 +43,7 @@ ENTRY_POINTS = {
     "sampler": _sampler,
     "exact fit": lambda X, y: LpRegressor(3).fit(X, y).predict(X),
     "sampled fit": lambda X, y: LewisRegressor(p=4).fit(X, y).predict(X),
+    "stream": lambda X, y: IncrementalLewisRegressor(p=4).fit(X, y).predict(X),
     "lewis_design": lambda X, y: lewis_design(X, 8).allocation,
     "design_path": lambda X, y: design_path(X, [4, np.inf]).information_gain,
     "select_runs": lambda X, y: len(select_runs(X, 40, random_state=0)),

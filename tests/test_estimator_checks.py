@@ -1,7 +1,12 @@
 import pytest
 from sklearn.utils.estimator_checks import check_estimator
 
-from sklearn_lewis import LewisRegressor, LewisWeightSampler, LpRegressor
+from sklearn_lewis import (
+    IncrementalLewisRegressor,
+    LewisRegressor,
+    LewisWeightSampler,
+    LpRegressor,
+)
 
 # Half of the weighted rows and half of the repeated rows are different samples.
 WEIGHTS_AS_REPEATS = {
@@ -17,7 +22,9 @@ def failures(estimator):
 
 
 @pytest.mark.parametrize("p", [1, 2, 4, 16])
-@pytest.mark.parametrize("kind", [LewisWeightSampler, LewisRegressor, LpRegressor])
+@pytest.mark.parametrize(
+    "kind", [LewisWeightSampler, LewisRegressor, IncrementalLewisRegressor, LpRegressor]
+)
 def test_every_check_passes(kind, p):
     assert failures(kind(p=p)) == {}
 

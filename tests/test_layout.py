@@ -24,14 +24,16 @@ LAYERS = """
     _types _warnings _plotting
     _progress _rows
     _draw
-    _sparse
+    _sparse _shortlist
     _weights _regression
     _sampling
     _input
     _base _callbacks
     _lewis _sampler _linear_model _sensitivities
     _wrapping
-    _regressor
+    _objectives
+    _wrapper
+    _regressor _incremental
     metrics diagnostics polytope design
     __init__.py
 """.splitlines()

@@ -32,7 +32,7 @@ def test_ten_thousand_flights_are_within_the_promised_loss(flights, p):
         for seed in range(5)
     ]
     assert max(len(model.sample_indices_) for model in models) <= 10_000
-    assert np.median([excess(model, best, *flights, p=p) for model in models]) < 1.5e-3
+    assert np.median([excess(model, best, *flights, p=p) for model in models]) < 1e-5
 
 
 @pytest.mark.parametrize(("p", "group_loss"), [(1, "sum"), (4, "mean")])

@@ -8,10 +8,16 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from sklearn import clone
 from sklearn.exceptions import InconsistentVersionWarning
 
 import sklearn_lewis
-from sklearn_lewis import LewisRegressor, LewisWeightSampler, LpRegressor
+from sklearn_lewis import (
+    IncrementalLewisRegressor,
+    LewisRegressor,
+    LewisWeightSampler,
+    LpRegressor,
+)
 
 STORED = Path(__file__).parent / "stored"
 X = np.sin(np.arange(120.0) ** 2).reshape(40, 3)
@@ -23,6 +29,7 @@ def fit_models():
         LpRegressor(1, quantile=0.8).fit(X, Y),
         LewisRegressor(p=8, n_samples=12, random_state=0).fit(X, Y, groups=GROUPS),
         LewisWeightSampler(3, n_samples=9, fit_intercept=True, random_state=0).fit(X),
+        IncrementalLewisRegressor(p=1, n_samples=12, random_state=0).fit(X, Y),
     ]
 
 
@@ -50,6 +57,7 @@ def test_stored_models_give_their_stored_answers(release):
         found = answers(model)
         for name, value in expected.items():
             assert_allclose(found[name], value, rtol=1e-12, atol=1e-14, err_msg=name)
+        assert repr(clone(model)) == repr(model)
         model.fit(X, Y)  # Every parameter of today is there.
     assert len(stored) == 3
 

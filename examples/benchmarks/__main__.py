@@ -11,6 +11,7 @@ NAMES = [
     "regression",
     "categories",
     "sampling",
+    "top_ups",
     "weights",
     "matrices",
     "scaling",

@@ -12,7 +12,7 @@ from sklearn_lewis.metrics import lp_loss
 
 from .._flights import design_matrix, read_flights
 from . import peers
-from .common import DOC, Table, seconds, side_by_side, times
+from .common import DOC, Table, excess, seconds, side_by_side, times
 
 PEERS = ["pyfixest", "statsmodels", "cvxpy"]
 LIMIT = 90
@@ -99,7 +99,7 @@ def _against_least_squares(X: np.ndarray, y: np.ndarray) -> Table:
         "Every p, beside least squares",
         "All flights, with each time also as a multiple of `LinearRegression`'s in "
         "turn; above 1x that wins. The sample is 10,000 rows, top-ups included. Its "
-        "excess is `norm / best norm - 1` over all rows. Times are medians of 7 runs, "
+        "excess is `norm / best norm - 1` over all rows. Times are medians of 15 runs, "
         "and the excess is over 31 seeds.",
         [
             "p",
@@ -118,21 +118,17 @@ def _against_least_squares(X: np.ndarray, y: np.ndarray) -> Table:
             "sampled": sampled(random_state=0),
         }
         jobs = {name: partial(model.fit, X, y) for name, model in models.items()}
-        elapsed, _ = side_by_side(jobs, 7)
+        elapsed, _ = side_by_side(jobs, 15)
         exact, ours = (
             f"{seconds(elapsed[name])} ({times(elapsed[name] / elapsed['plain'])})"
             for name in ("exact", "sampled")
         )
         fits = (sampled(random_state=seed).fit(X, y) for seed in range(31))
         losses = np.array([lp_loss(y, fit.predict(X), p=p) for fit in fits])
-        excess = losses / lp_loss(y, models["exact"].predict(X), p=p) - 1
-        gap, typical, worst = models["exact"].dual_gap_, np.median(excess), excess.max()
-        table.add(p, exact, f"{gap:.0e}", ours, _excess(typical), _excess(worst))
+        found = losses / lp_loss(y, models["exact"].predict(X), p=p) - 1
+        gap, typical, worst = models["exact"].dual_gap_, np.median(found), found.max()
+        table.add(p, exact, f"{gap:.0e}", ours, excess(typical), excess(worst))
     return table
-
-
-def _excess(value: float) -> str:
-    return f"{value:.1e}" if abs(value) > 1e-8 else "under 1e-8"
 
 
 def _general_solvers(X: np.ndarray, y: np.ndarray) -> Table:
@@ -151,7 +147,7 @@ def _general_solvers(X: np.ndarray, y: np.ndarray) -> Table:
         result = peers.within(LIMIT, peer, X, y, p)
         cells = [result, ""]
         if not isinstance(result, str):
-            excess = lp_loss(y, result[1], p=p) / lp_loss(y, prediction, p=p) - 1
-            cells = [seconds(result[0]), f"{excess:.0e}"]
+            above = lp_loss(y, result[1], p=p) / lp_loss(y, prediction, p=p) - 1
+            cells = [seconds(result[0]), f"{above:.0e}"]
         table.add(p, seconds(elapsed), name, *cells)
     return table

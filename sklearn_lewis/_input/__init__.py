@@ -1,15 +1,19 @@
 """The public edge: every argument is checked here, once, and nowhere below."""
 
 from ._arrays import refuse_masked
+from ._batches import summarise_once
 from ._calls import (
+    NO_WEIGHT,
+    check_columns,
     check_data,
     check_features,
     check_residuals,
     check_scored,
     check_vector,
+    checked_matrix,
     describe_features,
 )
-from ._containers import map_features, take_features, take_rows
+from ._containers import copy_for_estimator, map_features, take_rows
 from ._data import Data
 from ._designs import (
     check_allocations,
@@ -19,7 +23,7 @@ from ._designs import (
     check_ps,
     check_tilt,
 )
-from ._frames import UnpreparedError
+from ._frames import UnpreparedError, as_frame, frame_library
 from ._labels import as_labels, check_positions, encode_labels, locate_labels
 from ._output import with_lazy_frames
 from ._parameters import (
@@ -28,6 +32,7 @@ from ._parameters import (
     check_fixed_point_p,
     check_flag,
     check_loss,
+    check_max_excess,
     check_max_iter,
     check_n_samples,
     check_p,
@@ -36,5 +41,5 @@ from ._parameters import (
     check_verbose,
     make_generator,
 )
-from ._partitions import in_memory
+from ._partitions import in_memory, join
 from ._polytopes import check_barrier_p, check_inequalities, check_point

@@ -16,6 +16,8 @@ from ._frames import is_frame, unwrap
 from ._labels import as_labels, encode_labels
 from ._partitions import in_memory
 
+NO_WEIGHT = "sample_weight is zero for every row. Give at least one a positive weight."
+
 
 def check_data(
     X: Any,
@@ -24,6 +26,7 @@ def check_data(
     groups: Any = None,
     *,
     needs_y: bool = False,
+    needs_weight: bool = True,
     name: str = "X",
     compute: bool = False,
 ) -> Data:
@@ -34,11 +37,9 @@ def check_data(
         )
     arguments = {name: X, "y": y, "sample_weight": sample_weight, "groups": groups}
     data = _read(arguments, compute)
-    weights = data.sample_weight
+    weights = data.sample_weight if needs_weight else None
     if weights is not None and not reduce_values(lambda _, w: int(w.any()), weights):
-        raise ValueError(
-            "sample_weight is zero for every row. Give at least one a positive weight."
-        )
+        raise ValueError(NO_WEIGHT)
     if listed := ", ".join(map(repr, data.categorical)):
         warn(
             f"The unordered categories in {listed} of {name} are used as the numbers "
@@ -79,6 +80,11 @@ def _check_in_memory(
     return Data(X, precision, y, weights, codes, labels, categorical, frame)
 
 
+def checked_matrix(X: Any) -> tuple[Any, Vector]:
+    """Return rows in memory as an array or as CSR, and each column's precision."""
+    return as_matrix(X)[:2]
+
+
 def check_vector(data: Any, name: str) -> Vector:
     """Return one finite number per row, in memory, from any container."""
     return as_vector(in_memory(**{name: data})[0], name)
@@ -102,7 +108,7 @@ def check_scored(predictions: Any, y: Any, sample_weight: Any) -> list[Vector | 
     return [None if data is None else as_vector(data, name) for name, data in pairs]
 
 
-def _header(X: Any, data: Data | None) -> Any:
+def _header(X: Any, data: Any) -> Any:
     """Return something with the columns of ``X`` that scikit-learn can inspect."""
     X = unwrap(X, "X")
     if not is_frame(X):
@@ -115,10 +121,24 @@ def _header(X: Any, data: Data | None) -> Any:
     return X
 
 
-def describe_features(X: Any, data: Data) -> dict[str, Any]:
+def describe_features(X: Any, data: Any) -> dict[str, Any]:
     """Return ``n_features_in_`` and, if there are names, ``feature_names_in_``."""
     validate_data(blank := BaseEstimator(), _header(X, data), skip_check_array=True)
     return vars(blank)
+
+
+def check_columns(estimator: BaseEstimator, X: Any) -> None:
+    """Check that the columns are those of the fit, without reading any row."""
+    X = unwrap(X, "X")
+    if not is_frame(X):
+        shape = (
+            X.shape if hasattr(X, "shape") else np.shape(np.asarray(X, dtype=object))
+        )
+        if len(shape) != 2:  # The check of the values explains that.
+            return
+        X = np.empty((1, shape[1]))
+    header = _header(X, None) if is_frame(X) else X
+    validate_data(estimator, header, skip_check_array=True, reset=False)
 
 
 def check_features(estimator: BaseEstimator, X: Any) -> Data:

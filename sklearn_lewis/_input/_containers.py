@@ -13,7 +13,6 @@ from .._rows import (
     is_dask,
     map_values,
     positions_within,
-    reduce_values,
 )
 from .._types import Indices, Matrix, Values
 from ._arrays import check_length
@@ -32,6 +31,8 @@ def _take(data: Any, positions: Indices) -> Any:
     if isinstance(data, list | tuple):
         rows = [data[position] for position in positions]
         return rows if isinstance(data, list) else tuple(rows)
+    if type(data) is np.ndarray and data.flags.c_contiguous:
+        return data.take(positions, axis=0)  # Twice as fast as indexing.
     if hasattr(data, "take") and not isinstance(data, np.ndarray):
         return data.take(positions)
     return data[positions]
@@ -103,22 +104,10 @@ def _take_dask_rows(
     return {name: join(parts) for name, parts in dask.compute(tasks)[0].items()}
 
 
-def _for_estimator(block: Any, positions: Indices) -> Any:
+def copy_for_estimator(block: Any, positions: Indices) -> Any:
+    """Return a copy of some rows for another estimator. A frame keeps its names."""
     rows = _take(block, positions)
     return without_decimals(rows) if is_frame(rows) else rows
-
-
-def take_features(data: Data, positions: Indices) -> Any:
-    """Return a copy of some rows for another estimator. A frame keeps its names."""
-    source = data.X if data.frame is None else data.frame
-    if not is_dask(source):
-        return _for_estimator(source, positions)
-
-    def pick(start: int, block: Any) -> list[Any]:
-        local = positions_within(positions, start, block.shape[0])
-        return [_for_estimator(block, local)] if len(local) else []
-
-    return join(reduce_values(pick, source))
 
 
 def map_features(function: Callable[[Any], Any], data: Data) -> Values:
@@ -126,7 +115,7 @@ def map_features(function: Callable[[Any], Any], data: Data) -> Values:
 
     It gets copies, a part at a time, since it may work in place.
     """
-    source = data.X if data.frame is None else data.frame
+    source = data.container
     config = sklearn.get_config()  # Each thread and worker has its own.
 
     def on_block(start: int, block: Any) -> Any:
@@ -135,6 +124,6 @@ def map_features(function: Callable[[Any], Any], data: Data) -> Values:
         n_parts = min(n_floats // WORKSPACE_FLOATS + 1, n_rows)
         parts = np.array_split(np.arange(n_rows), n_parts)
         with sklearn.config_context(**config):
-            return join([function(_for_estimator(block, part)) for part in parts])
+            return join([function(copy_for_estimator(block, part)) for part in parts])
 
     return map_values(on_block, source) if is_dask(source) else on_block(0, source)

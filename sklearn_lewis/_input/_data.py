@@ -17,6 +17,11 @@ class Data(Table):
     partition_rows: tuple[int, ...] = ()  # Of a Dask X, empty partitions included.
     checksums: dict[Any, Matrix] = field(default_factory=dict)  # Of a Dask frame.
 
+    @property
+    def container(self) -> Any:
+        """The rows as another estimator should get them."""
+        return self.X if self.frame is None else self.frame
+
     def partitioned(self, values: Values) -> Values:
         """Give lazy values the partitions of ``X``, so that its frame can take them."""
         if is_dask(values) and 0 in self.partition_rows:

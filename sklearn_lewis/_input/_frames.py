@@ -11,6 +11,7 @@ from narwhals.dependencies import (
     is_into_series,
     is_pandas_like_dataframe,
 )
+from scipy import sparse
 
 from .._rows import is_dask
 from .._types import Indices
@@ -20,8 +21,15 @@ class UnpreparedError(ValueError):
     """A value of ``X`` that an earlier step of a Pipeline could have mended."""
 
 
+def _is_plain(data: Any) -> bool:
+    """Say that this is no frame, far sooner than narwhals would."""
+    return data is None or type(data) is np.ndarray or sparse.issparse(data)
+
+
 def unwrap(data: Any, name: str) -> Any:
     """Return the container to read, and refuse one that cannot be read in parts."""
+    if _is_plain(data):
+        return data
     library = type(data).__module__.partition(".")[0]
     if library == "xarray" and hasattr(data, "dtype") and is_dask(data):
         return data.data
@@ -47,12 +55,12 @@ def unwrap(data: Any, name: str) -> Any:
 
 def is_frame(data: Any) -> bool:
     """Say whether this is a data frame, in memory or of Dask."""
-    return is_into_dataframe(data) or is_dask_dataframe(data)
+    return not _is_plain(data) and (is_into_dataframe(data) or is_dask_dataframe(data))
 
 
 def is_series(data: Any) -> bool:
     """Say whether this is a column of a data frame in memory."""
-    return is_into_series(data)
+    return not _is_plain(data) and is_into_series(data)
 
 
 def _with_distinct_names(frame: Any) -> tuple[nw.DataFrame[Any], list[Any]]:
@@ -188,3 +196,17 @@ def without_decimals(frame: Any) -> Any:
     table = nw.from_native(frame, eager_only=True)
     keys = [key for key, dtype in table.schema.items() if dtype == nw.Decimal]
     return table.with_columns(table[key].cast(nw.Float64) for key in keys).to_native()
+
+
+def frame_library(data: Any) -> str | None:
+    """Name the library whose frames in memory are like this one, if it is a frame."""
+    if not is_frame(data := unwrap(data, "X")):
+        return None
+    if is_dask(data):
+        return "pandas"
+    return str(_with_distinct_names(data)[0].implementation.value)
+
+
+def as_frame(columns: dict[str, np.ndarray], library: Any) -> Any:
+    """Return these columns as a frame of that library."""
+    return nw.from_dict(columns, backend=library).to_native()

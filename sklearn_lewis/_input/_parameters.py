@@ -43,14 +43,19 @@ def check_fixed_point_p(p: Any) -> float:
     return value
 
 
-def check_tol(tol: Any) -> float:
+def check_tol(tol: Any, name: str = "tol") -> float:
     """Return a positive, finite tolerance."""
-    value = check_real(tol, "tol")
+    value = check_real(tol, name)
     if not 0 < value < np.inf:
         raise ValueError(
-            f"tol must be a finite number above 0, such as 1e-8, got tol={tol}."
+            f"{name} must be a finite number above 0, such as 1e-8, got {name}={tol}."
         )
     return value
+
+
+def check_max_excess(value: Any) -> float | None:
+    """Return a positive limit on the excess loss, or None."""
+    return None if value is None else check_tol(value, "max_excess_loss")
 
 
 def check_count(value: Any, name: str, *, minimum: int = 1, also: str = "") -> int:

@@ -1,5 +1,6 @@
 """Exact lp regression, with a proof of how near the best fit it is."""
 
+from ._linalg import factor_of, gram_of, stacked, unit_moments, with_column
 from ._loss import Loss, residual_norms
-from ._norms import lp_norm
+from ._norms import lp_norm, merge_power_sums, power_sum
 from ._solve import Fit, fit_lp

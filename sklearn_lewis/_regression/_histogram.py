@@ -22,12 +22,14 @@ class Histogram:
     cumulative: np.ndarray
 
     @classmethod
-    def of(cls, values: Values) -> "Histogram":
-        def count(start: int, block: Vector) -> np.ndarray:
-            bins = np.abs(block).view(np.int64) >> _BIN_SHIFT
-            return np.bincount(bins, minlength=1 << (63 - _BIN_SHIFT))
+    def of(cls, values: Values, *counts: Values) -> "Histogram":
+        """Count each value once, or as often as ``counts`` says."""
 
-        return cls(np.cumsum(reduce_values(count, values)))
+        def count(start: int, block: Vector, own: Vector | None = None) -> np.ndarray:
+            bins = np.abs(block).view(np.int64) >> _BIN_SHIFT
+            return np.bincount(bins, own, minlength=1 << (63 - _BIN_SHIFT))
+
+        return cls(np.cumsum(reduce_values(count, values, *counts)))
 
     def covering(self, count: float) -> tuple[float, int]:
         """Return a limit with at least ``count`` values below it, and their number."""

@@ -30,9 +30,11 @@ def solve_quantile(
     are those of the whitened rows, and ``noise`` is the rounding of a typical residual.
     """
     inverse_norms = np.where(norms > 0, 1 / norms, 0)
+    # A long row counts for more, but no few rows may set the typical residual.
+    counts = np.ceil(100 * np.minimum(norms / np.quantile(norms[norms > 0], 0.9), 1))
     step: Vector = np.zeros(Ys[0].shape[1])
     dual: Vector = np.zeros(len(residual))
-    limit = _CLIP * Histogram.of(residual * inverse_norms).typical()
+    limit = _CLIP * Histogram.of(residual * inverse_norms, counts).typical()
     smallest = _CLIP * max(
         noise / float(np.median(norms[norms > 0])), ROUNDOFF**2 * limit
     )
@@ -43,7 +45,7 @@ def solve_quantile(
         scaled_step, dual = follow_path(Ys, norms, clipped, quantile, accuracy)
         fitted = np.concatenate([Y @ scaled_step for Y in Ys])
         step, residual = step + limit * scaled_step, residual - limit * fitted
-        typical = _CLIP * Histogram.of(residual * inverse_norms).typical()
+        typical = _CLIP * Histogram.of(residual * inverse_norms, counts).typical()
         crossed = is_clipped & (fitted / clipped > 0.99)
         if crossed.any():
             nearest = np.abs(residual * inverse_norms)[crossed].min()

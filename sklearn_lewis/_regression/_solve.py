@@ -30,6 +30,8 @@ _DEFAULT_MAX_ITER = 500
 # Proofs that may fail before the solver is run again with extra bits.
 _MOST_REFUSALS = 6
 
+_TALL_ROWS = 50_000
+
 
 @dataclass(frozen=True)
 class Fit:
@@ -102,9 +104,9 @@ def _fit(problem: FitProblem, n_iter: int, max_iter: int, progress: Progress) ->
 
 def _robust_start(problem: FitProblem, origin: Vector, fitted: Vector) -> Vector:
     """Avoid least squares where it could carry the size of an outlier into the fit."""
-    if not isinstance(problem.basis, SparseBasis):
-        return origin
-    # Sparse rows may be solved whole, with no sample first to find the levels' effects.
+    is_tall = problem.rows.layout.n_rows > _TALL_ROWS
+    if is_tall and not isinstance(problem.basis, SparseBasis):
+        return origin  # The fit of a sample comes first, from any start.
     return min(origin, fitted, key=lambda c: Histogram.of(problem.norms(c)).typical())
 
 

@@ -5,7 +5,7 @@ from ._chunk import Chunk, as_csr
 from ._gather import WORKSPACE_FLOATS, Gathered, gather, group_spectra
 from ._interface import Layout, Rows
 from ._largest import largest
-from ._lazy import is_dask, persist, persist_on_cluster
+from ._lazy import FAN_IN, is_dask, persist, persist_on_cluster
 from ._memory import MemoryRows
 from ._product import (
     SMALL_PRODUCT,

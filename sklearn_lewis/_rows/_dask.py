@@ -21,6 +21,7 @@ class DaskRows(Rows):
     arrays: dict[str, Any]
     intercept: bool
     layout: Layout
+    is_lazy = True
 
     def _per_partition(
         self, work: Callable[..., Any], values: Sequence[Values]

@@ -65,6 +65,7 @@ class Rows(ABC):
     """
 
     layout: Layout
+    is_lazy = False  # Whether each read computes the rows again.
 
     @abstractmethod
     def reduce(

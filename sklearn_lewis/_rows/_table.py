@@ -79,7 +79,7 @@ class Table:
         fields = {
             "X": self.X,
             "y": self.y if target else None,
-            "log_scale": self._log_scale(p, group_loss),
+            "log_scale": self.log_factors(p, group_loss),
             "groups": self.codes,
         }
         added = np.full(intercept + target, self.precision.min())
@@ -94,7 +94,9 @@ class Table:
             return DaskRows(arrays, intercept, layout)
         return MemoryRows(Chunk(intercept=intercept, **arrays), layout)
 
-    def _log_scale(self, p: float, group_loss: str) -> Values | None:
+    def log_factors(self, p: float, group_loss: str) -> Values | None:
+        """Return the logarithm of each row's factor, or None if all are 1."""
+
         def from_weights(start: int, weights: Vector) -> Vector:
             with np.errstate(divide="ignore", invalid="ignore"):
                 return np.where(weights > 0, np.log(weights) / p, -np.inf)

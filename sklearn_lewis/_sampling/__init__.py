@@ -1,4 +1,7 @@
-"""The sampled fit, whole: its size, the first draw, and the top-ups."""
+"""The sampled fit, whole: its size, the draws, the top-ups, and samples of streams."""
 
-from ._fit import fit_on_sample, sampling_p
-from ._lewis_sample import LewisSample, SampleOptions, draw_lewis_sample
+from ._fit import Learner, fit_on_sample, sampling_p
+from ._lewis_sample import SampleOptions, Weighed, weigh, weighted_rows
+from ._objective import HuberObjective, Objective
+from ._stream import Reducer, Reservoir
+from ._taken import Handling, Sample

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._draw import SMALLEST_SCORE, Draw, draw
-from .._progress import Progress
+from .._progress import SILENT, Progress
 from .._rows import Rows, Table, concatenate, map_values, reduce_values, take_values
 from .._types import Indices, SolverOptions, Values, Vector
 from .._weights import Solution, Weighing, sensitivity_bounds, solve_and_warn
-from ._size import first_draw_size, sample_size, weights_tol
+from ._size import sample_size, weights_tol
 
 # The share of a sample that is spread evenly. It bounds the sample weights.
 _UNIFORM_SHARE = 0.1
@@ -23,45 +23,69 @@ class SampleOptions:
     n_samples: int | float | None  # A count, a fraction, or None for "auto".
     solver: SolverOptions
     rng: np.random.Generator
-    n_top_ups: int = 0
+    n_top_ups: int | None = 0  # None is "auto".
+    max_excess: float | None = None
 
 
 @dataclass(frozen=True)
-class LewisSample:
-    """The Lewis weights of all units, and the rows of those that were drawn."""
+class Weighed:
+    """The Lewis weights of all units of a table."""
 
+    table: Table
     solution: Solution[Weighing]
+    rows: Rows
     lewis_weights: Values
-    sensitivity_bounds: Values
-    most_units: int  # The size that top-ups may fill.
-    has_room: bool  # Whether the first draw left any of it to them.
-    units: Draw
-    positions: Indices  # Of the rows.
-    weights: Vector  # Of the rows: the sample weight over the inclusion probability.
+    size: int  # The units that a sample may have.
+
+    @property
+    def rank(self) -> int:
+        return self.solution.iterate.basis.rank
+
+    @property
+    def certain_from(self) -> float:
+        """A unit that alone carries a direction has an exact weight of at least 1."""
+        return 1 / (1 + min(self.solution.iterate.error_bound, 1)) - 1e-12
+
+    def draw(self, size: int, rng: np.random.Generator) -> Draw:
+        """Draw exactly so many units, so that their weighted loss is unbiased."""
+        return draw(
+            eligible_scores(self.lewis_weights, self.table),
+            size,
+            rng,
+            uniform_share=_UNIFORM_SHARE,
+            always_from=self.certain_from,
+        )
+
+    def sensitivity_bounds(self) -> Values:
+        return sensitivity_bounds(self.rows, self.solution.iterate)
+
+    def scores(self) -> Values:
+        """Return the scores of the same draw, for a `Lottery`."""
+        floor = _UNIFORM_SHARE / (1 - _UNIFORM_SHARE) * self.rank / self.table.n_units
+        floor, certain_from = max(floor, SMALLEST_SCORE), self.certain_from
+
+        def on_block(start: int, weights: Vector) -> Vector:
+            scores = weights + floor
+            scores[weights >= certain_from] = 1 / SMALLEST_SCORE
+            return scores
+
+        return map_values(on_block, self.lewis_weights)
+
+    def lengths(self) -> Values:
+        """Return the length of each unit in the Lewis basis."""
+        iterate = self.solution.iterate
+        log_scale = iterate.log_scale
+        return map_values(lambda _, x: np.exp(x / 2 + log_scale), iterate.log_q)
 
 
-def draw_lewis_sample(
-    table: Table, rows: Rows, options: SampleOptions, progress: Progress
-) -> LewisSample:
-    """Draw by the Lewis weights of ``rows``, which are read from ``table``."""
+def weigh(
+    table: Table, rows: Rows, options: SampleOptions, progress: Progress = SILENT
+) -> Weighed:
+    """Compute the Lewis weights of ``rows``, which are read from ``table``."""
     aim = weights_tol(options.solver.tol, options.n_samples, table)
     solution = solve_and_warn(rows, options.p, options.solver, progress, aim)
-    iterate, rank = solution.iterate, solution.iterate.basis.rank
-    lewis_weights, bounds = iterate.weights(), sensitivity_bounds(rows, iterate)
-    size = sample_size(options.n_samples, rank, table)
-    first = first_draw_size(size, rank, table) if options.n_top_ups else size
-    units = draw(
-        eligible_scores(lewis_weights, table),
-        first,
-        options.rng,
-        uniform_share=_UNIFORM_SHARE,
-        # A unit that alone carries a direction has an exact weight of at least 1.
-        always_from=1 / (1 + min(iterate.error_bound, 1)) - 1e-12,
-    )
-    drawn = weighted_rows(units, table)
-    return LewisSample(
-        solution, lewis_weights, bounds, size, first < size, units, *drawn
-    )
+    size = sample_size(options.n_samples, solution.iterate.basis.rank, table)
+    return Weighed(table, solution, rows, solution.iterate.weights(), size)
 
 
 def eligible_scores(scores: Values, table: Table) -> Values:

@@ -34,12 +34,10 @@ def weights_tol(tol: float, n_samples: int | float | None, table: Table) -> floa
     return tol if is_roomy else min(tol, _PRECISE_TOL)
 
 
-def first_draw_size(size: int, rank: int, table: Table) -> int:
-    """Return what is left for the first draw when top-ups share the sample."""
+def count_eligible(table: Table) -> int:
+    """Count the units that have a positive sample weight."""
     if table.labels is not None:
-        n_eligible = int(np.count_nonzero(table.group_sizes(positive_only=True)))
-    elif table.sample_weight is not None:
-        n_eligible = reduce_values(lambda _, w: int(np.sum(w > 0)), table.sample_weight)
-    else:
-        n_eligible = table.n_rows
-    return size if size >= n_eligible else min(max(size // 2, 2 * rank, 1), size)
+        return int(np.count_nonzero(table.group_sizes(positive_only=True)))
+    if table.sample_weight is None:
+        return table.n_rows
+    return reduce_values(lambda _, w: int(np.sum(w > 0)), table.sample_weight)

@@ -18,6 +18,8 @@ from ._products import entry_rows, row_sums
 # Keeps the leading 26 bits of a float, so that the product of two is exact.
 _LEADING_BITS = ~np.int64(2**27 - 1)
 
+_MILD_GROWTH = 1e3  # Of rounding errors, by the last step of a basis.
+
 
 @dataclass(frozen=True)
 class SparseBasis:
@@ -34,6 +36,8 @@ class SparseBasis:
     tail: Matrix
     null: NullSpace
     metric: Factor | None = None  # Of Y'Y, with the factors of the rows.
+    # If set, the dense columns of Y are the rows times this, with extra bits.
+    dense_map: Matrix | None = None
     is_precise: bool = False  # Whether residuals get extra bits.
 
     @property
@@ -57,9 +61,21 @@ class SparseBasis:
     def precise(self) -> Self:
         return replace(self, is_precise=True)
 
+    def without_cancellation(self) -> Self:
+        """Return nearly this basis, in one precise step if its own steps lose digits.
+
+        They do when sparse columns nearly explain a dense one, as dummies do a year.
+        """
+        if not np.abs(self.tail).max(initial=0) > _MILD_GROWTH:
+            return self
+        return replace(self, dense_map=self._dense_coefficients(), tail=+self.tail)
+
     def __call__(self, chunk: Chunk) -> SplitMatrix:
         def build() -> SplitMatrix:
             block = self.columns.sparse_block(chunk)
+            if self.dense_map is not None:
+                columns = [_precise_times(chunk, coef) for coef in self.dense_map.T]
+                return SplitMatrix(block, np.array(columns).T, self.unused)
             whitened = self.head(Chunk(self.columns.dense_block(chunk)))
             dense = self.tail.T @ (whitened - block.csr @ self.projection).T
             return SplitMatrix(block, dense.T, self.unused)
@@ -116,11 +132,15 @@ class SparseBasis:
 
     def matrix(self) -> Any:
         """Return the map of `coefficients` as a sparse matrix."""
-        own, size = self.columns.sparse, self.tail.shape[1]
+        own = self.columns.sparse
         entries = 1 / self.columns.largest[own], (own, np.arange(len(own)))
         first = sparse.csc_array(entries, shape=(len(self.columns.counts), len(own)))
-        dense = self.coefficients(np.eye(len(own) + size, size, -len(own)))
-        return sparse.csc_array(sparse.hstack([first, sparse.csc_array(dense)]))
+        dense = sparse.csc_array(self._dense_coefficients())
+        return sparse.csc_array(sparse.hstack([first, dense]))
+
+    def _dense_coefficients(self) -> Matrix:
+        width, size = len(self.columns.sparse), self.tail.shape[1]
+        return self.coefficients(np.eye(width + size, size, -width))
 
     def moved(self, coef: Vector, step: Vector) -> Vector:
         return coef - self.null.removed_from(self.coefficients(step))
@@ -137,14 +157,24 @@ class SparseBasis:
         return np.concatenate([own, dense @ part(self.tail)])
 
     def row_errors(self, reach: Vector) -> Vector:
-        """Return ``e`` such that ``|computed y - y| @ reach <= |y| @ e``."""
-        if not self.tail.size:
-            return ROUNDOFF * reach
+        """Return ``e`` such that ``|computed y - y| @ reach <= |y| @ e``.
+
+        `mapping_errors` must be added to that.
+        """
+        if not self.tail.size or self.dense_map is not None:
+            return 2 * ROUNDOFF * reach
         back = np.abs(np.linalg.pinv(self.tail)).sum(axis=1)
         terms = np.concatenate([2 * np.abs(self.projection).sum(axis=1), back])
         rounding = self.head.rounding + (self.n_terms + len(self.tail) + 4) * ROUNDOFF
         spread = np.abs(self.tail).sum(axis=0) @ reach[len(self.columns.sparse) :]
         return ROUNDOFF * reach + terms * (rounding * spread)
+
+    def mapping_errors(self, chunk: Chunk, reach: Vector) -> Vector | float:
+        """Bound, per row, what `dense_map` adds to the error of ``y @ reach``."""
+        if self.dense_map is None:
+            return 0.0
+        sizes = np.abs(self.dense_map) @ reach[len(self.columns.sparse) :]
+        return self.precise().residual_rounding * chunk.sizes().times(sizes)
 
 
 def _precise_times(chunk: Chunk, coef: Vector) -> Vector:

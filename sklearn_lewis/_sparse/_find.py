@@ -33,8 +33,8 @@ from ._null import NullSpace, without_traces
 _FEWEST_COLUMNS = 48
 _LEAST_WORK = 1e7
 
-# Beyond this work a dense pass takes a minute. A near miss then gets a warning.
-_MOST_WORK, _NEAR_MISS = 1e12, 1e-5
+# Beyond this work the dense way takes minutes. A near miss then gets a warning.
+_MOST_WORK, _NEAR_MISS = 1e11, 1e-5
 
 # The most that a mean row may hold, as shares of all columns: of dense columns, and of
 # entries in sparse ones. They are judged from a few rows.

@@ -13,7 +13,8 @@ from .._rows import Basis
 from .._types import Matrix
 from ._anderson import AndersonSteps
 from ._minimize import minimize
-from ._pass import Iterate, WeightsProblem, advance, measure
+from ._pass import Iterate, Watch, WeightsProblem, advance, measure
+from ._pool import Pool
 from ._stand_in import StandIn, draw_stand_in, most_rows
 
 # The sample. Its curvature is then within about a tenth of the true one. On
@@ -40,6 +41,13 @@ _NEAR_GOAL = 0.02
 _GOOD_GAIN = 8.0
 _GROWTH = 2.5
 
+# Above this p, a far sample must follow several powers of q.
+_MILD_P = 6
+
+# From this tol, small samples are enough. At a mild p, two come from a `Pool`.
+_LOOSE_TOL = 1e-2
+_POOLS = 2
+
 # Passes without progress before the proven step is taken.
 _PATIENCE = 4
 
@@ -47,18 +55,29 @@ _PATIENCE = 4
 def sampled_newton(problem: WeightsProblem, basis: Basis) -> Iterator[Iterate]:
     """Yield better and better iterates. A safeguard makes them converge."""
     p, layout, rank = problem.p, problem.rows.layout, basis.rank
-    share, limit = int(_SHARE_OF_ROWS * layout.n_rows), most_rows(rank)
+    is_loose = problem.tol >= _LOOSE_TOL
+    is_quick = is_loose and p <= _MILD_P and layout.group_sizes is None
+    share, limit = int(_SHARE_OF_ROWS * layout.n_rows) * (not is_loose), most_rows(rank)
     n_rows = min(max(_ROWS_PER_COLUMN * rank, _FEWEST_ROWS, share), limit)
     stand_in: StandIn | None = None
     anderson: AndersonSteps | None = None
     is_fresh = False  # Whether the stand-in was drawn by nearly final weights.
-    best = current = measure(problem, basis)
     n_failures = n_draws = 0
+
+    def next_pool() -> tuple[Pool | None, Watch | None]:
+        if not is_quick or p == 2 or n_draws >= _POOLS or layout.n_rows <= n_rows:
+            return None, None
+        pool = Pool((1.0, p / 2), n_rows, n_draws)
+        return pool, pool.watch if problem.rows.is_lazy else None
+
+    pool, watch = next_pool()
+    best = current = measure(problem, basis, watch)
     while True:
         yield current
         if p == 2 or n_failures >= _PATIENCE:
             best = current = advance(problem, best, best.safe_step())
             stand_in, anderson, is_fresh, n_failures = None, None, False, 0
+            pool = None
             continue
 
         is_near = current.distance < _NEAR * np.sqrt(rank)
@@ -67,7 +86,13 @@ def sampled_newton(problem: WeightsProblem, basis: Basis) -> Iterator[Iterate]:
             stand_in, anderson, n_draws = None, None, n_draws + 1  # Frees the old.
             is_rough = n_draws == 1 and not is_near and layout.n_rows > n_rows
             size = int(_ROUGH_SHARE * n_rows) if is_rough else n_rows
-            stand_in = draw_stand_in(problem, current, size, powers, certain, n_draws)
+            if pool is None:
+                stand_in = draw_stand_in(
+                    problem, current, size, powers, certain, n_draws
+                )
+            else:
+                size = min(size, pool.size)
+                stand_in = pool.stand_in(problem.rows, current, powers[0], size)
             is_fresh = is_near
 
         try:
@@ -77,7 +102,8 @@ def sampled_newton(problem: WeightsProblem, basis: Basis) -> Iterator[Iterate]:
                 change = anderson.change(current.gram)
             else:
                 change, stand_in = _solve_stand_in(problem, current, stand_in, is_near)
-            previous, current = current, advance(problem, current, change)
+            pool, watch = next_pool()
+            previous, current = current, advance(problem, current, change, watch)
         except np.linalg.LinAlgError:  # The step has left the range of a float.
             n_failures = _PATIENCE
             continue
@@ -114,7 +140,7 @@ def _powers(p: float, is_near: bool) -> tuple[float, ...]:
     """When far, sample by leverage too, so that no direction is missed."""
     if is_near:
         return (p / 2,)
-    return (p / 2, 1.0, 3.0) if p > 6 else (1.0,)
+    return (p / 2, 1.0, 3.0) if p > _MILD_P else (1.0,)
 
 
 def _heavy_units(stand_in: StandIn | None, p: float, n_rows: int) -> np.ndarray:

@@ -5,6 +5,7 @@ are ``w = q ** (p/2)``, and they are exact when ``H = Y' diag(w / q) Y`` is ``I`
 Everything is kept in logarithms, so that no ``p`` overflows.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +18,10 @@ from ._certificate import Rounding, error_bound
 
 # Short chunks round less in their sums, for a pass that needs every digit.
 _PRECISE_CHUNK_ROWS = 256
+
+
+# Sees each chunk of a pass without groups, with its basis and its ``log q``.
+Watch = Callable[[Chunk, Basis, Vector], Any]
 
 
 @dataclass(frozen=True)
@@ -56,6 +61,7 @@ class Iterate(Weighing):
 
     basis: Basis
     gram: Matrix  # H for those weights. Its trace is n.
+    watched: Any = None  # The sum of what a `Watch` made of the chunks.
 
     @property
     def objective(self) -> float:
@@ -194,19 +200,28 @@ def log_weighted_gram(
     return rows.reduce(on_chunk, *values, combine=_merge, chunk_rows=_chunk_rows(basis))
 
 
-def measure(problem: WeightsProblem, basis: Basis) -> Iterate:
+def measure(
+    problem: WeightsProblem, basis: Basis, watch: Watch | None = None
+) -> Iterate:
     """Make one pass. With groups it reads the rows twice: for ``q``, then for ``H``."""
     rows, p, rank = problem.rows, problem.p, basis.rank
     negligible = _negligible(rows)
 
-    def on_chunk(chunk: Chunk) -> tuple[tuple[float, Matrix], Vector]:
+    def on_chunk(chunk: Chunk) -> tuple[Any, Vector]:
         Y, log_length, log_q = _rows_and_logs(chunk, basis)
-        return _shifted_gram(Y, log_length, p / 2 * log_q, negligible), log_q
+        seen = watch and watch(chunk, basis, log_q)
+        return (_shifted_gram(Y, log_length, p / 2 * log_q, negligible), seen), log_q
 
+    def merge(left: Any, right: Any) -> Any:
+        return _merge(left[0], right[0]), watch and left[1] + right[1]
+
+    watched = None
     if rows.layout.group_sizes is None:
-        (shift, gram), log_q = rows.reduce_and_map(
-            on_chunk, combine=_merge, chunk_rows=_chunk_rows(basis)
+        ((shift, gram), watched), log_q = rows.reduce_and_map(
+            on_chunk, combine=merge, chunk_rows=_chunk_rows(basis)
         )
+        if watch:  # Lazy values would list the rows again at each use.
+            log_q = log_norms(rows, basis)
     else:
         log_q = log_norms(rows, basis)
         shift, gram = log_weighted_gram(rows, basis, (p / 2 - 1) * log_q)
@@ -229,13 +244,19 @@ def measure(problem: WeightsProblem, basis: Basis) -> Iterate:
         log_q,
         log_total,
         gram=gram,
+        watched=watched,
         distance=float(np.linalg.norm(eigenvalues - 1)),
         error_bound=error_bound(eigenvalues, p, rounding),
         rounding_floor=error_bound(np.ones(rank), p, rounding),
     )
 
 
-def advance(problem: WeightsProblem, current: Iterate, change: Matrix) -> Iterate:
+def advance(
+    problem: WeightsProblem,
+    current: Iterate,
+    change: Matrix,
+    watch: Watch | None = None,
+) -> Iterate:
     """Make the pass for a changed basis, with extra bits once they are needed."""
     # Keeping the largest weights near 1 keeps their logarithms, and the rounding of
     # those, small. Below p = 2 that scale could leave the range of a float.
@@ -246,4 +267,4 @@ def advance(problem: WeightsProblem, current: Iterate, change: Matrix) -> Iterat
         basis.is_precise or current.error_bound < 10 * floor or floor > 1e-2
     ):
         basis = basis.precise()
-    return measure(problem, basis)
+    return measure(problem, basis, watch)

@@ -160,6 +160,7 @@ def _logs_and_errors(rows: Rows, basis: SparseBasis, log_size: float) -> Values:
         Y = basis(chunk)
         forms = Y.forms(factor)
         terms, moved = (chunk.remember("sizes of Y", Y, lambda: abs(Y)) @ reaches).T
+        moved += basis.mapping_errors(chunk, factor.reach)
         terms[(forms < _LEAST_FORM) & (terms > 0)] = np.inf
         squares = np.stack([forms, terms * terms, moved * moved]).T
         return chunk.scaled(chunk.scaled(squares))

@@ -30,7 +30,9 @@ def sparse_iterates(problem: WeightsProblem) -> Iterator[SparseWeighing] | None:
     found = find_sparse_basis(problem.rows, problem.rows.layout.n_columns)
     if found is None or (log_size := _log_size(found[0])) > MOST_LOG_SCALE:
         return None
-    return _iterates(replace(problem, rows=found[0]), found[1], log_size)
+    return _iterates(
+        replace(problem, rows=found[0]), found[1].without_cancellation(), log_size
+    )
 
 
 def _log_size(rows: Rows) -> float:

@@ -99,6 +99,15 @@ def test_a_raw_timestamp_beside_the_dummies(never_dense, unit, p):
         assert_allclose(*weights, rtol=2e-8)
 
 
+def test_raw_powers_of_a_year_beside_the_dummies(never_dense):
+    years = np.round(2010 + 5 * PRICE)[:, None]
+    raw, centred = (
+        sparse.hstack([X[:, :77], (years - origin) ** [1, 2, 3]])
+        for origin in (0, 2010)
+    )
+    assert_allclose(*(lewis_weights(A, 4).weights for A in (raw, centred)), rtol=2e-8)
+
+
 def test_what_sparse_rows_cannot_prove_dense_ones_do(monkeypatch):
     slopes = dummies(DAYS, 1e7 + PRICE)  # Each nearly repeats a dummy.
     table = sparse.hstack([X[:, 1:77], slopes], format="csr")
@@ -189,10 +198,10 @@ def test_two_huge_categories_are_refused_before_the_memory_is_taken(many_levels)
 
 @pytest.mark.parametrize("estimator", [LpRegressor(1), LpRegressor(4), Ridge(1e-3)])
 def test_sampled_fits_keep_every_level(never_dense, estimator):
-    model = LewisRegressor(estimator, n_samples=3000, random_state=0).fit(X, Y)
+    model = LewisRegressor(estimator, n_samples=5000, random_state=0).fit(X, Y)
     assert len(set(STORES[model.sample_indices_])) == 70
     p, best = getattr(estimator, "p", 2), estimator.fit(X, Y).predict(X)
-    assert loss_norm(Y - model.predict(X), p) < 1.03 * loss_norm(Y - best, p)
+    assert loss_norm(Y - model.predict(X), p) < 1.0001 * loss_norm(Y - best, p)
 
 
 @pytest.mark.parametrize(("width", "least"), [(125, 3430277.2174), (504, 3170812.1009)])

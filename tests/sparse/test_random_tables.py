@@ -98,7 +98,7 @@ def mpmath_weights(X, p, start):
 def test_bounds_hold_against_mpmath_at_every_pass(any_size, never_dense, seed, p):
     rng = np.random.default_rng(seed)
     first, second = skewed_codes(rng, 36, 5), np.arange(36) % 3
-    stamps = 1e3 * (seed % 2) + rng.standard_t(2, 36)
+    stamps = 1e8 * (seed % 2) + rng.standard_t(2, 36)
     X = np.column_stack([dummies(first).toarray(), second[:, None] == [1, 2], stamps])
     X *= 10.0 ** rng.uniform(-150, 150, 8)
     with_copy = sparse.csr_array(np.column_stack([X, 4 * X[:, 0], X[:, -1] / 8]))

@@ -1,0 +1,215 @@
+"""The estimator that fits another on a sample of rows that are read once."""
+
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+from sklearn.base import clone
+
+from ._base import store_fit
+from ._input import (
+    NO_WEIGHT,
+    as_frame,
+    check_columns,
+    check_count,
+    check_flag,
+    describe_features,
+    frame_library,
+    make_generator,
+    summarise_once,
+)
+from ._linear_model import LpRegressor
+from ._sampling import Reducer, Reservoir
+from ._wrapper import SampleWrapper
+from ._wrapping import fit_weighted, suit_gradient_methods
+
+
+class IncrementalLewisRegressor(SampleWrapper):
+    """Fit a regressor on a Lewis sample of rows that are read only once.
+
+    Each batch is joined to the sample so far, and that is sampled again by the Lewis
+    weights of ``[X, 1, y]``. Only one batch and the sample are ever held. Batches may
+    come in any order, and be of any size.
+
+    With no second read there are no top-ups. The loss is above the best by about
+    ``rank / n_samples``, and by more at a large ``p`` or for a tail quantile. For data
+    that can be read again, `LewisRegressor` comes far nearer.
+
+    Parameters
+    ----------
+    estimator : regressor, default=None
+        What to fit; None is an `LpRegressor`. See `LewisRegressor`.
+    p : float, default=None
+        The exponent to sample for. None takes that of the estimator, as in
+        `LewisRegressor`.
+    n_samples : int or "auto", default="auto"
+        The most rows to keep: a count, or 500 per unit of rank. It is raised to the
+        rank if it is below it.
+    fit_intercept : bool, default=True
+        Whether the weights, and the default estimator, allow for a constant term.
+    batch_size : int, default=None
+        The most rows to take in at once. None is 50,000 to 500,000, by their width.
+    random_state : int, RandomState or Generator, default=None
+        Seeds the sample, at the first batch.
+
+    Attributes
+    ----------
+    estimator_ : regressor
+        The clone that was fitted on the sample.
+    coef_ : ndarray of shape (n_features,)
+        That of `estimator_`, if it has one.
+    intercept_ : float
+        That of `estimator_`, if it has one.
+    n_samples_seen_ : int
+        The rows of all batches, those of weight 0 included.
+    sample_X_ : ndarray or sparse array of shape (n_sampled, n_features)
+        The features of the sample. They are CSR if any batch was sparse.
+    sample_y_ : ndarray of shape (n_sampled,)
+        Its targets.
+    sample_weight_ : ndarray of shape (n_sampled,)
+        The weights that `estimator_` was fitted with. A loss that is summed with them
+        is unbiased for that of all rows, unless they were scaled down for a stochastic
+        gradient method.
+    sample_indices_ : ndarray of shape (n_sampled,)
+        The sorted positions of its rows, in the order that they were seen.
+    n_features_in_ : int
+        The number of columns seen in `fit`.
+    feature_names_in_ : ndarray of shape (n_features,)
+        The column names seen in `fit`, if they were all strings.
+
+    See Also
+    --------
+    LewisRegressor : Reads the rows several times, and nearly matches the full fit.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_lewis import IncrementalLewisRegressor
+    >>> rng = np.random.default_rng(0)
+    >>> model = IncrementalLewisRegressor(p=1, n_samples=3000, random_state=0)
+    >>> for _ in range(10):
+    ...     X = rng.standard_t(3, size=(5000, 2))
+    ...     model = model.partial_fit(X, X @ [1, 2] + rng.standard_normal(5000))
+    >>> model.n_samples_seen_, model.sample_X_.shape, model.coef_.round(1)
+    (50000, (3000, 2), array([1., 2.]))
+    """
+
+    def __init__(
+        self,
+        estimator: Any = None,
+        *,
+        p: float | None = None,
+        n_samples: int | str = "auto",
+        fit_intercept: bool = True,
+        batch_size: int | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.estimator = estimator
+        self.p = p
+        self.n_samples = n_samples
+        self.fit_intercept = fit_intercept
+        self.batch_size = batch_size
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Forget earlier rows, read these in batches, and fit on their sample.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, data frame or Dask collection
+            The features. Each Dask partition is computed once, and the samples are
+            merged on the workers. If ``y`` cannot be cut like ``X`` without knowing the
+            sizes of its partitions, those come to the client one by one.
+        y : array-like of shape (n_rows,)
+            The target.
+        sample_weight : array-like of shape (n_rows,), default=None
+            The weight of each row in the loss. 0 removes the row.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        return self._absorb(X, y, sample_weight, None)
+
+    def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Take in more rows, and fit again. A batch that is refused changes nothing.
+
+        Each call fits the estimator, so very small batches are slow.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, data frame or Dask collection
+            Rows with the columns of the first batch.
+        y : array-like of shape (n_rows,)
+            The target.
+        sample_weight : array-like of shape (n_rows,), default=None
+            The weight of each row in the loss. 0 removes the row.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        if not hasattr(self, "_stream"):
+            return self._absorb(X, y, sample_weight, None)
+        check_columns(self, X)
+        return self._absorb(X, y, sample_weight, self._stream)
+
+    def _absorb(self, X: Any, y: Any, weights: Any, stream: Any) -> Self:
+        """Continue a stream, which is what the last call stored, or else start one."""
+        intercept = check_flag(self.fit_intercept, "fit_intercept")
+        (template, loss), n_samples = self._template(), self._count()
+        size = self.batch_size
+        size = size if size is None else check_count(size, "batch_size", also="None")
+        rng = make_generator(self.random_state)
+        seed = stream["seed"] if stream else int(rng.integers(2**62))
+        merge = Reducer(loss, intercept, n_samples, seed).merged
+        earlier = stream and Reservoir(**stream["sample"])
+        with self._advice_on_steps():
+            sample = summarise_once(X, y, weights, size, Reservoir.of, merge, earlier)
+        if not len(sample.y):
+            raise ValueError(NO_WEIGHT)
+
+        features = stream["features"] if stream else describe_features(X, sample)
+        library = stream["library"] if stream else frame_library(X)
+        estimator, rows = (
+            clone(template),
+            _rows_for(template, sample, features, library),
+        )
+        share = len(sample.y) / sample.n_seen
+        used = suit_gradient_methods(estimator, sample.weights, share)
+        fit_weighted(estimator, rows, sample.y.copy(), used, None)
+        state = {"seed": seed, "features": features, "library": library}
+        store_fit(
+            self,
+            features,
+            estimator_=estimator,
+            n_samples_seen_=sample.n_seen,
+            sample_X_=sample.X,
+            sample_y_=sample.y,
+            sample_weight_=used,
+            sample_indices_=sample.positions,
+            _stream=state | {"sample": dict(vars(sample))},
+        )
+        return self
+
+    def _count(self) -> int | None:
+        if isinstance(self.n_samples, str) and self.n_samples == "auto":
+            return None
+        return check_count(self.n_samples, "n_samples", also='"auto"')
+
+
+def _rows_for(
+    template: Any, sample: Reservoir, features: dict[str, Any], library: str | None
+) -> Any:
+    """Return a copy of the sample, as a frame if the stream began with one."""
+    # The estimator judges the rank by the types, so they are as they came.
+    types = [np.float32 if eps > 1e-10 else np.float64 for eps in sample.precision]
+    names, X = features.get("feature_names_in_"), sample.X
+    if names is None or (sparse.issparse(X) and type(template) is LpRegressor):
+        return X.astype(np.result_type(*set(types)))
+    columns = zip(
+        names, (X.toarray() if sparse.issparse(X) else X).T, types, strict=True
+    )
+    return as_frame({name: x.astype(kind) for name, x, kind in columns}, library)

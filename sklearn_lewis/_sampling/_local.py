@@ -1,0 +1,122 @@
+"""A sample at one fit: its residuals, and its features in a basis to solve with."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._regression import stacked
+from .._rows import Chunk, Table, find_basis
+from .._sparse import SplitMatrix, find_sparse_basis
+from .._types import Indices, Matrix, Vector
+from ._objective import Objective
+from ._survey import scaled_residuals
+from ._taken import Sample
+
+
+@dataclass(frozen=True)
+class Span:
+    """Rows in a well-conditioned basis, and the map of a gradient into it."""
+
+    Y: Any
+    moment: Callable[[Vector], Vector]
+
+    @classmethod
+    def of(cls, A: Any, precision: Vector, units: Indices | None = None) -> "Span":
+        labels = None if units is None else np.arange(units.max() + 1)
+        rows = Table(A, precision, codes=units, labels=labels).rows()
+        if (found := find_sparse_basis(rows, A.shape[1], by_unit=True)) is None:
+            dense = find_basis(rows)
+            Y = stacked(rows.reduce(lambda chunk: [dense(chunk)]))
+            return cls(Y, lambda pull: pull @ dense.head)
+        rows, basis = found
+        Y = stacked(rows.reduce(lambda chunk: [basis(chunk)]))
+        return cls(Y, lambda pull: basis.moment(pull * basis.columns.exact_scales))
+
+
+@dataclass(frozen=True)
+class LocalSample:
+    """What calibration and the estimate of the excess both need."""
+
+    sample: Sample
+    fit: Objective
+    A: Any  # The features, and a column of ones if the fit has an intercept.
+    precision: Vector
+    x: Vector
+    factors: Vector
+    units: Indices | None  # Each row's group, numbered from 0.
+
+    @classmethod
+    def at(cls, sample: Sample, fit: Objective) -> "LocalSample":
+        rows = sample.rows
+        own = rows[np.arange(len(rows))] if fit.is_transformed else rows  # For steps.
+        A, precision = fit.features(own.X)
+        x, factors = scaled_residuals(fit, Chunk(A, True, rows.y, rows.log_factors))
+        if fit.has_intercept:
+            ones, precision = (
+                np.ones((len(x), 1)),
+                np.append(precision, precision.min()),
+            )
+            if sparse.issparse(A):
+                A = sparse.hstack([A, sparse.csr_array(ones)], format="csr")
+            else:
+                A = np.hstack([A, ones])
+        units = (
+            None
+            if rows.codes is None
+            else np.unique(rows.codes, return_inverse=True)[1]
+        )
+        return cls(sample, fit, A, precision, x, factors, units)
+
+    def rescaled(self) -> "LocalSample":
+        """Return the same with the fit in the units of these residuals."""
+        terms = abs(self.A) @ np.abs(self.fit.coef[: self.A.shape[1]])
+        terms = (terms + np.abs(self.sample.rows.y)) * self.factors
+        fit = self.fit.in_units_of(self.x, terms)
+        return replace(self, fit=fit, x=self.x / fit.unit)
+
+    @cached_property
+    def span(self) -> Span:
+        return Span.of(self.A, self.precision, self.units)
+
+    @cached_property
+    def sizes(self) -> Vector:
+        """The residual of each row, or the norm of its group if the loss takes that."""
+        if self.units is None or not self.fit.takes_groups:
+            return self.x
+        return np.sqrt(self.by_unit(self.x**2))[self.units]
+
+    @cached_property
+    def pulls(self) -> Vector:
+        """Each row's factor on its features in `Survey.pull`."""
+        stiffness = self.fit.stiffness(self.sizes, self.factors)
+        return self.x * stiffness * self.fit.loss.tilt(self.x) * self.factors
+
+    def plain_error(self) -> float:
+        """Return about the error of a quantile fit to a plain draw, per row length."""
+        quantile, distances = (
+            self.fit.loss.quantile,
+            np.abs(self.x) / self.sample.rows.lengths,
+        )
+        crossed = 2 * np.sqrt(quantile * (1 - quantile) * self.A.shape[1] / len(self.x))
+        order = np.argsort(distances)
+        reached = np.cumsum(self.sample.counts[order]) / self.sample.counts.sum()
+        index = min(np.searchsorted(reached, crossed), len(order) // 2)
+        return float(np.nan_to_num(distances[order[index]]))
+
+    def by_unit(self, per_row: Any) -> Any:
+        """Add up a vector or a matrix within each group."""
+        if self.units is None:
+            return per_row
+        n_rows, n_units = len(self.units), self.units.max() + 1
+        if isinstance(per_row, SplitMatrix):
+            return per_row.summed(self.units, n_units)
+        parts = np.ones(n_rows), self.units, np.arange(n_rows + 1)
+        return sparse.csc_array(parts, shape=(n_units, n_rows)) @ per_row
+
+    def per_unit(self, per_row: Vector) -> Matrix:
+        """Return the value of each group, from rows that all have it."""
+        return self.by_unit(per_row) / self.by_unit(np.ones(len(per_row)))

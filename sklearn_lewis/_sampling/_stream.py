@@ -1,0 +1,92 @@
+"""Keep a Lewis sample of rows that are read once, by merging and reducing.
+
+A weighted sample stands for the rows behind it. So two samples can be joined, and
+sampled again by the Lewis weights of their weighted rows.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+
+from .._regression import Loss
+from .._rows import Table, borrowed_threads
+from .._types import Indices, SolverOptions, Vector
+from ._fit import sampling_p
+from ._lewis_sample import SampleOptions, weigh, weighted_rows
+from ._size import sample_size
+
+_WEIGHTS_OPTIONS = SolverOptions(tol=0.5)
+
+
+@dataclass(frozen=True)
+class Reservoir:
+    """Rows of positive weight that stand for a run of `n_seen` rows."""
+
+    X: Any  # An array, or CSR.
+    y: Vector
+    weights: Vector
+    positions: Indices  # Counted from the start of the run.
+    precision: Vector
+    n_seen: int
+
+    @classmethod
+    def of(cls, table: Table) -> Self:
+        """Copy the rows of a table in memory."""
+        assert table.y is not None
+        weights = table.sample_weight
+        weights = np.ones(table.n_rows) if weights is None else weights
+        kept = np.flatnonzero(weights)
+        X = table.X[kept].astype(np.float64, copy=False)
+        X = sparse.csr_array(X) if sparse.issparse(X) else np.asarray(X)
+        y, weights = np.asarray(table.y[kept]), np.asarray(weights[kept])
+        return cls(X, y, weights, kept, table.precision, table.n_rows)
+
+    def followed_by(self, later: "Reservoir") -> "Reservoir":
+        if sparse.issparse(self.X) or sparse.issparse(later.X):
+            parts = [sparse.csr_array(self.X), sparse.csr_array(later.X)]
+            X = sparse.csr_array(sparse.vstack(parts, format="csr"))
+        else:
+            X = np.concatenate([self.X, later.X])
+        return Reservoir(
+            X,
+            np.concatenate([self.y, later.y]),
+            np.concatenate([self.weights, later.weights]),
+            np.concatenate([self.positions, self.n_seen + later.positions]),
+            np.maximum(self.precision, later.precision),
+            self.n_seen + later.n_seen,
+        )
+
+
+@dataclass(frozen=True)
+class Reducer:
+    """The user's choices for a sample of a stream."""
+
+    loss: Loss
+    intercept: bool
+    n_samples: int | None
+    seed: int
+
+    def merged(self, *parts: Reservoir | None, key: tuple[int, ...] = ()) -> Any:
+        """Return a sample of these runs in order, or None if there is none.
+
+        Calls with different keys, or on different numbers of rows, are independent.
+        """
+        whole = None
+        for part in filter(None, parts):
+            whole = part if whole is None else whole.followed_by(part)
+        return whole and self._reduced(whole, [self.seed, whole.n_seen, *key])
+
+    def _reduced(self, whole: Reservoir, entropy: list[int]) -> Reservoir:
+        table = Table(whole.X, whole.precision, whole.y, whole.weights)
+        if not table.n_rows or table.n_rows <= sample_size(self.n_samples, 1, table):
+            return whole
+        p, rng = sampling_p(self.loss.p), np.random.default_rng(entropy)
+        options = SampleOptions(p, self.n_samples, _WEIGHTS_OPTIONS, rng)
+        with borrowed_threads():
+            rows = table.rows(self.loss.p, intercept=self.intercept, target=True)
+            weighed = weigh(table, rows, options)
+            kept, weights = weighted_rows(weighed.draw(weighed.size, rng), table)
+        X, y, positions = whole.X[kept], whole.y[kept], whole.positions[kept]
+        return replace(whole, X=X, y=y, weights=weights, positions=positions)

@@ -1,0 +1,143 @@
+"""Fit an estimator whose loss is known, and refit on samples calibrated to all rows."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._progress import Progress
+from .._regression import Loss
+from .._rows import borrowed_threads
+from .._shortlist import Lottery
+from .._types import Indices
+from ._calibration import calibrated
+from ._excess import estimate_excess, objective_value
+from ._lewis_sample import SampleOptions, Weighed
+from ._local import LocalSample
+from ._objective import Objective
+from ._size import count_eligible
+from ._survey import first_sample, survey
+from ._taken import Population, Sample, sample_of
+
+# Shares of the sample: for the first fit, and for two of the draws of a survey.
+_FIRST_SHARE = 0.4
+_BY_WEIGHT, _BY_PULL = 0.2, 0.2
+
+# Units per unit of rank. With fewer than the first, one plain draw gets them all. The
+# second are drawn by Lewis weights if there is room, so that no rare level is missed.
+_FEWEST_FOR_TOP_UPS = 6
+_FEWEST_BY_WEIGHT = 12
+
+# With "auto", the top-ups end at this estimate of the excess.
+_GOOD_ENOUGH = 5e-6
+
+# An estimate must be this share of `max_excess`, and come from so many units per rank.
+_MARGIN = 0.5
+_FEWEST_TO_TRUST = 20
+_GROWTH = 2
+
+
+@dataclass(frozen=True)
+class SampledFit:
+    model: Any
+    positions: Indices
+    excess: float
+    value: float = np.nan  # Of the objective on all rows.
+
+
+def fit_with_top_ups(
+    population: Population,
+    weighed: Weighed,
+    loss: Loss,
+    options: SampleOptions,
+    fit: Callable[[Sample], Any],
+    describe: Callable[[Any], Objective],
+    progress: Progress,
+) -> SampledFit:
+    """Return the best of the fits. ``fit`` runs with BLAS's own threads."""
+    size, rank, rng = weighed.size, max(weighed.rank, 1), options.rng
+    n_eligible, limit = count_eligible(population.table), options.max_excess
+
+    def is_plain(size: int) -> bool:
+        has_room = _FEWEST_FOR_TOP_UPS * rank <= size < n_eligible
+        return options.n_top_ups == 0 or not has_room
+
+    n_planned = 0 if is_plain(size) else options.n_top_ups or _most_top_ups(loss)
+    with borrowed_threads():
+        if is_plain(size):
+            sample = sample_of(weighed.draw(size, rng), population)
+        else:
+            count = min(max(int(_FIRST_SHARE * size), _FEWEST_BY_WEIGHT * rank), size)
+            sample = first_sample(population, _lottery([count], rng))
+    best = SampledFit(None, sample.rows.positions, np.inf, np.inf)
+    for n_refits in itertools.count():
+        model, is_trusted = fit(sample), size >= _FEWEST_TO_TRUST * rank
+        if size >= n_eligible:
+            return SampledFit(model, sample.rows.positions, 0.0)
+        if n_refits >= n_planned and limit is not None:
+            size *= _GROWTH  # The survey draws the next sample, in case it is needed.
+        with borrowed_threads():
+            lottery = _lottery(_counts(size, rank, loss), rng)
+            review = _Review(
+                population, sample, describe(model), lottery, n_refits == 0
+            )
+            if best.model is None or review.improves_on(best):
+                best = SampledFit(
+                    model, sample.rows.positions, review.excess, review.value
+                )
+            is_good = options.n_top_ups is None and best.excess <= _GOOD_ENOUGH
+            is_met = limit is None or (is_trusted and best.excess <= _MARGIN * limit)
+            if (is_met and (is_good or n_refits >= n_planned)) or progress.was_stopped:
+                break
+            if is_plain(size):
+                sample = sample_of(weighed.draw(size, rng), population)
+            else:
+                sample = calibrated(review.local, review.found)
+            del review
+    return best
+
+
+class _Review:
+    """What one read of all rows shows of a fit to a sample."""
+
+    def __init__(
+        self,
+        population: Population,
+        sample: Sample,
+        fit: Objective,
+        lottery: Lottery,
+        is_first: bool,
+    ) -> None:
+        fitted = LocalSample.at(sample, fit).rescaled()
+        error = fitted.plain_error() if is_first else 0.0
+        self.found = survey(population, fitted.fit, lottery, error)
+        self.local = LocalSample.at(self.found.sample, fitted.fit)
+        self.excess = estimate_excess(fitted, self.local, self.found)
+        self.value = objective_value(self.local, self.found)
+
+    def improves_on(self, best: SampledFit) -> bool:
+        fit = self.local.fit
+        if fit.is_transformed and fit.penalty():  # Refitted steps change its meaning.
+            return self.excess <= best.excess
+        return self.value <= best.value
+
+
+def _lottery(counts: list[int], rng: np.random.Generator) -> Lottery:
+    return Lottery(counts, int(rng.integers(2**62)))
+
+
+def _most_top_ups(loss: Loss) -> int:
+    """Return the limit of "auto". A tail or a large p starts from a poorer fit."""
+    return 3 if loss.p <= 4 and 0.1 <= loss.quantile <= 0.9 else 4
+
+
+def _counts(size: int, rank: int, loss: Loss) -> list[int]:
+    """Split the size of a sample among the draws of a survey."""
+    size = max(size, _FEWEST_FOR_TOP_UPS * rank)
+    first = max(int(_BY_WEIGHT * size), min(_FEWEST_BY_WEIGHT * rank, size // 2))
+    if loss.quantile == 0.5:
+        return [first, size - first]
+    last = int(_BY_PULL * (size - first))
+    return [first, size - first - last, last]

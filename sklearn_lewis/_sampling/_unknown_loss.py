@@ -1,0 +1,65 @@
+"""Fit an estimator whose loss is not known, and add the rows that it serves worst."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._draw import Draw, draw
+from .._progress import Progress
+from .._regression import Loss, lp_norm, residual_norms
+from .._rows import Table, borrowed_threads, map_values, persist_on_cluster
+from .._types import Values
+from ._lewis_sample import SampleOptions, Weighed, eligible_scores
+from ._size import count_eligible
+from ._taken import Population, Sample, sample_of
+
+
+def fit_by_residuals(
+    population: Population,
+    weighed: Weighed,
+    loss: Loss,
+    options: SampleOptions,
+    fit: Callable[[Sample], Any],
+    predict: Callable[[Any], Values],
+    progress: Progress,
+) -> tuple[Any, Sample]:
+    """Return the last fit and its sample. The top-ups share half of that."""
+    table, size, first = population.table, weighed.size, weighed.size
+    if options.n_top_ups and size < count_eligible(table):
+        first = min(max(size // 2, 2 * weighed.rank, 1), size)
+    with borrowed_threads():
+        units = weighed.draw(first, options.rng)
+    fitted = fit(sample := sample_of(units, population))
+    for n_left in range((options.n_top_ups or 0) * (first < size), 0, -1):
+        if progress.was_stopped:
+            break
+        with borrowed_threads():
+            norms = _norms(table, predict(fitted), loss)
+            count = math.ceil((size - len(units.positions)) / n_left)
+            units = _topped_up(units, norms, count, table, options)
+        fitted = fit(sample := sample_of(units, population))
+    return fitted, sample
+
+
+def _norms(table: Table, predictions: Values, loss: Loss) -> Values:
+    """Return the norm of each unit's residuals, from a table of those alone."""
+    residuals = (table.y - predictions)[:, None]
+    errors = replace(table, X=residuals, precision=table.precision[:1])
+    return persist_on_cluster(residual_norms(errors.with_max_weight_one(), loss))
+
+
+def _topped_up(
+    units: Draw, norms: Values, count: int, table: Table, options: SampleOptions
+) -> Draw:
+    """Draw more units, by their shares of the loss."""
+    top, p = lp_norm(norms, np.inf), options.p
+    if count <= 0 or top == 0:
+        return units
+    shares = eligible_scores(map_values(lambda _, x: (x / top) ** p, norms), table)
+    # A unit may be drawn again unless its probability is 1: the draws are independent.
+    chances = units.all_probabilities
+    scores = map_values(lambda _, share, old: share * (old < 1), shares, chances)
+    return units.joined(draw(scores, count, options.rng))
