@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ._draw import fixed_uniform, uniform_at
+from ._rows import positions_within
 from ._types import Indices, Matrix, Vector
 
 _STRIDE = 16  # A guess at the cut looks at one unit in so many.
@@ -23,6 +24,7 @@ class Lottery:
 
     counts: Sequence[int]
     offset: int = 0  # Of the positions, in the sequence of `fixed_uniform`.
+    certain: Indices | None = None  # Sorted positions that the first draw must have.
 
     def priorities(self, start: int, scores: Sequence[Vector | None]) -> Matrix:
         """Return one column per draw, for a run of units. None stands for zeros."""
@@ -32,6 +34,8 @@ class Lottery:
             if score is not None:
                 uniform = fixed_uniform(self.offset + start, n_units, stream)
                 np.divide(score, uniform, out=priorities[:, stream])
+        if self.certain is not None:
+            priorities[positions_within(self.certain, start, n_units), 0] = np.inf
         return priorities
 
     def shortlist(

@@ -20,7 +20,7 @@ ESTIMATORS = [
     *(LpRegressor(1, quantile=quantile) for quantile in (0.5, 0.9, 0.99, 0.999)),
     *(LpRegressor(p) for p in (1.5, 2, 4, 16, np.inf)),
     Ridge(1000),
-    Lasso(0.05, tol=1e-8),
+    Lasso(0.05, tol=1e-8, max_iter=100_000),
     HuberRegressor(max_iter=1000),
 ]
 

@@ -30,7 +30,7 @@ _FEWEST_ROWS = 2000
 _MARGIN = 3.5
 
 # Merged rows that cross, up to this share of the band, leave a fit near the best one.
-# The rows within this share of the limit from such a fit are the next to cross.
+# The next to cross lie within this share of the band's width from that fit.
 _FEW_CROSSED = 0.1
 _NEAR = 0.3
 
@@ -38,7 +38,10 @@ _SAMPLE_ACCURACY = 1e-3
 
 
 def quantile_regression(problem: FitProblem, coef: Vector) -> Iterator[Proposal]:
-    """Yield the fit of each band."""
+    """Yield the fit of each band, for as long as the caller cannot prove one.
+
+    A row's length is the root of its leverage.
+    """
     n_rows, rank = problem.rows.layout.n_rows, problem.rank
     size, most_rows = _band_sizes(problem)
     lengths = map_values(lambda _, block: np.sqrt(block), problem.leverage())
@@ -53,11 +56,11 @@ def quantile_regression(problem: FitProblem, coef: Vector) -> Iterator[Proposal]
             yield from smooth_newton(problem, band.centre.coef)
             return
         accuracy = _SAMPLE_ACCURACY if is_sampled else min(problem.tol / 1e3, 1e-11)
-        used = rates / band.count if is_sampled else None
-        coef, dual = _solve_band(problem, band, used, n_rounds, accuracy)
+        own_rates = rates / band.count if is_sampled else None
+        coef, dual = _solve_band(problem, band, own_rates, n_rounds, accuracy)
         if band.limit == np.inf and not is_sampled:
             yield Proposal(coef, dual, accuracy, is_ready=True)
-            if n_rounds > 1:
+            if n_rounds > 1:  # Else solve again, from residuals that round less.
                 return
             band = Band.around(Centre.at(problem, coef, lengths), n_rows)
             continue
@@ -78,8 +81,8 @@ def quantile_regression(problem: FitProblem, coef: Vector) -> Iterator[Proposal]
             wanted *= _MARGIN * np.sqrt(rank / size)
             band, is_sampled = Band.around(new, wanted), wanted > 2 * size
         elif n_crossed:
-            band = band.widened(crossings, new, _NEAR * are_few)
-        else:  # Still here, so the proof asks for more.
+            band = band.widened(crossings, new, _NEAR if are_few else 0.0)
+        else:  # No row crossed, and yet the proof failed.
             band = Band.around(new, 2 * band.count)
 
 

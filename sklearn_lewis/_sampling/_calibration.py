@@ -6,10 +6,12 @@ weights stay positive, and those of certain units stay exact.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from .._regression import factor_of, gram_of, with_column
+from .._types import Vector
 from ._local import LocalSample
 from ._survey import Survey
 from ._taken import Sample
@@ -28,15 +30,32 @@ def calibrated(local: LocalSample, found: Survey) -> Sample:
     sample, fit = local.sample, local.fit
     if not fit.is_smooth:
         return sample
-    size = np.abs(local.pulls).max() or 1.0  # Columns of one size suit the ridge.
-    Z = local.by_unit(local.span.Y * (local.pulls / size)[:, None])
+    counts = local.per_unit(sample.counts)
+    if fit.has_ties:  # They have no gradient, but they resist a step by their weight.
+        on_fit = fit.on_the_fit(local.x) * sample.rows.given
+        counts = _matched(*_equations(local, on_fit, found.ties), counts)
+    Z, target = _equations(local, local.pulls, found.pull)
     totals = fit.totals(local.x, local.factors, sample.rows.given)
-    sizes = np.abs(totals).max(axis=0) * len(totals) ** 0.5
+    sizes = np.abs(totals).max(axis=0) * len(totals) ** 0.5  # Like those of Z.
     for column in (totals / sizes).T:
         Z = with_column(Z, local.by_unit(column))
-    pull = local.span.moment(found.pull[: local.A.shape[1]] / size)
-    target = np.append(pull, found.totals / sizes)
-    counts = local.per_unit(sample.counts)
+    counts = _matched(Z, np.append(target, found.totals / sizes), counts)
+    return replace(
+        sample, counts=counts if local.units is None else counts[local.units]
+    )
+
+
+def _equations(
+    local: LocalSample, factors: Vector, total: Vector
+) -> tuple[Any, Vector]:
+    """Return each unit's term in a sum of the features times factors, and that sum."""
+    size = np.abs(factors).max() or 1.0
+    Z = local.by_unit(local.span.Y * (factors / size)[:, None])
+    return Z, local.span.moment(total[: local.A.shape[1]] / size)
+
+
+def _matched(Z: Any, target: Vector, counts: Vector) -> Vector:
+    """Return counts near these with ``counts @ Z == target``, as far as any have it."""
     others = counts - 1
     for _ in range(_MOST_STEPS):
         factor = factor_of(gram_of(Z, others + _RIDGE * counts))
@@ -47,6 +66,4 @@ def calibrated(local: LocalSample, found: Survey) -> Sample:
         others *= allowed
         if not np.any((wanted != allowed) & (others > 0)):
             break
-    return replace(
-        sample, counts=1 + (others if local.units is None else others[local.units])
-    )
+    return 1 + others

@@ -63,9 +63,9 @@ def _unbalanced_pull(fitted: LocalSample, found: Survey) -> tuple[Vector, np.nda
 
 def _newton_gain(local: LocalSample, pull: Vector, is_free: np.ndarray) -> float:
     fit, counts, lengths = local.fit, local.sample.counts, local.sample.rows.lengths
-    distances = np.sort(np.abs(local.sizes) / lengths)
+    distances = np.sort(local.distances[np.isfinite(local.distances)])
     nearest = min(_ROWS_PER_COLUMN * len(pull), len(distances) // 4)
-    widths = np.maximum(np.nan_to_num(distances[nearest]) * lengths, fit.blur)
+    widths = np.maximum(distances[nearest : nearest + 1].sum() * lengths, fit.blur)
     if fit.takes_groups:  # Along a group's residual it differs, which is added below.
         curvature = fit.stiffness(local.sizes, local.factors)
     else:

@@ -95,17 +95,37 @@ class LocalSample:
         stiffness = self.fit.stiffness(self.sizes, self.factors)
         return self.x * stiffness * self.fit.loss.tilt(self.x) * self.factors
 
+    @cached_property
+    def distances(self) -> Vector:
+        """The residual per unit of row length, and inf for rows on the fit."""
+        sizes = np.abs(self.sizes)
+        return np.where(sizes > self.fit.blur, sizes / self.sample.rows.lengths, np.inf)
+
     def plain_error(self) -> float:
         """Return about the error of a quantile fit to a plain draw, per row length."""
-        quantile, distances = (
-            self.fit.loss.quantile,
-            np.abs(self.x) / self.sample.rows.lengths,
-        )
+        quantile, order = self.fit.loss.quantile, np.argsort(self.distances)
         crossed = 2 * np.sqrt(quantile * (1 - quantile) * self.A.shape[1] / len(self.x))
-        order = np.argsort(distances)
         reached = np.cumsum(self.sample.counts[order]) / self.sample.counts.sum()
-        index = min(np.searchsorted(reached, crossed), len(order) // 2)
-        return float(np.nan_to_num(distances[order[index]]))
+        index = min(
+            np.searchsorted(reached, crossed), np.isfinite(self.distances).sum() // 2
+        )
+        return float(np.nan_to_num(self.distances[order[index]], posinf=0))
+
+    def bulk_share(self) -> float:
+        """Return the share of the loss that is left when outliers are cut off."""
+        if self.fit.power >= 2:
+            return 1.0
+        costs, counts = self.fit.costs(self.sizes, self.factors), self.sample.counts
+        cut = np.minimum(costs, 1e3 * np.quantile(costs, 0.9))
+        return float(
+            counts @ cut**self.fit.power / (counts @ costs**self.fit.power or 1)
+        )
+
+    def worst_units(self, count: int) -> Indices:
+        """Return the sorted positions of the units with the largest residuals."""
+        rows, order = self.sample.rows, np.argsort(-np.abs(self.sizes), kind="stable")
+        units = (rows.positions if rows.codes is None else rows.codes)[order]
+        return np.sort(units[np.sort(np.unique(units, return_index=True)[1])[:count]])
 
     def by_unit(self, per_row: Any) -> Any:
         """Add up a vector or a matrix within each group."""

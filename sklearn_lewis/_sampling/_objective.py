@@ -17,7 +17,7 @@ from .._types import ROUNDOFF, Matrix, Vector
 _LARGEST_SMOOTH_P = 256.0
 _STAND_IN_P = 32.0
 
-# Rows on the fit have residuals below this share of the median, of either sign.
+# Rows on the fit have residuals below this share of a typical one, of either sign.
 _ON_THE_FIT = 1e-7
 _NOISE = 1e3 * ROUNDOFF
 
@@ -40,6 +40,7 @@ class Objective:
     unit: float = 1.0  # Divides the residuals, so that no power overflows.
     blur: float = 0.0  # Smooths the loss at 0, in that unit.
     noise: float = 0.0  # A residual below this is rounding.
+    has_ties: bool = False  # Whether many rows lie on a fit at p = 1.
 
     @property
     def is_smooth(self) -> bool:
@@ -54,8 +55,18 @@ class Objective:
         """Scale to the residuals of a sample, and to the sizes of their terms."""
         unit = 1.0 if self.is_penalised else float(np.abs(x).max()) or 1.0
         noise = _NOISE * float(np.median(terms)) / unit
-        blur = max(_ON_THE_FIT * float(np.median(np.abs(x))) / unit, noise, 1e-100)
-        return replace(self, unit=unit, blur=blur, noise=noise)
+        sizes = np.quantile(np.abs(x), [0.5, 0.9, 0.99, 0.999]) / unit
+        # Most rows may lie on the fit, and their residuals are not typical.
+        typical = sizes[np.argmax(sizes > _ON_THE_FIT * np.append(sizes[1:], 0))]
+        blur = max(_ON_THE_FIT * float(typical), noise, 1e-100)
+        n_on_fit = np.count_nonzero(np.abs(x) < blur * unit)
+        is_kinked = self.loss.p == 1 and not self.takes_groups
+        has_ties = bool(is_kinked and n_on_fit > 2 * len(self.coef))
+        return replace(self, unit=unit, blur=blur, noise=noise, has_ties=has_ties)
+
+    def on_the_fit(self, x: Vector) -> Vector:
+        """Return 1 for a row that lies on the fit and 0 for others, continuously."""
+        return 1 / (1 + np.square(np.minimum(np.abs(x) / self.blur, 1e100)))
 
     def costs(self, x: Vector, factors: Any) -> Vector:
         """Return the numbers whose `power` adds up to the loss."""

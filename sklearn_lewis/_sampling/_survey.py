@@ -25,6 +25,7 @@ class Survey:
     norm: float  # Of the `Objective.costs`.
     largest: float  # Of them.
     pull: Vector  # Minus the gradient of the loss, for the features and a one.
+    ties: Vector  # The weighted sum of the rows on the fit, if there are many.
     totals: Vector  # Of `Objective.totals`.
     sample: Sample
 
@@ -125,10 +126,14 @@ def scaled_residuals(fit: Objective, chunk: Chunk) -> tuple[Vector, Any]:
 
 def _sums(
     fit: Objective, chunk: Chunk, x: Vector, factors: Any, slopes: Vector, given: Vector
-) -> tuple[Any, Vector, Vector]:
+) -> tuple[Any, Vector, Vector, Vector]:
+    features = replace(chunk, y=None)
     return (
         power_sum(fit.costs(x, factors), fit.power),
-        replace(chunk, y=None).weighted_sum(slopes * factors),
+        features.weighted_sum(slopes * factors),
+        features.weighted_sum(fit.on_the_fit(x) * given)
+        if fit.has_ties
+        else np.zeros(0),
         np.array([column.sum() for column in fit.totals(x, factors, given).T]),
     )
 
@@ -178,7 +183,9 @@ def _over_features(
 
 def _finished(fit: Objective, costs: Any, *sums: Vector, sample: Sample) -> Survey:
     top, total = costs
-    return Survey(top * total ** (1 / fit.power), top, sums[0], sums[1], sample)
+    return Survey(
+        top * total ** (1 / fit.power), top, sums[0], sums[1], sums[2], sample
+    )
 
 
 def _row_sample(listed: Any) -> Sample:

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -30,7 +30,10 @@ _BY_WEIGHT, _BY_PULL = 0.2, 0.2
 _FEWEST_FOR_TOP_UPS = 6
 _FEWEST_BY_WEIGHT = 12
 
-# With "auto", the top-ups end at this estimate of the excess.
+# From this p a few units decide a fit. The next sample keeps them, lest it undo that.
+_LARGE_P = 8
+
+# With "auto", the top-ups end at this estimate of the excess, outliers aside.
 _GOOD_ENOUGH = 5e-6
 
 # An estimate must be this share of `max_excess`, and come from so many units per rank.
@@ -72,24 +75,27 @@ def fit_with_top_ups(
             count = min(max(int(_FIRST_SHARE * size), _FEWEST_BY_WEIGHT * rank), size)
             sample = first_sample(population, _lottery([count], rng))
     best = SampledFit(None, sample.rows.positions, np.inf, np.inf)
+    # Beyond a tail quantile the curvature is hard to know, so a refit must confirm.
+    n_met, n_looks = 0, 2 if loss.p == 1 and options.n_top_ups != 0 else 1
     for n_refits in itertools.count():
         model, is_trusted = fit(sample), size >= _FEWEST_TO_TRUST * rank
         if size >= n_eligible:
             return SampledFit(model, sample.rows.positions, 0.0)
-        if n_refits >= n_planned and limit is not None:
+        if n_refits >= n_planned and limit is not None and not n_met:
             size *= _GROWTH  # The survey draws the next sample, in case it is needed.
         with borrowed_threads():
             lottery = _lottery(_counts(size, rank, loss), rng)
-            review = _Review(
-                population, sample, describe(model), lottery, n_refits == 0
-            )
+            review = _Review(population, sample, describe(model), lottery, not n_refits)
             if best.model is None or review.improves_on(best):
-                best = SampledFit(
-                    model, sample.rows.positions, review.excess, review.value
-                )
-            is_good = options.n_top_ups is None and best.excess <= _GOOD_ENOUGH
-            is_met = limit is None or (is_trusted and best.excess <= _MARGIN * limit)
-            if (is_met and (is_good or n_refits >= n_planned)) or progress.was_stopped:
+                best = review.of(model, sample)
+            goal = _GOOD_ENOUGH * review.local.bulk_share()
+            is_good = options.n_top_ups is None and best.excess <= goal
+            is_done = is_good or n_refits >= n_planned
+            if limit is not None:
+                is_met = is_trusted and best.excess <= _MARGIN * limit
+                n_met = (n_met + 1) * is_met
+                is_done &= n_met >= n_looks
+            if is_done or progress.was_stopped:
                 break
             if is_plain(size):
                 sample = sample_of(weighed.draw(size, rng), population)
@@ -111,11 +117,17 @@ class _Review:
         is_first: bool,
     ) -> None:
         fitted = LocalSample.at(sample, fit).rescaled()
-        error = fitted.plain_error() if is_first else 0.0
+        error = fitted.plain_error() if is_first or fitted.fit.has_ties else 0.0
+        if fit.loss.p >= _LARGE_P:
+            count = min(2 * len(fit.coef), lottery.counts[0] // 2)
+            lottery = replace(lottery, certain=fitted.worst_units(count))
         self.found = survey(population, fitted.fit, lottery, error)
         self.local = LocalSample.at(self.found.sample, fitted.fit)
         self.excess = estimate_excess(fitted, self.local, self.found)
         self.value = objective_value(self.local, self.found)
+
+    def of(self, model: Any, sample: Sample) -> SampledFit:
+        return SampledFit(model, sample.rows.positions, self.excess, self.value)
 
     def improves_on(self, best: SampledFit) -> bool:
         fit = self.local.fit

@@ -1,12 +1,14 @@
 """Solve with a `SplitGram`: eliminate the levels, and factor only what is left.
 
-With ``b = cross / levels`` and ``M`` the inverse of the Schur complement, a row with
-the level entry ``l`` in column j, and the other entries ``z``, has the quadratic form
+The Gram matrix is ``G = [[diag(levels), cross], [cross', corner]]``, and its Schur
+complement is ``S = corner - cross' b``, for ``b = cross / levels``. With the inverse
+``M`` of ``S``, a row with the entry ``l`` in level j and the other entries ``z`` has
+the *form* ``y' G^-1 y``, which is
 
     l^2 / levels[j] + (z - l b[j]) M (z - l b[j])'.
 
-The stored numbers define that form exactly, and with it a basis ``T``. How nearly
-``T' G T`` is the identity is measured afterwards, by `Factor.mismatch`.
+The stored numbers define that form exactly, and so a basis ``T`` in which it is
+``|y T|^2``. That is never built. `Factor.mismatch` bounds how far ``T' G T`` is from I.
 """
 
 from functools import cached_property
@@ -45,7 +47,10 @@ def schur_complement(gram: SplitGram, *, is_precise: bool = False) -> Matrix:
 
 
 class Factor:
-    """A factored Gram matrix. Columns that are unused or empty get zeros."""
+    """A factored Gram matrix. Columns that are unused or empty get zeros.
+
+    The ridge grows until Cholesky succeeds. If it never does, `mismatch` shows that.
+    """
 
     def __init__(
         self, gram: SplitGram, ridge: float = RIDGE, *, is_precise: bool = False
@@ -53,6 +58,7 @@ class Factor:
         self.gram, self.is_precise, self.n_levels = gram, is_precise, len(gram.levels)
         self.level_inverse = np.where(gram.levels > TINY, 1 / gram.levels, 0)
         squares = gram.corner.diagonal()
+        # Powers of two that bring the diagonal near 1, and 0 for an empty column.
         self.scales = np.ldexp(1.0 * (squares > TINY), -np.frexp(np.sqrt(squares))[1])
         self.scales[gram.unused] = 0
         self._schur = schur_complement(gram, is_precise=is_precise)
@@ -142,6 +148,7 @@ class Factor:
             return np.inf
         if np.count_nonzero(~used) > len(self.gram.unused):
             return np.inf
+        # Sums of G_jj (G^-1)_jj say how much the basis magnifies such errors.
         in_corner = self.gram.corner.diagonal() @ self.corner_inverse.diagonal()
         in_levels = abs(self.gram.levels @ self.level_forms - self.n_levels)
         in_gram = (depth + 2) * n_terms * (self.n_levels**0.5 + in_corner + in_levels)
@@ -149,10 +156,11 @@ class Factor:
         if self.is_precise:
             in_schur += inner_roundings(self.n_levels) * self.form_depth
         rounding = ROUNDOFF * (in_gram + in_schur * in_corner)
+        # A tenth more covers the terms of second order.
         return 1.1 * float(rounding + self._inverse_residual(used))
 
     def _inverse_residual(self, used: np.ndarray) -> float:
-        """Bound ``|M S - I|``, and so the norm of the symmetric matrix like it."""
+        """Bound ``|M S - I|``, which is at least ``|M^(1/2) S M^(1/2) - I|``."""
         if not (size := int(used.sum())):
             return 0.0
         block, scales = np.ix_(used, used), self.scales[used]

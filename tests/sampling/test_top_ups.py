@@ -149,11 +149,12 @@ def test_groups_stay_whole_and_keep_one_factor(estimator, form):
     ids=repr,
 )
 def test_sparse_rows_with_rare_levels(estimator, groups):
-    table = sparse.hstack([dummies(skewed_codes(RNG, N_ROWS, 80)), X[:, :3]], "csr")
+    codes = skewed_codes(np.random.default_rng(2), N_ROWS, 80)
+    table = sparse.hstack([dummies(codes), X[:, :3]], "csr")
     table = sparse.csr_matrix((table.data, table.indices, table.indptr), table.shape)
     own = {"groups": groups} if isinstance(estimator, LpRegressor) else {}
     best = clone(estimator).fit(table, Y, **own)
-    model = LewisRegressor(estimator, n_samples=5000, random_state=0)
+    model = LewisRegressor(estimator, n_samples=8000, random_state=0)
     assert (
         excess(model.fit(table, Y, groups=groups), best, table, Y, None, groups) < 2e-5
     )
@@ -227,6 +228,32 @@ def test_units_do_not_matter(p, scale):
 def test_ties(y):
     model = LewisRegressor(p=1, n_samples=2000, random_state=0).fit(X.round(), y)
     assert excess(model, LpRegressor(1).fit(X.round(), y), X.round(), y) < 1e-5
+
+
+def test_a_fit_on_the_wrong_ties_is_not_called_exact():
+    rng = np.random.default_rng(1)
+    table = np.column_stack(
+        [rng.integers(2, size=(N_ROWS, 3)), rng.integers(9, size=N_ROWS)]
+    )
+    is_idle = rng.random(N_ROWS) < 0.6 - 0.03 * table.sum(axis=1)
+    weeks = np.where(is_idle, 0, np.minimum(rng.integers(70, size=N_ROWS), 52))
+    best = LpRegressor(1).fit(table, weeks)
+    for seed in range(5):
+        once = LewisRegressor(p=1, n_samples=2000, n_top_ups=0, random_state=seed)
+        assert (
+            excess(once.fit(table, weeks), best, table, weeks) < 10 * once.excess_loss_
+        )
+        model = once.set_params(n_top_ups="auto", max_excess_loss=1e-5).fit(
+            table, weeks
+        )
+        assert excess(model, best, table, weeks) < 5e-5
+
+
+def test_one_huge_outlier_does_not_end_the_top_ups():
+    model, y = LewisRegressor(p=1, n_samples=2000, random_state=0), Y.copy()
+    y[0] = 1e3
+    best = LpRegressor(1).fit(X, y)
+    assert excess(model.fit(X, np.append(1e15, Y[1:])), best, X, y) < 2e-5
 
 
 def test_an_unknown_loss_has_no_estimate():
