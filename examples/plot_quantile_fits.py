@@ -1,6 +1,6 @@
 """
-Quantile and robust fits
-========================
+Prediction intervals and robust fits
+====================================
 
 At ``p=1`` a row counts only by the side of the fit that it lies on. That gives
 quantiles, and a fit that wrong targets cannot drag away.
@@ -9,8 +9,8 @@ quantiles, and a fit that wrong targets cannot drag away.
 # %%
 # A range for the arrival
 # -----------------------
-# How much later than usual can a flight arrive, by its hour of departure? Three exact
-# quantile curves on all 327,346 flights enclose 80% of them.
+# How late can a flight arrive, by its hour of departure? Three exact quantile curves on
+# all 327,346 flights enclose 80% of them.
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -19,37 +19,58 @@ from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import SplineTransformer
 
-from sklearn_lewis import LpRegressor
+from sklearn_lewis import LpRegressor, QuantileRegressor
+from sklearn_lewis.inference import QuantileProcessDisplay
 
 flights = read_flights()
 X = (flights["hour"] + flights["minute"] / 60).to_frame("hour")
 y = flights["arr_delay"]
+quantiles = QuantileRegressor(quantile=[0.1, 0.5, 0.9], alpha=0)
+model = make_pipeline(SplineTransformer(), quantiles).fit(X, y)
+low, _, high = model.predict(X).T
+print(
+    f"{np.mean((low <= y) & (y <= high)):.1%} of the flights are inside the interval."
+)
+
 grid = pd.DataFrame({"hour": np.linspace(5, 24, 100)})
+low, median, high = model.predict(grid).T
+_, ax = plt.subplots(figsize=(7, 4), layout="constrained")
+ax.plot(X[::100], y[::100], ".", color="0.8", markersize=3)
+ax.plot(grid, median, label="Median")
+ax.fill_between(grid["hour"], low, high, alpha=0.3, zorder=2, label="0.1 to 0.9")
+ax.set(xlabel="Planned departure", ylabel="Arrival delay (minutes)", ylim=(-60, 140))
+ax.legend()
+plt.show()
 
-_, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
-left.plot(X[::100], y[::100], ".", color="0.8", markersize=3)
-for quantile in (0.9, 0.5, 0.1):
-    model = make_pipeline(SplineTransformer(), LpRegressor(p=1, quantile=quantile))
-    below = np.mean(y < model.fit(X, y).predict(X))
-    left.plot(grid, model.predict(grid), label=f"Quantile {quantile}")
-    print(f"quantile {quantile}: {below:.2%} of the flights are below the curve")
-left.set(xlabel="Planned departure", ylabel="Arrival delay (minutes)", ylim=(-60, 140))
-left.legend()
+# %%
+# Coefficients across quantiles
+# -----------------------------
+# A later hour hardly moves the early arrivals, and costs the late ones many minutes.
+# The bands allow for the flights of one day being late together.
+X = X.assign(distance=flights["distance"] / 1000)
+model = QuantileRegressor(quantile=np.arange(1, 20) / 20, alpha=0).fit(X, y)
+days = 100 * flights["month"] + flights["day"]
+QuantileProcessDisplay.from_estimator(model, X, y, clusters=days)
+plt.show()
 
-# Records in the wrong unit: 1% of the air times are turned into seconds. Least squares
-# follows them, and the median does not.
+# %%
+# Records in the wrong unit
+# -------------------------
+# 1% of the air times are turned into seconds. Least squares follows them, and the
+# median does not.
+_, ax = plt.subplots(figsize=(7, 4), layout="constrained")
 X, y = flights[["distance"]], flights["air_time"]
 is_wrong = np.random.default_rng(0).random(len(y)) < 0.01
 grid = pd.DataFrame({"distance": [80, 2600]})
-right.plot(X[::100], y[::100], ".", color="0.8", markersize=3)
+ax.plot(X[::100], y[::100], ".", color="0.8", markersize=3)
 for name, model in {
     "Least squares": LinearRegression(),
     "p = 1": LpRegressor(1),
 }.items():
     model.fit(X, np.where(is_wrong, 60 * y, y))
-    right.plot(grid, model.predict(grid), label=name)
+    ax.plot(grid, model.predict(grid), label=name)
     print(f"{name}: {60 / model.coef_[0]:.0f} miles an hour")
-right.set(xlabel="Distance (miles)", ylabel="Air time (minutes)", xlim=(0, 2700))
-right.set(ylim=(0, 600), title="With 1% of the times in seconds")
-right.legend()
+ax.set(xlabel="Distance (miles)", ylabel="Air time (minutes)", xlim=(0, 2700))
+ax.set(ylim=(0, 600), title="With 1% of the times in seconds")
+ax.legend()
 plt.show()

@@ -4,6 +4,7 @@ from . import metrics
 from ._incremental import IncrementalLewisRegressor
 from ._lewis import LewisResult, lewis_weights
 from ._linear_model import LpRegressor
+from ._quantile import QuantileRegressor
 from ._regressor import LewisRegressor
 from ._sampler import LewisWeightSampler
 from ._sensitivities import sensitivities
@@ -16,6 +17,7 @@ __all__ = [
     "LewisResult",
     "LewisWeightSampler",
     "LpRegressor",
+    "QuantileRegressor",
     "lewis_weights",
     "metrics",
     "sensitivities",

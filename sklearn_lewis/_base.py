@@ -4,6 +4,7 @@ from collections import ChainMap
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
@@ -11,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from ._input import Data, check_scored
 from ._rows import borrowed_threads, is_dask
 from ._sampling import Weighed
-from ._types import Indices, Values, Vector
+from ._types import Indices, Matrix, Values, Vector
 from ._warnings import warn
 
 
@@ -56,6 +57,15 @@ class PairedRegressorMixin(RegressorMixin):
         """
         predictions, y, weights = check_scored(self.predict(X), y, sample_weight)
         return float(r2_score(y, predictions, sample_weight=weights))
+
+
+def check_coefficients(coef: Matrix) -> Matrix:
+    """Refuse a fit that overflowed."""
+    if not np.isfinite(coef).all():
+        raise ValueError(
+            "The coefficients are beyond the range of a float. Rescale X or y."
+        )
+    return coef
 
 
 def sample_attributes(

@@ -83,7 +83,8 @@ def fit_progress(
     estimator: Any, X: Any, y: Any, sample_weight: Any, groups: Any
 ) -> Iterator[FitProgress]:
     """Report a ``fit`` that is decorated by `with_callbacks`."""
-    name = type(estimator).__name__ if check_verbose(estimator.verbose) else None
+    is_verbose = check_verbose(getattr(estimator, "verbose", 0))
+    name = type(estimator).__name__ if is_verbose else None
     progress = FitProgress(name)
     if not _HAS_CALLBACKS:
         yield progress

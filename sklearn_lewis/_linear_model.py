@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 
-from ._base import PairedRegressorMixin, store_fit
+from ._base import PairedRegressorMixin, check_coefficients, store_fit
 from ._callbacks import CallbackMixin, fit_progress, with_callbacks
 from ._input import (
     Data,
@@ -41,8 +41,8 @@ class LpRegressor(CallbackMixin, PairedRegressorMixin, BaseEstimator):
         ``numpy.inf`` minimises the largest. There a weight of 0 removes a row, and
         other weights have no effect.
     quantile : float, default=0.5
-        Which quantile to fit at ``p=1``, or expectile at ``p=2``. It must be 0.5 with
-        groups and at ``p=inf``.
+        Which quantile to fit at ``p=1``. **With the default** ``p=2`` **it gives an
+        expectile, not a quantile.** It must be 0.5 with groups and at ``p=inf``.
     group_loss : {"sum", "mean"}, default="sum"
         With groups, the loss is the sum of ``norm(s_g ** (1/p) * r_g) ** p``.
         ``"mean"`` first divides each squared norm by the group's size, so that
@@ -61,6 +61,7 @@ class LpRegressor(CallbackMixin, PairedRegressorMixin, BaseEstimator):
     ----------
     coef_ : ndarray of shape (n_features,)
         The coefficients. If columns depend on each other, one of the solutions.
+        At ``p=1`` without groups it is a vertex: at least `rank_` rows lie on the fit.
     intercept_ : float
         The constant term, or 0.0 without ``fit_intercept``.
     dual_gap_ : float
@@ -165,10 +166,7 @@ class LpRegressor(CallbackMixin, PairedRegressorMixin, BaseEstimator):
                     loss.p, intercept=intercept, target=True, group_loss=loss.group_loss
                 )
                 fit = fit_lp(rows, loss, tol, max_iter, progress)
-            if not np.isfinite(fit.coef).all():
-                raise ValueError(
-                    "The coefficients are beyond the range of a float. Rescale X or y."
-                )
+            check_coefficients(fit.coef)
             if not (fit.converged or progress.was_stopped):
                 advice = "Raise max_iter" if fit.was_cut_short else "Rescale X and y"
                 warn_unconverged(
@@ -177,7 +175,9 @@ class LpRegressor(CallbackMixin, PairedRegressorMixin, BaseEstimator):
                     "tol."
                 )
             proof = {"dual_gap_": fit.gap, "rank_": fit.rank, "n_iter_": fit.n_iter}
-            store_fit(self, attributes(fit.coef), proof)
+            store_fit(
+                self, attributes(fit.coef), proof, _has_groups=data.labels is not None
+            )
         return self
 
     def _predict(self, X: Any) -> tuple[Data, Values]:

@@ -11,6 +11,7 @@ from sklearn.pipeline import Pipeline
 
 from ._input import checked_matrix
 from ._linear_model import LpRegressor
+from ._quantile import QuantileRegressor
 from ._regression import Loss
 from ._sampling import HuberObjective, Objective
 from ._types import Vector
@@ -18,6 +19,7 @@ from ._types import Vector
 # A subclass may minimise something else.
 _KNOWN = (
     LpRegressor,
+    QuantileRegressor,
     linear_model.QuantileRegressor,
     linear_model.LinearRegression,
     linear_model.Ridge,

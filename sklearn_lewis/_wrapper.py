@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
 from sklearn.utils import Tags, get_tags
 
@@ -38,6 +39,13 @@ class SampleWrapper(MetaEstimatorMixin, PairedRegressorMixin, BaseEstimator):
             check_takes_weights(self.estimator)
             template = clone(self.estimator)
         final = final_step(template)
+        if np.ndim(getattr(final, "quantile", 0.5)) and not isinstance(
+            final, LpRegressor
+        ):
+            raise ValueError(
+                f"{type(self).__name__} samples for one quantile, got a list. Wrap "
+                "one estimator per quantile, or fit QuantileRegressor on all rows."
+            )
         p = natural_p(final) if self.p is None else self.p
         if not isinstance(final, LpRegressor):
             return template, Loss(check_p(p, allow_inf=True))

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from sklearn import config_context
+from sklearn import config_context, linear_model
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.dummy import DummyRegressor
 from sklearn.ensemble import StackingRegressor, VotingRegressor
-from sklearn.linear_model import HuberRegressor, QuantileRegressor, Ridge, SGDRegressor
+from sklearn.linear_model import HuberRegressor, Ridge, SGDRegressor
 from sklearn.metrics import get_scorer
 from sklearn.neural_network import MLPRegressor
 from sklearn.pipeline import Pipeline
@@ -17,6 +17,7 @@ from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import has_fit_parameter
 
 from ._linear_model import LpRegressor
+from ._quantile import QuantileRegressor
 from ._types import Vector
 
 # Given weights up to this mean are left to a gradient method as they are.
@@ -44,7 +45,8 @@ def natural_p(regressor: Any) -> Any:
     """Return the exponent of the loss that a regressor minimises, or nearly so."""
     if isinstance(regressor, LpRegressor):
         return regressor.p
-    return 1.0 if isinstance(regressor, QuantileRegressor | HuberRegressor) else 2.0
+    robust = QuantileRegressor | linear_model.QuantileRegressor | HuberRegressor
+    return 1.0 if isinstance(regressor, robust) else 2.0
 
 
 def _estimators_in(value: Any) -> Iterator[Any]:

@@ -7,6 +7,7 @@ from sklearn_lewis import (
     LewisRegressor,
     LewisWeightSampler,
     LpRegressor,
+    QuantileRegressor,
     lewis_weights,
     sensitivities,
 )
@@ -43,6 +44,9 @@ ENTRY_POINTS = {
     "sampler": _sampler,
     "exact fit": lambda X, y: LpRegressor(3).fit(X, y).predict(X),
     "sampled fit": lambda X, y: LewisRegressor(p=4).fit(X, y).predict(X),
+    "quantile": lambda X, y: (
+        QuantileRegressor(quantile=0.37, alpha=0).fit(X, y).predict(X)
+    ),
     "stream": lambda X, y: IncrementalLewisRegressor(p=4).fit(X, y).predict(X),
     "lewis_design": lambda X, y: lewis_design(X, 8).allocation,
     "design_path": lambda X, y: design_path(X, [4, np.inf]).information_gain,

@@ -6,6 +6,7 @@ from sklearn_lewis import (
     LewisRegressor,
     LewisWeightSampler,
     LpRegressor,
+    QuantileRegressor,
 )
 
 # Half of the weighted rows and half of the repeated rows are different samples.
@@ -34,3 +35,10 @@ def test_every_check_passes_on_a_sample_of_half_the_rows(p):
     assert failures(LewisWeightSampler(p=p, n_samples=0.5)) == {}
     failed = failures(LewisRegressor(p=p, n_samples=0.5))
     assert {name: failed[name] for name in failed.keys() - WEIGHTS_AS_REPEATS} == {}
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"alpha": 0}, {"alpha": 0.01, "quantile": 0.4}]
+)
+def test_every_check_passes_for_quantiles(options):
+    assert failures(QuantileRegressor(**options)) == {}

@@ -29,12 +29,12 @@ LAYERS = """
     _sampling
     _input
     _base _callbacks
-    _lewis _sampler _linear_model _sensitivities
+    _lewis _sampler _linear_model _quantile _sensitivities
     _wrapping
     _objectives
     _wrapper
     _regressor _incremental
-    metrics diagnostics polytope design
+    metrics diagnostics polytope design inference
     __init__.py
 """.splitlines()
 

@@ -10,6 +10,7 @@ from .common import DOC, environment
 NAMES = [
     "regression",
     "categories",
+    "quantiles",
     "sampling",
     "top_ups",
     "weights",

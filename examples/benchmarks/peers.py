@@ -24,8 +24,8 @@ table <- matrix(readBin(given[1], "double", file.size(given[1]) / 8),
 x <- table[, -1]; y <- table[, 1]
 set.seed(as.integer(given[4]))
 start <- Sys.time()
-fit <- suppressWarnings(rq.fit(x, y, tau = 0.5, method = given[3]))
-cat(sprintf("%.17g", c(difftime(Sys.time(), start, units = "secs"), fit$coefficients)))
+found <- suppressWarnings(eval(parse(text = given[3])))
+cat(sprintf("%.17g", c(difftime(Sys.time(), start, units = "secs"), found)))
 """
 
 R_SPARSE_SCRIPT = """
@@ -56,20 +56,28 @@ def quantreg_version() -> str:
     return subprocess.run(command, capture_output=True, text=True).stdout
 
 
-def quantreg(X: np.ndarray, y: np.ndarray, method: str, seed: int) -> Result | str:
-    """Time ``rq.fit`` alone, inside R. An error comes back as its text."""
+def in_r(X: np.ndarray, y: np.ndarray, code: str, seed: int = 0) -> Result | str:
+    """Time some R on ``x``, which ends in ones, and ``y``. An error comes as text."""
     table = np.column_stack([y, X, np.ones(len(X))])
     with tempfile.TemporaryDirectory() as folder:
         data, script = Path(folder, "table"), Path(folder, "fit.R")
         table.tofile(data)
         script.write_text(R_SCRIPT)
-        command = ["Rscript", script, data, str(table.shape[1]), method, str(seed)]
+        command = ["Rscript", script, data, str(table.shape[1]), code, str(seed)]
         done = subprocess.run(command, capture_output=True, text=True)
     if done.returncode:
         is_singular = "singular" in done.stderr or "positive definite" in done.stderr
         return "singular matrix" if is_singular else " ".join(done.stderr.split())
-    elapsed, *coef = map(float, done.stdout.split())
-    return elapsed, table[:, 1:] @ coef
+    elapsed, *found = map(float, done.stdout.split())
+    return elapsed, np.array(found)
+
+
+def quantreg(X: np.ndarray, y: np.ndarray, method: str, seed: int) -> Result | str:
+    """Time the median by ``rq.fit`` alone."""
+    result = in_r(X, y, f"rq.fit(x,y,method='{method}')$coefficients", seed)
+    if isinstance(result, str):
+        return result
+    return result[0], X @ result[1][:-1] + result[1][-1]
 
 
 def quantreg_sfn(X: sparse.csr_array, y: np.ndarray) -> Result:

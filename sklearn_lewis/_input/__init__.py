@@ -27,15 +27,19 @@ from ._frames import UnpreparedError, as_frame, frame_library
 from ._labels import as_labels, check_positions, encode_labels, locate_labels
 from ._output import with_lazy_frames
 from ._parameters import (
+    check_alpha,
     check_choice,
     check_count,
     check_fixed_point_p,
     check_flag,
+    check_linprog_options,
     check_loss,
     check_max_excess,
     check_max_iter,
     check_n_samples,
     check_p,
+    check_quantiles,
+    check_share,
     check_solver_options,
     check_tol,
     check_verbose,

@@ -101,11 +101,12 @@ def check_residuals(y_true: Any, y_pred: Any, sample_weight: Any, groups: Any) -
     return check_data(residuals, None, sample_weight, groups, name="y_true")
 
 
-def check_scored(predictions: Any, y: Any, sample_weight: Any) -> list[Vector | None]:
-    """Return the arguments of ``score`` as vectors in memory, still paired."""
+def check_scored(predictions: Any, y: Any, sample_weight: Any) -> list[Any]:
+    """Return the arguments of ``score`` in memory, still paired."""
     given = {"predict(X)": predictions, "y": y, "sample_weight": sample_weight}
-    pairs = zip(given, in_memory(**given), strict=True)
-    return [None if data is None else as_vector(data, name) for name, data in pairs]
+    predictions, y, weights = in_memory(**given)
+    weights = None if weights is None else as_vector(weights, "sample_weight")
+    return [predictions, as_vector(y, "y"), weights]
 
 
 def _header(X: Any, data: Any) -> Any:

@@ -114,17 +114,47 @@ def check_solver_options(
     return SolverOptions(check_tol(tol), solver, check_max_iter(max_iter))
 
 
+def check_share(value: Any, name: str, example: str) -> float:
+    """Return a number strictly between 0 and 1."""
+    if not 0 < (share := check_real(value, name)) < 1:
+        raise ValueError(
+            f"{name} must lie strictly between 0 and 1, such as {example}, got "
+            f"{name}={value}."
+        )
+    return share
+
+
+def check_quantiles(quantile: Any) -> list[float]:
+    """Return one quantile, or a sequence of them, as a list."""
+    given = list(quantile) if np.ndim(quantile) else [quantile]
+    if not given:
+        raise ValueError(
+            "quantile is empty. Give one or more, such as [0.1, 0.5, 0.9]."
+        )
+    return [check_loss(1, one, "sum", None)[1] for one in given]
+
+
+def check_alpha(alpha: Any) -> float:
+    """Return the finite strength of a penalty."""
+    if not 0 <= (value := check_real(alpha, "alpha")) < np.inf:
+        raise ValueError(f"alpha must be finite and at least 0, got alpha={alpha}.")
+    return value
+
+
+def check_linprog_options(solver: Any, options: Any) -> dict[str, Any]:
+    """Return the arguments for SciPy's ``linprog``."""
+    if not (options is None or isinstance(options, dict)):
+        raise TypeError(f"solver_options must be a dict or None, got {options!r}.")
+    methods = ("highs", "highs-ds", "highs-ipm", "revised simplex")
+    return {"method": check_choice(solver, "solver", methods), "options": options}
+
+
 def check_loss(
     p: Any, quantile: Any, group_loss: Any, groups: Any
 ) -> tuple[float, float, str]:
     """Check the arguments that define an lp loss."""
     p = check_p(p, minimum=1, allow_inf=True)
-    level = check_real(quantile, "quantile")
-    if not 0 < level < 1:
-        raise ValueError(
-            "quantile must lie strictly between 0 and 1, such as 0.9 for the 90th "
-            f"percentile, got quantile={quantile}."
-        )
+    level = check_share(quantile, "quantile", "0.9 for the 90th percentile")
     has_groups = groups is not None
     if level != 0.5 and (has_groups or p == np.inf):
         clash = "groups" if has_groups else "p=inf"

@@ -1,13 +1,17 @@
 """Which rows are near enough to a quantile fit that they may change sides."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from .._draw import fixed_uniform
 from .._rows import Chunk, map_values, persist_on_cluster
 from .._types import Values, Vector
 from ._histogram import Histogram
 from ._problem import FitProblem
+
+_TIE_REACH = 30  # In jitters. A fit that follows the jitter moves by several.
 
 
 @dataclass(frozen=True)
@@ -15,19 +19,46 @@ class Centre:
     """A fit, and its residuals per unit of row length: the step that crosses each."""
 
     coef: Vector
+    jitter: float
+    tied_below: float  # The distance up to which jitter alone may explain it.
     lengths: Values
     distances: Values
 
     @classmethod
-    def at(cls, problem: FitProblem, coef: Vector, lengths: Values) -> "Centre":
+    def at(
+        cls,
+        problem: FitProblem,
+        coef: Vector,
+        jitter: float,
+        lengths: Values,
+        mean: float,
+    ) -> "Centre":
+        """``mean`` is that of the lengths."""
         basis, size = problem.basis, problem.rows.layout.task_rows
 
         def on_chunk(chunk: Chunk, length: Vector) -> Vector:
-            r = basis.residual(chunk, coef)
+            r = jittered_residual(basis, chunk, coef, jitter)
             return np.where(length > 0, r / length, np.copysign(np.inf, r))
 
         distances = problem.rows.map(on_chunk, lengths, chunk_rows=size)
-        return cls(coef, lengths, persist_on_cluster(distances))
+        return cls(
+            coef,
+            jitter,
+            _TIE_REACH * jitter / mean,
+            lengths,
+            persist_on_cluster(distances),
+        )
+
+
+def jittered_residual(basis: Any, chunk: Chunk, coef: Vector, jitter: float) -> Vector:
+    """Return the residuals of targets that were moved by up to half of ``jitter``.
+
+    That parts the rows which are tied on a fit, so that a band can hold a few of them.
+    """
+    r = basis.residual(chunk, coef)
+    if jitter:
+        r += chunk.scaled(jitter * (fixed_uniform(chunk.start, len(r)) - 0.5))
+    return r
 
 
 @dataclass(frozen=True)
@@ -35,21 +66,39 @@ class Band:
     """The `count` rows whose remoteness is smaller in size than `limit`."""
 
     centre: Centre
-    remoteness: Values  # The distances, with 0 for the rows that were let in later.
+    remoteness: Values  # Mostly the distances, and 0 for rows that were let in later.
     limit: float
     count: int
-    spread: float  # A large distance, but not an outlier's.
+    histogram: Histogram  # Of the distances.
 
     @classmethod
-    def around(cls, centre: Centre, wanted: float) -> "Band":
-        histogram = Histogram.of(centre.distances)
-        limit, count = histogram.covering(wanted)
-        limit = np.inf if count == len(centre.distances) else limit
-        return cls(centre, centre.distances, limit, count, histogram.typical(0.99))
+    def around(cls, centre: Centre, wanted: float, tied_share: float = 1.0) -> "Band":
+        """Take the nearest rows.
 
-    def crossings(self, new: Centre, accuracy: float) -> Values:
+        Rows that only jitter parts are all nearer than any other. They get this share
+        of their own, lest the directions that they leave free get no rows.
+        """
+        distances, n_rows = centre.distances, len(centre.distances)
+        histogram = Histogram.of(distances)
+        n_tied = histogram.below(centre.tied_below)
+        limit, count = histogram.covering(n_tied + wanted * (1 - n_tied / n_rows) + 1)
+        if not n_tied or tied_share >= 1:
+            limit = np.inf if count == n_rows else limit
+            return cls(centre, distances, limit, count, histogram)
+        own = histogram.covering(tied_share * n_tied)[0]
+        stretch, tied_below = limit / own, centre.tied_below
+
+        def on_block(start: int, block: Vector) -> Vector:
+            return np.where(np.abs(block) < tied_below, block * stretch, block)
+
+        remoteness = persist_on_cluster(map_values(on_block, distances))
+        return cls(
+            centre, remoteness, limit, Histogram.of(remoteness).below(limit), histogram
+        )
+
+    def crossings(self, new: Centre, slack: float) -> Values:
         """Return the old distances of the outer rows that changed sides, else inf."""
-        limit, slack = self.limit, accuracy * self.spread
+        limit = self.limit
 
         def on_block(start: int, old: Vector, remote: Vector, new: Vector) -> Vector:
             is_across = np.sign(old) * new < -slack
@@ -64,10 +113,16 @@ class Band:
         With them come those within this share of the limit from the new fit.
         """
         crossed, near = Histogram.of(crossings), share * self.limit
+        tied_below = new.tied_below
         reach = crossed.covering(min(crossed.below(np.inf), self.count))[0]
 
         def on_block(start: int, remote: Vector, old: Vector, new: Vector) -> Vector:
-            return np.where((np.abs(old) < reach) | (np.abs(new) < near), 0, remote)
+            return np.where(
+                (np.abs(old) < reach)
+                | ((np.abs(new) < near) & (np.abs(new) >= tied_below)),
+                0,
+                remote,
+            )
 
         parts = self.remoteness, crossings, new.distances
         remoteness = persist_on_cluster(map_values(on_block, *parts))

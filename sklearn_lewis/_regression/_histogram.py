@@ -45,7 +45,6 @@ class Histogram:
         return self.covering(n_zero + max(share * (total - n_zero), 1))[0]
 
     def below(self, limit: float) -> int:
-        """Count the values below a limit that `covering` gave, or below infinity."""
-        return int(
-            self.cumulative[(np.float64(limit).view(np.int64) >> _BIN_SHIFT) - 1]
-        )
+        """Count the values below a limit, which is rounded down to that of a bin."""
+        index = np.float64(limit).view(np.int64) >> _BIN_SHIFT
+        return int(self.cumulative[index - 1]) if index else 0

@@ -22,8 +22,8 @@ def solve_quantile(
     quantile: float,
     accuracy: float,
     noise: float,
-) -> tuple[Vector, Vector]:
-    """Return the best step and the dual point, however large the outliers are.
+) -> tuple[Vector, Vector, float]:
+    """Return the best step, the dual point, and the least distance that was resolved.
 
     A row that stays on its side of the fit counts by its sign alone, so its residual
     may be cut off. The accuracy is then relative to the typical residual. ``norms``
@@ -58,5 +58,5 @@ def solve_quantile(
     # Cut off, the residual of a very short row is too small to settle its dual value.
     # Its bound adds more to the proof than the error in Y'u can take away.
     side = np.where(residual > 0, 2 * quantile, 2 * quantile - 2)
-    is_short = np.abs(residual) >= norms * np.abs(residual).sum()
-    return step, np.where(is_short, side, dual)
+    is_short = np.abs(residual) > norms * np.abs(residual).sum()
+    return step, np.where(is_short, side, dual), accuracy * limit

@@ -13,7 +13,7 @@ from .._draw import draw_in_block
 from .._rows import Basis, Chunk
 from .._sparse import SparseBasis, SplitMatrix
 from .._types import Indices, Vector
-from ._band import Band
+from ._band import Band, jittered_residual
 from ._problem import Dual, FitProblem
 
 
@@ -22,6 +22,7 @@ class BandRows:
     """The rows at `positions`, and after them the merged rows, if there are any."""
 
     positions: Indices
+    counts: Vector  # How many rows each of those stands for.
     Ys: list[Any]  # Blocks of rows.
     norms: Vector
     residual: Vector
@@ -50,13 +51,20 @@ def _merged(
     return basis.weighted_sum(chunk, sides), sides @ r
 
 
+def _chances(rates: Vector, lengths: Vector) -> Vector:
+    return (rates[0] + rates[1] * lengths) * lengths
+
+
 def collect_band(
-    problem: FitProblem, band: Band, rates: Vector | None, stream: int
+    problem: FitProblem, band: Band, rates: Vector | None, guards: Any, stream: int
 ) -> BandRows:
     """Take the rows of the band, or a sample of them, and merge the rest.
 
     The merged rows hold all that the sample does not stand for, so the gradient at
     the fit is exact. A row's chance is a polynomial in its length, with these rates.
+
+    Rows outside are drawn by the rates ``guards``, if given, and stand for half of
+    their kind. They stop a fit that the band does not hold in some direction.
     """
     basis, limit = problem.basis, band.limit
 
@@ -64,24 +72,27 @@ def collect_band(
         chunk: Chunk, distance: Vector, remote: Vector, length: Vector
     ) -> tuple[Any, ...]:
         is_inside = np.abs(remote) < limit
-        if rates is None:
+        if rates is None and guards is None:
             index = np.flatnonzero(is_inside)
-            counts: Any = 1.0
-            Y = basis.rows(chunk, index)
+            Y, counts = basis.rows(chunk, index), np.ones(len(index))
         else:
-            chances = (rates[0] + rates[1] * length) * length * is_inside
+            chances = is_inside * (1.0 if rates is None else _chances(rates, length))
+            if guards is not None:
+                chances += ~is_inside * _chances(guards, length)
             drawn, probabilities = draw_in_block(chunk.start, chances, stream)
-            index, counts = drawn - chunk.start, 1 / probabilities
+            index = drawn - chunk.start
+            counts = np.maximum(np.where(is_inside[index], 1, 0.5) / probabilities, 1)
             Y = basis.rows(chunk, index) * counts[:, None]
         norms = length[index] * counts
-        taken = [chunk.start + index], [Y], [norms], [distance[index] * norms]
+        taken = [chunk.start + index], [counts], [Y], [norms], [distance[index] * norms]
         if limit == np.inf:
             return taken
         shares, r = np.ones(len(chunk)), np.where(length > 0, distance * length, 0)
         shares[index] -= counts
+        r[index[~is_inside[index]]] = 0  # A merged row must stay on its side.
         return *taken, *_merged(basis, chunk, distance, shares, r)
 
-    positions, blocks, norms, residuals, *merged = problem.rows.reduce(
+    positions, counts, blocks, norms, residuals, *merged = problem.rows.reduce(
         on_chunk,
         band.centre.distances,
         band.remoteness,
@@ -97,23 +108,32 @@ def collect_band(
             squares = np.einsum("ij,ij->i", Y, Y)
         blocks, norms, residuals = [*blocks, Y], [*norms, squares**0.5], [*residuals, r]
     joined = map(np.concatenate, (norms, residuals))
-    return BandRows(np.concatenate(positions), blocks, *joined)
+    return BandRows(np.concatenate(positions), np.concatenate(counts), blocks, *joined)
 
 
 def extended_dual(
-    problem: FitProblem, coef: Vector, positions: Indices, u: Vector
+    problem: FitProblem,
+    coef: Vector,
+    jitter: float,
+    positions: Indices,
+    counts: Vector,
+    u: Vector,
 ) -> Dual:
     """Give each row outside the band the dual value of the row that it went into."""
     basis, quantile, merged = problem.basis, problem.loss.quantile, u[len(positions) :]
 
     def dual(chunk: Chunk) -> Vector:
-        is_above = basis.residual(chunk, coef) > 0
+        is_above = jittered_residual(basis, chunk, coef, jitter) > 0
         values = 2 * quantile - 2.0 * ~is_above  # Right for rows of zeros.
         if merged.size:
             is_merged = chunk.intercept or basis.squared_norms(chunk) > 0
             values = np.where(is_merged, merged[_slots(basis, chunk, is_above)], values)
-        ends = np.searchsorted(positions, [chunk.start, chunk.start + len(chunk)])
-        values[positions[slice(*ends)] - chunk.start] = u[slice(*ends)]
+        own = slice(
+            *np.searchsorted(positions, [chunk.start, chunk.start + len(chunk)])
+        )
+        index = positions[own] - chunk.start
+        # A merged row holds minus what a drawn row counts for beyond itself.
+        values[index] = u[own] + (counts[own] - 1) * (u[own] - values[index])
         return values
 
     return dual

@@ -1,7 +1,7 @@
 """A regression problem in a basis that makes its columns orthonormal, or sparse."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -37,6 +37,7 @@ class Proposal:
     dual: Callable[[], Dual]  # Called only if needed, as it may take a pass.
     estimate: float  # Of the gap. Only the proof proves anything.
     is_ready: bool  # Whether the solver believes that it is done.
+    vertex: Callable[[], Vector | None] | None = None  # To be preferred, if proven.
 
 
 @dataclass(frozen=True)
@@ -52,10 +53,15 @@ class FitProblem:
     loss: Loss
     tol: float
     is_whitened: bool = True  # Whether the singular values of Y are within [0.7, 1.3].
+    _found: dict[str, Any] = field(default_factory=dict)  # Shared by all its losses.
 
     @property
     def rank(self) -> int:
         return self.basis.rank
+
+    @property
+    def is_quantile(self) -> bool:
+        return self.loss.p == 1 and self.rows.layout.group_sizes is None
 
     def precise(self) -> "FitProblem":
         return replace(self, basis=self.basis.precise())
@@ -72,7 +78,10 @@ class FitProblem:
 
     def leverage(self) -> Values:
         """Return the Lewis weights for p = 2, of each row or group."""
-        return persist_on_cluster(self.rows.unit_sums(self.basis.squared_norms))
+        if "leverage" not in self._found:
+            squares = self.rows.unit_sums(self.basis.squared_norms)
+            self._found["leverage"] = persist_on_cluster(squares)
+        return self._found["leverage"]
 
     def gather(self, units: Indices, coef: Vector) -> tuple[Gathered, Vector]:
         """Bring ``Y`` and the residuals of some rows or groups into memory."""

@@ -8,7 +8,8 @@ changed sides. Those that have are let into the band.
 
 import functools
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,10 +17,11 @@ from .._rows import WORKSPACE_FLOATS, map_values, reduce_values
 from .._sparse import SparseBasis
 from .._types import Vector
 from ._band import Band, Centre
+from ._histogram import Histogram
 from ._interior_point import solve_quantile
 from ._merging import collect_band, extended_dual
-from ._problem import Dual, FitProblem, Proposal
-from ._smooth import smooth_newton
+from ._problem import FitProblem, Proposal
+from ._vertex import deciding_rows, vertex_near
 
 # The size of a sample: larger ones narrow the band more, and take longer to solve.
 _ROWS_PER_COLUMN = (30, 300)
@@ -34,60 +36,98 @@ _MARGIN = 3.5
 _FEW_CROSSED = 0.1
 _NEAR = 0.3
 
-_SAMPLE_ACCURACY = 1e-3
+_SAMPLE_ACCURACY = 1e-5
+_MOST_SAMPLES = 30  # Later bands are solved whole, whatever their size.
+
+# Rows are on a fit within this multiple of what its solve could tell apart, or this
+# share of the first distances. If they would fill half a sample they are ties, and the
+# targets get a jitter of this share of a typical residual. It harms the proof only by
+# its square.
+_BLUR, _LEAST_BLUR = 30, 1e-11
+_JITTER = 1e-6
+
+# Once many rows have crossed, this share of a sample guards against that.
+_GUARDS = 0.4
 
 
-def quantile_regression(problem: FitProblem, coef: Vector) -> Iterator[Proposal]:
+def quantile_regression(
+    problem: FitProblem, coef: Vector, share: float = 1.0
+) -> Iterator[Proposal]:
     """Yield the fit of each band, for as long as the caller cannot prove one.
 
-    A row's length is the root of its leverage.
+    The first band has this share of the rows. A row's length is the root of its
+    leverage.
     """
     n_rows, rank = problem.rows.layout.n_rows, problem.rank
     size, most_rows = _band_sizes(problem)
     lengths = map_values(lambda _, block: np.sqrt(block), problem.leverage())
     total_length = reduce_values(lambda _, block: block.sum(), lengths)
     # Probabilities are a mix of the Lewis weights for p = 2 and their roots.
-    rates = size * n_rows * np.array([0.7 / total_length, 0.3 / rank])
+    rates = n_rows * np.array([0.7 / total_length, 0.3 / rank])
 
-    wanted, is_sampled = float(n_rows), n_rows > 3 * size
-    band = Band.around(Centre.at(problem, coef, lengths), wanted)
+    def centre(coef: Vector) -> Centre:
+        return Centre.at(problem, coef, jitter, lengths, total_length / n_rows)
+
+    jitter, tied_share, guards = 0.0, 1.0, None
+    wanted = max(share * n_rows, min(2 * size, n_rows))
+    band = Band.around(centre(coef), wanted)
+    is_sampled, least_blur = (
+        band.count > 3 * size,
+        _LEAST_BLUR * band.histogram.typical(),
+    )
     for n_rounds in itertools.count(1):
-        if not is_sampled and band.count > most_rows:  # Too many ties for any band.
-            yield from smooth_newton(problem, band.centre.coef)
-            return
-        accuracy = _SAMPLE_ACCURACY if is_sampled else min(problem.tol / 1e3, 1e-11)
-        own_rates = rates / band.count if is_sampled else None
-        coef, dual = _solve_band(problem, band, own_rates, n_rounds, accuracy)
+        accuracy = min(problem.tol / 1e3, 1e-11)
+        accuracy = _SAMPLE_ACCURACY if is_sampled and not jitter else accuracy
+        own_rates = size * rates / band.count if is_sampled else None
+        found, blur = _solve_band(problem, band, own_rates, guards, n_rounds, accuracy)
         if band.limit == np.inf and not is_sampled:
-            yield Proposal(coef, dual, accuracy, is_ready=True)
+            yield found
             if n_rounds > 1:  # Else solve again, from residuals that round less.
                 return
-            band = Band.around(Centre.at(problem, coef, lengths), n_rows)
+            band = Band.around(centre(found.coef), n_rows)
             continue
 
-        new = Centre.at(problem, coef, lengths)
-        crossings = band.crossings(new, 0.0 if is_sampled else accuracy)
+        new, blur = centre(found.coef), max(_BLUR * blur, least_blur)
+        crossings = band.crossings(new, blur / _BLUR)
         n_crossed = reduce_values(lambda _, x: int(np.isfinite(x).sum()), crossings)
         are_few = n_crossed <= _FEW_CROSSED * band.count
         if is_sampled:
-            yield Proposal(
-                coef, dual, band.count / n_rows * rank / size, is_ready=False
-            )
+            estimate = band.count / n_rows * rank / size
         else:
             estimate = max(accuracy, (n_crossed / n_rows) ** 2)
-            yield Proposal(coef, dual, estimate, is_ready=not n_crossed)
+        yield replace(found, estimate=estimate, is_ready=not (is_sampled or n_crossed))
 
         if is_sampled and are_few:
-            wanted *= _MARGIN * np.sqrt(rank / size)
-            band, is_sampled = Band.around(new, wanted), wanted > 2 * size
+            narrowing = _MARGIN * np.sqrt(rank / size)
+            wanted, tied_share = wanted * narrowing, tied_share * narrowing
+            band = Band.around(new, wanted, tied_share)
+            if (
+                not jitter
+                and band.histogram.below(blur) > max(size, band.count / 2) / 2
+            ):
+                typical = _untied_distance(band.histogram, blur) * total_length / n_rows
+                jitter, tied_share = _JITTER * typical, 1.0
+                band = Band.around(centre(found.coef), wanted)
+            is_sampled = band.count > 2.5 * size and n_rounds < _MOST_SAMPLES
         elif n_crossed:
             band = band.widened(crossings, new, _NEAR if are_few else 0.0)
         else:  # No row crossed, and yet the proof failed.
-            band = Band.around(new, 2 * band.count)
+            jitter /= 1e3
+            band = Band.around(centre(found.coef), 2 * band.count)
+        if jitter or not are_few:
+            guards = _GUARDS * size * rates / n_rows
+        if band.count > most_rows and n_rounds < _MOST_SAMPLES:
+            is_sampled = True
+
+
+def _untied_distance(histogram: Histogram, least: float) -> float:
+    """Return the median distance of the rows beyond the least."""
+    n_tied, n_finite = histogram.below(least), histogram.below(np.inf)
+    return histogram.covering(min((n_tied + n_finite) / 2 + 1, n_finite))[0]
 
 
 def _band_sizes(problem: FitProblem) -> tuple[int, int]:
-    """Return the rows of a sample, and the most that a whole band may have."""
+    """Return the rows of a sample, and the most that a whole band should have."""
     rank, n_rows = problem.rank, problem.rows.layout.n_rows
     fewest, most = (rank * count for count in _ROWS_PER_COLUMN)
     if isinstance(problem.basis, SparseBasis):  # Its rows are short at any rank.
@@ -97,13 +137,28 @@ def _band_sizes(problem: FitProblem) -> tuple[int, int]:
 
 
 def _solve_band(
-    problem: FitProblem, band: Band, rates: Vector | None, stream: int, accuracy: float
-) -> tuple[Vector, Callable[[], Dual]]:
-    """Return the best fit of the band, or of a sample of it, and its dual point."""
-    coef, quantile = band.centre.coef, problem.loss.quantile
-    found = collect_band(problem, band, rates, stream)
-    step, u = solve_quantile(
-        found.Ys, found.norms, found.residual, quantile, accuracy, problem.noise(coef)
+    problem: FitProblem,
+    band: Band,
+    rates: Vector | None,
+    guards: Vector | None,
+    stream: int,
+    accuracy: float,
+) -> tuple[Proposal, float]:
+    """Return the best fit of the band or of a sample of it, and what it resolves."""
+    old, jitter, quantile = band.centre.coef, band.centre.jitter, problem.loss.quantile
+    found = collect_band(problem, band, rates, guards, stream)
+    step, u, blur = solve_quantile(
+        found.Ys, found.norms, found.residual, quantile, accuracy, problem.noise(old)
     )
-    dual = functools.partial(extended_dual, problem, coef, found.positions, u)
-    return problem.basis.moved(coef, step), dual
+    coef, positions = problem.basis.moved(old, step), found.positions
+    dual = functools.partial(
+        extended_dual, problem, old, jitter, positions, found.counts, u
+    )
+
+    def vertex() -> Vector | None:
+        fitted = np.concatenate([Y @ step for Y in found.Ys])
+        distances = ((found.residual - fitted) / found.norms)[: len(positions)]
+        index, is_on = deciding_rows(u[: len(positions)], distances, quantile, blur)
+        return vertex_near(problem, coef, positions[index], is_on)
+
+    return Proposal(coef, dual, accuracy, True, vertex), blur

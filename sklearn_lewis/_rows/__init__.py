@@ -18,6 +18,7 @@ from ._product import (
 )
 from ._rank import (
     MOST_DENSE_COLUMNS,
+    TooWideError,
     above_noise,
     check_dense_width,
     column_noise,

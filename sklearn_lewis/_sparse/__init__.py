@@ -9,9 +9,11 @@ from ._factor import Factor
 from ._find import find_sparse_basis, is_worth_making_dense
 from ._gram import SplitGram
 from ._matrix import SplitMatrix
+from ._null import flat_directions
 from ._products import (
     as_array,
     column_norms,
+    dense_gram,
     inner_parts,
     inner_roundings,
     precise_inner,

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.linalg import lapack
 
 from .._draw import fixed_uniform
 from .._rows import (
@@ -24,10 +23,10 @@ from .._rows import (
 from .._types import Indices, Matrix, Vector
 from ._basis import SparseBasis
 from ._columns import DENSE_SHARE, Columns, split_columns
-from ._factor import Factor, schur_complement
+from ._factor import Factor
 from ._gram import SplitGram
 from ._matrix import SplitMatrix
-from ._null import NullSpace, without_traces
+from ._null import NullSpace, null_steps, pivots_of, without_traces
 
 # Below these sizes dense products are as quick. Work is rows times columns squared.
 _FEWEST_COLUMNS = 48
@@ -92,7 +91,7 @@ def find_sparse_basis(
         size = max(WORKSPACE_FLOATS // len(norms), 1)
         for first in range(0, len(dependent), size):
             chosen = dependent[first : first + size]
-            steps = _null_steps(factor, chosen, np.eye(len(chosen)))
+            steps = null_steps(factor, chosen, np.eye(len(chosen)))
             padded = np.pad(steps, [(0, basis.tail.shape[1]), (0, 0)])
             yield without_traces(basis.coefficients(padded), norms)
         if dense_null.size:
@@ -138,20 +137,9 @@ def _spare_columns(gram: SplitGram) -> tuple[Indices, Indices]:
     """Return the columns that seem dependent, and the weakest of the others."""
     if not gram.corner.size:
         return _NONE, _NONE
-    norms = np.sqrt(gram.corner.diagonal())
-    schur = schur_complement(gram) / norms / norms[:, None]
-    upper, pivots, rank, _ = lapack.dpstrf(schur, tol=_DEPENDENT)
-    is_strong = schur.diagonal().max() > _DEPENDENT  # LAPACK always takes one pivot.
-    order, rank = pivots.astype(np.intp) - 1, rank * is_strong
-    weak = order[:rank][upper.diagonal()[:rank] ** 2 < _WEAK]
-    return np.sort(order[rank:]), weak[-_MOST_WEAK:]
-
-
-def _null_steps(factor: Factor, chosen: Indices, amounts: Matrix) -> Matrix:
-    """Return amounts of some unused columns, less their fit by the used ones."""
-    steps = np.zeros((factor.n_levels + len(factor.scales), amounts.shape[1]))
-    steps[factor.n_levels + chosen] = amounts
-    return steps - factor.solve(factor.gram @ steps)
+    order, shares = pivots_of(gram, _DEPENDENT)
+    weak = order[: len(shares)][shares < _WEAK]
+    return np.sort(order[len(shares) :]), weak[-_MOST_WEAK:]
 
 
 def _are_dependent(rows: Rows, columns: Columns, factor: Factor) -> bool:
@@ -160,7 +148,7 @@ def _are_dependent(rows: Rows, columns: Columns, factor: Factor) -> bool:
     if not len(unused):
         return True
     amounts = 1 + fixed_uniform(0, len(unused) * _N_PROBES).reshape(-1, _N_PROBES)
-    steps = _null_steps(factor, unused, amounts / norms[factor.n_levels + unused, None])
+    steps = null_steps(factor, unused, amounts / norms[factor.n_levels + unused, None])
 
     def on_chunk(chunk: Chunk) -> tuple[Vector, Matrix]:
         block = columns.sparse_block(chunk)

@@ -110,6 +110,10 @@ class SplitMatrix:
         dense = np.concatenate([part.dense.T for part in parts], axis=1).T
         return parts[0]._of(sparse.csr_array(csr), dense)
 
+    def tocsr(self) -> Any:
+        parts = [self._csr(), sparse.csr_array(self.dense)]
+        return sparse.csr_array(sparse.hstack(parts, format="csr"))
+
     def with_column(self, column: Vector) -> "SplitMatrix":
         """Append a dense column."""
         return replace(self, dense=np.vstack([self.dense.T, column]).T)

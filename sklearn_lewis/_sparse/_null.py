@@ -1,6 +1,7 @@
 """The combinations of columns that are zero in every row."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -8,13 +9,49 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from .._types import Matrix
+from .._types import Indices, Matrix, Vector
+from ._factor import Factor, schur_complement
+from ._gram import SplitGram
 
 # A column with a smaller part in a combination is there by rounding. Left in, that part
 # could be the largest once the columns are back in their own units.
 _LEAST_PART = 1e-9
 
 _RIDGE = 1e-13
+
+
+def pivots_of(gram: SplitGram, least: float) -> tuple[Indices, Vector]:
+    """Order the corner's columns by the share of each that those before leave over.
+
+    The shares come with it, down to the least. Any later column seems dependent.
+    """
+    norms = np.sqrt(gram.corner.diagonal())
+    scales = np.where(norms > 0, 1 / norms, 0)
+    scales[gram.unused] = 0
+    schur = schur_complement(gram) * scales * scales[:, None]
+    upper, pivots, rank, _ = lapack.dpstrf(schur, tol=least)
+    rank *= schur.diagonal().max() > least  # LAPACK always takes one pivot.
+    order = pivots.astype(np.intp) - 1 if rank else np.arange(len(norms))
+    return order, upper.diagonal()[:rank] ** 2
+
+
+def null_steps(factor: Factor, chosen: Indices, amounts: Matrix) -> Matrix:
+    """Return amounts of some unused columns, less their fit by the used ones."""
+    steps = np.zeros((factor.n_levels + len(factor.scales), amounts.shape[1]))
+    steps[factor.n_levels + chosen] = amounts
+    return steps - factor.solve(factor.gram @ steps)
+
+
+def flat_directions(gram: SplitGram, least: float) -> Matrix:
+    """Return the null vectors of a Gram matrix that its unused columns do not give."""
+    spare = flat = gram.unused[:0]
+    if gram.corner.size:
+        order, shares = pivots_of(gram, least)
+        spare = order[len(shares) :]
+        flat = np.setdiff1d(spare, gram.unused)
+    if not len(flat):
+        return np.empty((len(gram.diagonal()), 0))
+    return null_steps(Factor(replace(gram, unused=spare), 0.0), flat, np.eye(len(flat)))
 
 
 def without_traces(vectors: Matrix, norms: Matrix) -> Any:

@@ -50,6 +50,8 @@ BAD_MATRICES = {
 @pytest.mark.parametrize("name", ENTRY_POINTS)
 @pytest.mark.parametrize("kind", BAD_MATRICES)
 def test_bad_matrices(name, kind):
+    if (name, kind) == ("quantile", "too wide"):
+        pytest.skip("linprog fits it.")
     matrix, message = BAD_MATRICES[kind]
     with pytest.raises(ValueError, match=message):
         ENTRY_POINTS[name](matrix, Y)

@@ -1,0 +1,105 @@
+"""Where a solver starts: at least squares, at zero, or beside other quantiles."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from .._draw import draw_by_priority
+from .._rows import Chunk, Rows
+from .._sparse import SparseBasis
+from .._types import Vector
+from ._duality import prove_gap
+from ._histogram import Histogram
+from ._problem import FitProblem, Proposal, no_dual
+from ._vertex import vertex_near
+
+_TALL_ROWS = 50_000
+
+# The band around a neighbouring quantile's fit, in steps between the two quantiles.
+# Around a line through two fits, it is this multiple of the squared step.
+_STEPS, _SQUARED_STEPS = 4, 16
+_LONGEST_REACH = 2.5  # Of that line, in distances between its two fits.
+
+
+@dataclass(frozen=True)
+class Start:
+    coef: Vector
+    is_exact: bool = False  # Whether it fits every row, within rounding.
+    share: float = 1.0  # Of the rows that may lie between it and a quantile's fit.
+
+    @classmethod
+    def of(cls, problem: FitProblem) -> "Start":
+        origin = np.zeros(problem.rows.layout.n_columns)
+        origin[-1] = _target_scale(problem.rows)
+        if not problem.rank:
+            return cls(origin, is_exact=True)
+        coef, is_exact = _least_squares(problem, origin)
+        if not problem.is_quantile:
+            return cls(coef, is_exact)
+        if is_exact:
+            return cls(_exact_vertex(problem, coef), is_exact)
+        is_tall = problem.rows.layout.n_rows > _TALL_ROWS
+        if is_tall and not isinstance(problem.basis, SparseBasis):
+            return cls(origin)  # The fit of a sample comes first, from any start.
+        # Least squares could carry the size of an outlier into the fit.
+        sizes = [Histogram.of(problem.norms(c)).typical() for c in (origin, coef)]
+        return cls(origin if sizes[0] <= sizes[1] else coef)
+
+    def beside(self, fits: dict[float, Vector], quantile: float) -> "Start":
+        """Return a better start, from the coefficients of other quantiles."""
+        if self.is_exact or not fits:
+            return self
+        first, *others = sorted(fits, key=lambda known: abs(known - quantile))
+        coef, step = fits[first], abs(quantile - first)
+        share = _STEPS * step
+        if others:  # Quantiles of normal errors lie on a line in these scores.
+            new, near, far = ndtri([quantile, first, others[0]])
+            if abs(reach := (new - near) / (near - far)) <= _LONGEST_REACH:
+                coef = coef + reach * (coef - fits[others[0]])
+                share = min(share, _SQUARED_STEPS * step**2)
+        return Start(np.append(-coef, 1) * self.coef[-1], share=min(share, 1.0))
+
+
+def _exact_vertex(problem: FitProblem, coef: Vector) -> Vector:
+    """Take the rounding out of an exact fit, by a sample of its rows."""
+    leverage = problem.leverage()
+    positions = np.sort(draw_by_priority(leverage, _TALL_ROWS)[0])
+    found = vertex_near(problem, coef, positions, positions >= 0)
+    if found is None or prove_gap(problem, Proposal(found, no_dual, 0.0, True)).gap:
+        return coef
+    return found
+
+
+def _target_scale(rows: Rows) -> float:
+    """Return the power of two that brings the target below 1, so it can be squared."""
+
+    def on_chunk(chunk: Chunk) -> float:
+        assert chunk.y is not None
+        return float(chunk.scaled(np.abs(chunk.y)).max())
+
+    largest = rows.reduce(on_chunk, combine=max, chunk_rows=rows.layout.task_rows)
+    return float(np.ldexp(1.0, -np.clip(np.frexp(largest)[1], -1000, 1000)))
+
+
+def _least_squares(problem: FitProblem, coef: Vector) -> tuple[Vector, bool]:
+    """Return about the least squares fit, and whether it is exact within rounding."""
+    rows, basis = problem.rows, problem.basis
+
+    def on_chunk(chunk: Chunk, coef: Vector) -> tuple[Vector, float]:
+        r = basis.residual(chunk, coef)
+        return basis.weighted_sum(chunk, r), float(r @ r)
+
+    history = []
+    for _ in range(8):  # Refine for as long as the fit explains nearly everything.
+        at_coef = functools.partial(on_chunk, coef=coef)
+        moment, squares = rows.reduce(at_coef, chunk_rows=rows.layout.task_rows)
+        step = basis.fitting(moment)
+        coef = basis.moved(coef, step)
+        history.append(squares)
+        if not step @ moment > 0.99 * squares:
+            break
+    if history[-1] > 1e-16 * history[0]:
+        return coef, False
+    return coef, prove_gap(problem, Proposal(coef, no_dual, 0.0, True)).gap == 0

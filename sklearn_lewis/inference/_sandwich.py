@@ -1,0 +1,121 @@
+"""The covariance ``C^-1 B C^-1`` of a fit, formed in a well-conditioned basis."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._regression import Loss
+from .._rows import Chunk, Table, add, check_dense_width, find_basis
+from .._sparse import Factor, dense_gram, find_sparse_basis
+from .._types import ROUNDOFF, Matrix, Vector
+from ._curvature import curvatures, slopes
+
+# A residual within this share of its terms is 0. A coefficient is not identified if it
+# has this share in a combination of columns that is zero.
+_ON_THE_FIT = 1e3 * ROUNDOFF
+_LEAST_PART = 1e-6
+
+_RIDGE = 1e-15  # A direction with no curvature gets a huge error, not a crash.
+
+
+@dataclass(frozen=True)
+class Regressors:
+    """The rows of ``[X, 1]`` in memory, in a basis of their span."""
+
+    table: Table
+    intercept: bool
+    Y: Any  # An array, or CSR.
+    to_coef: Matrix  # Maps that basis to coefficients.
+    is_identified: np.ndarray
+    leverage: Vector
+
+    @classmethod
+    def of(cls, table: Table, intercept: bool) -> "Regressors":
+        width = table.X.shape[1] + intercept
+        check_dense_width(width)
+        rows = table.rows(np.inf, intercept=intercept)  # Weights only remove rows.
+        if (found := find_sparse_basis(rows, width)) is None:
+            dense = find_basis(rows)
+            Y = rows.map(dense, width=dense.rank)
+            is_known = _is_in_span(dense.inverse)
+            return cls(
+                table, intercept, Y, dense.head, is_known, np.einsum("ij,ij->i", Y, Y)
+            )
+        rows, basis = found
+        parts = rows.reduce(lambda chunk: [basis(chunk)])
+        factor = Factor(functools.reduce(add, (part.gram() for part in parts)))
+        used = np.delete(np.arange(parts[0].shape[1]), factor.n_levels + basis.unused)
+        Y = sparse.csr_array(sparse.vstack([part.tocsr() for part in parts], "csr"))[
+            :, used
+        ]
+        is_known = basis.columns.counts > 0
+        if basis.null.vectors is not None:
+            is_known[basis.null.vectors.indices] = False
+        leverage = np.concatenate([part.forms(factor) for part in parts])
+        return cls(
+            table, intercept, Y, basis.matrix().toarray()[:, used], is_known, leverage
+        )
+
+    def covariance(self, loss: Loss, coef: Vector) -> Matrix | None:
+        """Return that of ``coef``, or None if the residuals have no density."""
+        table, Y = self.table, self.Y
+        weights = (
+            np.ones(table.n_rows)
+            if table.sample_weight is None
+            else table.sample_weight
+        )
+        rows, both = (
+            table.rows(intercept=self.intercept, target=True),
+            np.append(-coef, 1),
+        )
+
+        def residual(chunk: Chunk) -> Vector:
+            r = chunk.times(both)
+            if loss.p < 2:
+                r *= np.abs(r) > _ON_THE_FIT * chunk.sizes().times(np.abs(both))
+            return r
+
+        r, kept = rows.map(residual) * (weights > 0), weights > 0
+        if not (unit := np.abs(r).max()):
+            return np.zeros((len(coef),) * 2) if loss.p > 1 else None
+        r /= unit
+        if (found := curvatures(loss, r[kept], self.leverage[kept])) is None:
+            return None
+        bends, scores = np.zeros(len(r)), weights * slopes(loss, r)
+        bends[kept] = found * weights[kept]
+        if table.codes is not None:
+            spread = _cluster_spread(Y, scores, table.codes)
+        elif (
+            loss.p == 1
+        ):  # The known variance of a slope, which rare levels cannot show.
+            spread = dense_gram(Y, 4 * loss.quantile * (1 - loss.quantile) * weights**2)
+        else:
+            spread = dense_gram(Y, scores**2)
+        curvature = dense_gram(Y, bends)
+        sizes = np.sqrt(curvature.diagonal()) + 1e-150
+        scaled = curvature / sizes / sizes[:, None] + _RIDGE * np.eye(len(sizes))
+        response = (
+            np.linalg.solve(scaled, (self.to_coef * (unit / sizes)).T) / sizes[:, None]
+        )
+        covariance = response.T @ spread @ response
+        return (covariance + covariance.T) / 2
+
+
+def _is_in_span(rows: Matrix) -> np.ndarray:
+    """Say of each unit vector whether it is in the span of these independent rows."""
+    sizes = np.hypot.reduce(rows, axis=0, initial=0)
+    scaled = rows / np.where(sizes > 0, sizes, 1)
+    null = np.linalg.svd(scaled)[2][len(rows) :] if len(rows) else np.eye(len(sizes))
+    return np.abs(null).max(axis=0, initial=0) < _LEAST_PART
+
+
+def _cluster_spread(Y: Any, scores: Vector, codes: np.ndarray) -> Matrix:
+    """Return ``B`` of the clusters' scores, corrected as by statsmodels and Stata."""
+    (n_rows, rank), n_clusters = Y.shape, codes.max() + 1
+    parts = scores, codes, np.arange(n_rows + 1)
+    totals = sparse.csc_array(parts, shape=(n_clusters, n_rows)).tocsr() @ Y
+    correction = n_clusters / (n_clusters - 1) * (n_rows - 1) / max(n_rows - rank, 1)
+    return dense_gram(totals, np.full(n_clusters, correction))

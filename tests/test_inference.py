@@ -1,0 +1,135 @@
+"""Standard errors, against statsmodels, closed forms and simulations."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+from scipy.stats import norm
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder
+
+from sklearn_lewis import LewisRegressor, LpRegressor, QuantileRegressor
+from sklearn_lewis.inference import QuantileProcessDisplay, coef_table
+from tests.tables import dummies
+
+RNG = np.random.default_rng(0)
+X, LEVELS = RNG.normal([0, 1e4], size=(4000, 2)), RNG.integers(60, size=4000)
+Y = X[:, 0] + RNG.normal(size=4000) * (1 + np.abs(X[:, 0]))
+WEIGHTS, CLUSTERS = RNG.exponential(size=4000), RNG.integers(150, size=4000)
+WIDE = sparse.hstack([X, dummies(LEVELS)[:, 1:]], format="csr")
+
+
+@pytest.mark.parametrize("table", [X, WIDE], ids=["dense", "sparse"])
+@pytest.mark.parametrize("weights", [None, WEIGHTS], ids=["plain", "weighted"])
+@pytest.mark.parametrize("clusters", [None, CLUSTERS], ids=["robust", "clustered"])
+def test_least_squares_matches_statsmodels(table, weights, clusters):
+    model = LpRegressor().fit(table, Y, weights)
+    ours = coef_table(
+        model, table, Y, sample_weight=weights, clusters=clusters, level=0.9
+    )
+    A = sm.add_constant(sparse.csr_array(table).toarray())
+    kind = {"cov_type": "cluster", "cov_kwds": {"groups": clusters}}
+    theirs = sm.WLS(Y, A, 1 if weights is None else weights).fit(
+        **({"cov_type": "HC0"} if clusters is None else kind)
+    )
+    assert_allclose(ours.standard_error, theirs.bse, rtol=1e-6)
+    assert_allclose(ours.covariance, theirs.cov_params(), rtol=1e-4, atol=1e-7)
+    assert_allclose(np.c_[ours.lower, ours.upper], theirs.conf_int(0.1), atol=1e-3)
+    assert_allclose(ours.p_value, theirs.pvalues, atol=1e-6)
+
+
+def test_quantiles_of_normal_errors_match_the_closed_form():
+    rng, quantiles = np.random.default_rng(1), np.array([0.5, 0.1, 0.98])
+    table, y = rng.normal(size=(50_000, 2)), 3 * rng.normal(size=50_000)
+    found = coef_table(
+        QuantileRegressor(quantile=quantiles, alpha=0).fit(table, y), table, y
+    )
+    exact = (
+        3
+        * np.sqrt(quantiles * (1 - quantiles) / 50_000)
+        / norm.pdf(norm.ppf(quantiles))
+    )
+    assert_allclose(found.standard_error, np.outer(exact, np.ones(3)), rtol=0.15)
+    assert found.covariance.shape == (3, 3, 3)
+    assert found.to_frame().loc[(0.1, "x1"), "coef"] == found.coef[1, 2]
+
+
+def covers(p, is_clustered, seed):
+    rng, clusters = np.random.default_rng(seed), np.arange(1000) // 8
+    table = rng.uniform(-1, 1, (1000, 2))
+    noise = rng.normal(size=1000) * (0.5 + 1.5 * np.abs(table[:, 0]))
+    if is_clustered:
+        table[:, 1] = rng.uniform(-1, 1, 125)[clusters]
+        noise += rng.normal(size=125)[clusters]
+    y = 1 + table @ [2, 3] + noise
+    model = LpRegressor(p).fit(table, y)
+    found = coef_table(model, table, y, clusters=clusters if is_clustered else None)
+    return (found.lower < [1, 2, 3]) & (found.upper > [1, 2, 3])
+
+
+@pytest.mark.parametrize("is_clustered", [False, True])
+@pytest.mark.parametrize("p", [1, 1.5, 4])
+def test_intervals_cover(p, is_clustered):
+    assert (
+        0.92 <= np.mean([covers(p, is_clustered, seed) for seed in range(200)]) <= 0.98
+    )
+
+
+@pytest.mark.parametrize("n_levels", [3, 60])
+def test_coefficients_that_are_not_identified_are_named(n_levels):
+    table = sparse.hstack([X[:, :1], dummies(LEVELS % n_levels)], format="csr")
+    with pytest.warns(UserWarning, match="coefficients of 'x1', 'x2'.* not identified"):
+        found = coef_table(LpRegressor(1).fit(table, Y), table, Y)
+    assert_array_equal(np.isfinite(found.standard_error), np.arange(n_levels + 2) == 1)
+    dropped = coef_table(LpRegressor(1).fit(table[:, :-1], Y), table[:, :-1], Y)
+    assert found.standard_error[1] == pytest.approx(dropped.standard_error[1], rel=0.02)
+
+
+def test_ties_leave_no_density():
+    y = np.maximum(Y - 1, 0)
+    model = QuantileRegressor(quantile=[0.2, 0.95], alpha=0).fit(X, y)
+    with pytest.warns(UserWarning, match=r"At quantile 0\.2, y has too many ties"):
+        errors = coef_table(model, X, y).standard_error
+    assert_array_equal(np.isnan(errors).all(axis=1), [True, False])
+
+
+def test_a_pipeline_names_its_features_and_the_table_prints():
+    frame = pd.DataFrame({"shop": np.array(list("abc"))[LEVELS % 3]})
+    model = make_pipeline(OneHotEncoder(drop="first"), LpRegressor(1.5)).fit(frame, Y)
+    found = pickle.loads(pickle.dumps(coef_table(model, frame, Y)))
+    assert found.names == ["intercept", "shop_b", "shop_c"]
+    assert_array_equal(found.coef, [model[-1].intercept_, *model[-1].coef_])
+    assert [line.split()[0] for line in str(found).splitlines()] == [
+        "coef",
+        *found.names,
+    ]
+
+
+@pytest.mark.parametrize(
+    ("model", "groups", "reason"),
+    [
+        (QuantileRegressor(), {}, "penalty alpha=1.0 biases"),
+        (LpRegressor(3), {"groups": CLUSTERS}, "fitted with groups"),
+        (LpRegressor(np.inf), {}, "finite p"),
+        (LewisRegressor(), {}, "those of sampling"),
+    ],
+)
+def test_other_fits_are_refused(model, groups, reason):
+    with pytest.raises(ValueError, match=reason):
+        coef_table(model.fit(X, Y, **groups), X, Y)
+
+
+def test_the_display_shows_each_coefficient_by_quantile():
+    model = QuantileRegressor(quantile=[0.9, 0.1, 0.5], alpha=0).fit(X, Y)
+    display = QuantileProcessDisplay.from_estimator(model, X, Y, ax=Figure().subplots())
+    assert [ax.get_title() for ax in display.axes_] == ["intercept", "x0", "x1"]
+    assert_array_equal(
+        display.lines_[1].get_xydata().T, [[0.1, 0.5, 0.9], model.coef_[[1, 2, 0], 0]]
+    )
+    with pytest.raises(ValueError, match="features has 'price'"):
+        display.plot(features=["price"])
