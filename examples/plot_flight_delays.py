@@ -4,8 +4,8 @@ Fit 327,346 flights from a sample of 10,000
 
 Predict how late a flight arrives, under three losses: the absolute error (``p=1``),
 and two that mind the worst errors more (``p=4`` and ``p=16``). A Lewis sample of 3%
-of the rows comes close to the exact fit at each. A uniform sample is about as good at
-``p=1``, and falls further behind the larger ``p`` is.
+of the rows, with its top-ups, all but matches the exact fit at each. A uniform sample
+falls further behind the larger ``p`` is.
 """
 
 # %%
@@ -42,7 +42,7 @@ for p, lewis in sampled.items():
         elapsed = time.perf_counter() - start
         losses.append(lp_loss(y, model.predict(X), p=p))
         excess = losses[-1] / losses[0] - 1
-        print(f"{p:2}  {name:16}{elapsed:7.2f}{losses[-1]:11.4f}{excess:16.3%}")
+        print(f"{p:2}  {name:16}{elapsed:7.2f}{losses[-1]:11.4f}{excess:16.4%}")
 
 # %%
 # Which flights matter

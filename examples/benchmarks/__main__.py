@@ -17,6 +17,7 @@ NAMES = [
     "matrices",
     "scaling",
     "designs",
+    "polytopes",
     "walks",
 ]
 

@@ -47,7 +47,7 @@ def _tails(problems: Problems) -> Table:
 def _many(problems: Problems) -> Table:
     table = Table(
         "19 quantiles",
-        "From 0.05 to 0.95 with `alpha=0`, as a list and one by one. Medians of 5 runs.",
+        "From 0.05 to 0.95 with `alpha=0`, as a list and singly. Medians of 5 runs.",
         ["Table", "As a list", "One by one", "Share", "Largest gap"],
     )
     quantiles = np.arange(1, 20) / 20
@@ -115,8 +115,10 @@ def _error_sizes(problems: Problems) -> Table:
     table = Table(
         "Standard errors beside R's",
         'Ours over those of `se = "nid"`, among all coefficients. The targets have '
-        "uniform noise of one step added.",
-        ["Table", "Quantile", "Least", "Median", "Largest", "Within 25%"],
+        "uniform noise of one step added. R's errors assume that the quantile is "
+        "linear, which for the diamonds it is far from. The last column is ours over "
+        "a bootstrap of 100 weighted fits, which does not.",
+        ["Table", "Quantile", "Least", "Median", "Largest", "Within 25%", "Bootstrap"],
     )
     for name, (X, y) in problems.items():
         y = y + np.random.default_rng(0).random(len(y))
@@ -126,8 +128,17 @@ def _error_sizes(problems: Problems) -> Table:
             ratios = ours / np.roll(peers.in_r(X, y, code)[1], 1)
             cells = (f"{ratio:.2f}" for ratio in np.quantile(ratios, [0, 0.5, 1]))
             near = f"{np.sum(np.abs(ratios - 1) <= 0.25)} of {len(ratios)}"
-            table.add(name, q, *cells, near)
+            ratios = ours / _bootstrap(X, y, q)
+            table.add(
+                name, q, *cells, near, f"{ratios.min():.2f} to {ratios.max():.2f}"
+            )
     return table
+
+
+def _bootstrap(X: np.ndarray, y: np.ndarray, quantile: float) -> np.ndarray:
+    rng, model = np.random.default_rng(0), LpRegressor(1, quantile=quantile)
+    fits = (model.fit(X, y, rng.exponential(size=len(y))) for _ in range(100))
+    return np.std([[fit.intercept_, *fit.coef_] for fit in fits], axis=0, ddof=1)
 
 
 def _coverage() -> Table:

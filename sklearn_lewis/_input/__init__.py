@@ -46,4 +46,10 @@ from ._parameters import (
     make_generator,
 )
 from ._partitions import in_memory, join
-from ._polytopes import check_barrier_p, check_inequalities, check_point
+from ._polytopes import (
+    Constraints,
+    check_barrier_p,
+    check_constraints,
+    check_inequalities,
+    check_point,
+)

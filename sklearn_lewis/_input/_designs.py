@@ -9,6 +9,7 @@ from .._types import Indices, Matrix, Vector
 from ._arrays import check_length, refuse_masked
 from ._calls import check_vector
 from ._data import Data
+from ._frames import is_frame
 from ._labels import locate_labels
 from ._parameters import check_count, check_real
 from ._partitions import in_memory
@@ -76,6 +77,12 @@ def check_n_failed(n_failed: Any, data: Data) -> Indices:
 def check_fixed(fixed: Any, data: Data, n_runs: int, replace: bool) -> Indices:
     """Return how often each unit has been run already."""
     n_units, units = _describe_units(data)
+    if is_frame(fixed) or getattr(fixed, "ndim", 1) > 1:
+        raise TypeError(
+            "fixed must hold the positions of runs in X, not a table of them. Pass a "
+            "list such as [0, 5], or for rows of a pandas X their .index. Runs that "
+            "are not among the candidates must be appended to X first."
+        )
     if data.labels is None:
         fixed = locate_labels(fixed, data.frame, "fixed")
     positions = [] if fixed is None else _as_counts(fixed, "fixed", "[0, 5]")

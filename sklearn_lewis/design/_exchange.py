@@ -14,6 +14,8 @@ _RIDGE = 1e-8
 # An exchange must raise the log determinant by more than rounding could.
 _LEAST_GAIN = 1e-10
 
+_PERFECT = 1e-9  # The loss of efficiency that rounding can explain.
+
 # Fewer than ten sweeps are usual. The limit ends cycles that rounding could cause.
 _MAX_SWEEPS = 100
 
@@ -53,6 +55,12 @@ class Search(ABC):
 
     def log_det(self) -> float:
         return float(np.linalg.slogdet(self.information())[1])
+
+    def is_perfect(self) -> bool:
+        """Say whether no shares could do better, by Kiefer and Wolfowitz's test."""
+        rows = self.blocks @ symmetric_power(self.information(), -1 / 2)
+        highest = np.einsum("ijk,ijk->i", rows, rows).max()
+        return bool(highest * self.counts.sum() <= (1 + _PERFECT) * rows.shape[2])
 
     def fill(self, counts: Indices, n_runs: int, rng: np.random.Generator) -> None:
         """Start from these counts, and add runs one by one up to ``n_runs``."""

@@ -27,6 +27,13 @@ _GUIDE_TOLS = (1e-8, 1e-2)
 _POOL_UNITS = 2000
 _POOL_PER_RUN = 3
 
+# It also holds all units within this share of the highest variance, as far as they fit.
+_TIED, _MOST_POOL_FLOATS = 0.95, 8_000_000
+
+# Where most units are tied, good designs are rare, so there are this many times the
+# starts. Only one in so many is fresh. The others give up this share of the last runs.
+_TIED_EFFORT, _KICKS, _GIVEN_UP = 8, 20, 0.35
+
 # Small problems get the most starts. Larger ones get as many as fit in this many
 # operations per sweep.
 _MOST_STARTS = 30
@@ -43,6 +50,7 @@ def select_runs(
     groups: Any = None,
     replace: bool = True,
     fixed: Any = None,
+    n_starts: int | str = "auto",
     random_state: Any = None,
     verbose: int = 0,
 ) -> Indices:
@@ -67,6 +75,10 @@ def select_runs(
     fixed : array-like of int, default=None
         The positions of runs already made. The others are chosen to complement them.
         Without groups, a pandas ``Index`` holds labels of the frame ``X``.
+    n_starts : int or "auto", default="auto"
+        The most starts. More find a better design, in proportionally more time.
+        ``"auto"`` is up to 30, fewer for large problems, and more where all candidates
+        are equally good, as in a full factorial. A perfect design ends the search.
     random_state : int, RandomState, Generator or None, default=None
         Decides the starts. Pass an int for the same runs each time.
     verbose : int, default=0
@@ -100,6 +112,8 @@ def select_runs(
     array([  0,   0,  20,  50, 100, 100])
     """
     n_runs, replace = check_count(n_runs, "n_runs"), check_flag(replace, "replace")
+    is_auto = isinstance(n_starts, str) and n_starts == "auto"
+    starts = None if is_auto else check_count(n_starts, "n_starts", also='"auto"')
     rng, verbose = make_generator(random_state), check_verbose(verbose)
     data = check_data(X, groups=groups, compute=True)
     counts = check_fixed(fixed, data, n_runs, replace)
@@ -107,7 +121,9 @@ def select_runs(
         candidates = Candidates.of(data)
         _check_enough_runs(candidates, counts, n_runs)
         if candidates.rank:
-            counts = _best_counts(candidates, counts, n_runs, replace, rng, verbose)
+            counts = _best_counts(
+                candidates, counts, n_runs, starts, replace, rng, verbose
+            )
             _check_rank_reached(candidates, counts)
         else:  # All rows are zero, so any runs will do.
             units = np.flatnonzero(replace | (counts == 0))
@@ -150,6 +166,7 @@ def _best_counts(
     candidates: Candidates,
     fixed: Indices,
     n_runs: int,
+    n_starts: int | None,
     replace: bool,
     rng: np.random.Generator,
     verbose: bool,
@@ -158,6 +175,11 @@ def _best_counts(
     tol = float(np.clip(1 / n_runs if replace else 1, *_GUIDE_TOLS))
     shares, guide = d_optimal(candidates, tol)
     pool_size = max(_POOL_UNITS, 0 if replace else _POOL_PER_RUN * n_runs)
+    n_tied = int(np.count_nonzero(guide.variances >= _TIED * guide.variances.max()))
+    unit_floats = candidates.rank * min(
+        candidates.data.n_rows // len(fixed), candidates.rank
+    )
+    pool_size = max(pool_size, min(n_tied, _MOST_POOL_FLOATS // unit_floats))
 
     def search_among(kept: Any, variances: Vector) -> tuple[Indices, Search]:
         priority = np.where(kept, np.inf, variances)
@@ -168,15 +190,25 @@ def _best_counts(
 
     pool, search = search_among(shares + fixed > 0, guide.variances)
     counts, best = np.zeros_like(fixed), -np.inf
-    n_starts = _n_starts(search, n_runs)
+    is_tied = n_tied > max(len(fixed) / 2, 2 * n_runs)
+    n_starts = n_starts or _n_starts(search, n_runs, is_tied)
+    last, last_value = counts[pool], -np.inf
     for start in range(n_starts):
-        search.fill(_rounded(search, shares[pool], n_runs, rng), n_runs, rng)
+        is_fresh = not is_tied or start % _KICKS == 0
+        if is_fresh:
+            search.fill(_rounded(search, shares[pool], n_runs, rng), n_runs, rng)
+        else:
+            search.fill(_thinned(last, search.fixed, rng), n_runs, rng)
         search.exchange()
         log_det = search.log_det()
-        if log_det > best:
+        if is_fresh or log_det >= last_value - 1e-9:
+            last, last_value = search.counts.copy(), log_det
+        if is_best := log_det > best:
             counts[pool], best = search.counts, log_det
         if verbose:
             _report(f"start {start + 1} of {n_starts}", log_det, candidates, guide)
+        if is_best and search.is_perfect():
+            break
 
     for _ in range(_MOST_POOLS if len(pool) < len(counts) else 0):
         basis = candidates.whitened(counts * 1.0, guide.basis)
@@ -192,11 +224,20 @@ def _best_counts(
     return counts
 
 
-def _n_starts(search: Search, n_runs: int) -> int:
+def _n_starts(search: Search, n_runs: int, is_tied: bool) -> int:
     _, size, rank = search.blocks.shape
     per_run = search.blocks.size * (1 if size == 1 else rank + size)
     n_distinct = min(n_runs, rank * (rank + 1)) if search.replace else n_runs
-    return int(np.clip(_START_OPERATIONS / (per_run * n_distinct), 1, _MOST_STARTS))
+    effort = _TIED_EFFORT if is_tied else 1
+    most = _MOST_STARTS * effort
+    return int(np.clip(_START_OPERATIONS / (per_run * n_distinct), 1, most))
+
+
+def _thinned(counts: Indices, fixed: Indices, rng: np.random.Generator) -> Indices:
+    """Give up some of the runs that are not fixed, at random."""
+    thinned, used = counts.copy(), np.flatnonzero(counts > fixed)
+    thinned[used] -= rng.binomial((counts - fixed)[used], _GIVEN_UP)
+    return thinned
 
 
 def _rounded(

@@ -1,6 +1,7 @@
-"""The Lewis weight barrier of a polytope ``A @ x <= b``, and a walk that samples it."""
+"""Uniform points of a polytope, its Lewis weight barrier, and the walk in that."""
 
 from ._barrier import Barrier, lewis_barrier
+from ._sample import sample_polytope
 from ._walk import dikin_walk
 
-__all__ = ["Barrier", "dikin_walk", "lewis_barrier"]
+__all__ = ["Barrier", "dikin_walk", "lewis_barrier", "sample_polytope"]

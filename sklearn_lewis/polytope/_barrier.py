@@ -68,7 +68,7 @@ def lewis_barrier(A: Any, b: Any, x: Any, *, p: float | None = None) -> Barrier:
 
     Parameters
     ----------
-    A : array-like, sparse matrix or data variables of shape (n_rows, n_columns)
+    A : array-like, sparse matrix or data frame of shape (n_rows, n_columns)
         One row per face. It is brought into memory as a dense matrix. Either
         ``n_rows`` is at most 10,000 or ``n_columns`` is at most 140.
     b : array-like of shape (n_rows,)

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._rows import precise_product
-from .._types import ROUNDOFF, Indices, Matrix, Vector
+from .._types import ROUNDOFF, TINY, Indices, Matrix, Vector
+from .._warnings import warn
 from ._linalg import orthonormalize, solve_program
 from ._variables import RoundVariables, round_variables
 
@@ -21,10 +22,14 @@ _MOST_PROGRAMS = 100
 _MOST_CENTRING_STEPS = 4000
 _CENTRED = 0.25
 
+# A row is rounding between these shares of the largest entries of its columns, if all
+# other rows have the third.
+_ROUNDING, _CLEARLY_MEANT = (1e-19, 1e-14), 1e-8
+
 _FLAT = (
     "The polytope A @ x <= b is flat: no point is inside it by more than rounding. If "
-    "two rows state an equality, eliminate a variable, for example with "
-    "scipy.linalg.null_space. If it is tiny and far away, move the origin to it."
+    "its rows state or imply equalities, use sample_polytope, which finds them. If it "
+    "is tiny and far away, move the origin to it."
 )
 _EMPTY = "The polytope A @ x <= b is empty: {}. Check the signs of A and b."
 
@@ -114,6 +119,26 @@ class Polytope:
         rows = self.positions[proof > 0].tolist()
         listed = ", ".join(map(str, rows[:10])) + (", ..." if len(rows) > 10 else "")
         return f"no point satisfies all of rows {listed}"
+
+
+def without_rounding_faces(A: Matrix, b: Vector) -> tuple[Matrix, Vector]:
+    """Zero the few rows that are mere rounding beside all others, with a warning.
+
+    Eliminating equalities leaves such rows, and they would cut the polytope at random.
+    """
+    terms = np.abs(np.column_stack([A, b]))
+    shares = (terms / np.maximum(terms.max(axis=0), TINY)).max(axis=1)
+    is_rounding = A.any(axis=1) & (shares > _ROUNDING[0]) & (shares < _ROUNDING[1])
+    is_between = (shares >= _ROUNDING[1]) & (shares < _CLEARLY_MEANT)
+    is_rounding &= np.count_nonzero(A, axis=1) >= min(2, A.shape[1])  # Not a bound.
+    if is_between.any() or not 0 < is_rounding.mean() < 0.5:
+        return A, b
+    warn(
+        f"Rows {np.flatnonzero(is_rounding)[:10].tolist()} of A and b are only "
+        "rounding beside the others, and were left out. If they are meant, scale them "
+        "up. If they come from eliminating equalities, use sample_polytope instead."
+    )
+    return A * ~is_rounding[:, None], b * ~is_rounding
 
 
 def make_polytope(A: Matrix, b: Vector, precision: Vector) -> Polytope:

@@ -18,6 +18,10 @@ _PARALLEL = 8
 _SPARE_STRETCHES = 5
 
 
+class UnboundedError(ValueError):
+    """Some direction is stopped by no face."""
+
+
 class RoundVariables(NamedTuple):
     """``A @ matrix == lengths[:, None] * normals``, for well spread unit normals."""
 
@@ -31,7 +35,7 @@ def round_variables(A: Matrix, precision: Vector) -> RoundVariables:
     m, n = A.shape
     if m <= n:
         raise _unbounded(f"{n} variables need {n + 1} faces, A has {m}")
-    scales = _balance_columns(A)
+    scales = balance_columns(A)
     # Scaling by powers of two keeps parallel faces parallel.
     sizes = np.ldexp(1.0, np.frexp(np.abs(A * scales).max(axis=1))[1])
     balanced = A * scales / sizes[:, None]
@@ -64,13 +68,13 @@ def round_variables(A: Matrix, precision: Vector) -> RoundVariables:
 
 
 def _unbounded(reason: str) -> ValueError:
-    return ValueError(
+    return UnboundedError(
         f"The polytope A @ x <= b is unbounded, or within rounding of it: {reason}. "
         "Add rows that bound each variable from both sides."
     )
 
 
-def _balance_columns(A: Matrix) -> Vector:
+def balance_columns(A: Matrix) -> Vector:
     """Return scales that undo any scaling of rows and columns (Curtis and Reid).
 
     They fit ``log abs(A)`` by a term per row and one per column, in least squares.

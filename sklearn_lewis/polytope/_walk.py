@@ -22,7 +22,7 @@ from .._input import (
 from .._rows import borrowed_threads
 from .._types import Matrix, Vector
 from ._linalg import orthonormalize
-from ._polytope import make_polytope
+from ._polytope import Polytope, make_polytope, without_rounding_faces
 from ._tracking import refine_basis
 
 # Each step draws its standard deviation, in the metric, between 0 and
@@ -100,6 +100,13 @@ class _Walk:
         return _Site(x, change.dot(point.basis))
 
 
+def lewis_ellipsoid(polytope: Polytope) -> tuple[Vector, Matrix]:
+    """Return about the minimum of the Lewis barrier, and the axes there, as rows."""
+    p, x = check_barrier_p(None, len(polytope.b)), polytope.centre()
+    walk = _Walk(np.ascontiguousarray(polytope.A.T), polytope.b, p)
+    return walk.recentre(walk.start(x, polytope.slack(x)))
+
+
 def dikin_walk(
     A: Any,
     b: Any,
@@ -117,9 +124,12 @@ def dikin_walk(
     Metropolis test accepts it or stays. Faces count by their Lewis weights, so
     neither the units of the variables nor repeated faces slow the walk much.
 
+    **The points are not independent.** This is the paper's walk, for study. For
+    samples to use, and for equalities, `sample_polytope` is far faster.
+
     Parameters
     ----------
-    A : array-like, sparse matrix or data variables of shape (n_rows, n_columns)
+    A : array-like, sparse matrix or data frame of shape (n_rows, n_columns)
         One row per face. It is brought into memory as a dense matrix.
     b : array-like of shape (n_rows,)
         The right-hand sides.
@@ -150,6 +160,11 @@ def dikin_walk(
     ValueError
         If the polytope is empty, flat or unbounded, or ``x0`` is not strictly inside.
 
+    Warns
+    -----
+    UserWarning
+        If rows are left out because they are only rounding beside the others.
+
     Examples
     --------
     The centre of mass of a triangle is at one third.
@@ -165,7 +180,8 @@ def dikin_walk(
     n_samples, thin = check_count(n_samples, "n_samples"), check_count(thin, "thin")
     is_verbose, rng = check_verbose(verbose), make_generator(random_state)
     with borrowed_threads():
-        polytope = make_polytope(*check_inequalities(A, b))
+        A, b, precision = check_inequalities(A, b)
+        polytope = make_polytope(*without_rounding_faces(A, b), precision)
         n_faces, n_columns = polytope.A.shape
         columns = np.ascontiguousarray(polytope.A.T)
         walk = _Walk(columns, polytope.b, check_barrier_p(p, n_faces))

@@ -1,8 +1,10 @@
 import itertools
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
+from scipy.linalg import helmert
 
 from sklearn_lewis.design import select_runs
 
@@ -82,3 +84,29 @@ def test_too_few_runs_are_refused():
         select_runs(np.eye(3), 3, fixed=[0, 0])
     with pytest.raises(ValueError, match="best runs found have rank 2"):
         select_runs(np.repeat(np.eye(3), 2, axis=0), 2, groups=[0, 0, 1, 1, 2, 2])
+
+
+@pytest.mark.parametrize(
+    ("levels", "n_runs"), [([2] * 15, 16), ([2] + [3] * 7, 18), ([4] * 2 + [2] * 9, 16)]
+)
+def test_an_orthogonal_array_is_found_in_a_full_factorial(levels, n_runs):
+    grid = np.indices(levels).reshape(len(levels), -1)
+    contrasts = (helmert(k).T[g] * k**0.5 for k, g in zip(levels, grid, strict=True))
+    X = np.hstack([np.ones((grid.shape[1], 1)), *contrasts])
+    runs = X[select_runs(X, n_runs, random_state=0)]
+    assert np.abs(runs.T @ runs / n_runs - np.eye(X.shape[1])).max() < 1e-12
+
+
+def test_the_number_of_starts_can_be_set(capsys):
+    X = np.vander(np.linspace(0, 1, 11), 3)
+    select_runs(X, 7, n_starts=4, verbose=1)
+    assert capsys.readouterr().out.count("start") == 4
+    with pytest.raises(ValueError, match="n_starts=0"):
+        select_runs(X, 7, n_starts=0)
+
+
+@pytest.mark.parametrize("form", [np.array, pd.DataFrame])
+def test_a_table_of_fixed_runs_is_refused_with_the_way_to_pass_them(form):
+    X = np.vander(np.arange(11), 3)
+    with pytest.raises(TypeError, match=r"not a table of them.*\.index"):
+        select_runs(form(X), 6, fixed=form(X[[1, 2]]))

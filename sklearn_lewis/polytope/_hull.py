@@ -1,0 +1,130 @@
+"""Find the equalities of a polytope, stated or implied, and eliminate them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.optimize import linprog
+
+from .._input import Constraints
+from .._types import Matrix, Vector
+from ._variables import balance_columns
+
+# In balanced variables: the slack below which a face is an equality, the singular value
+# below which equalities repeat each other, and the entry that is only rounding.
+_FLAT, _REPEATED, _TRACE = 1e-9, 1e-11, 1e-13
+
+# A face that can have a slack of one over this is seen to be open by the first program.
+_MOST_STRETCH = 1e6
+_TOLERANCES = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
+
+_EMPTY = "The polytope is empty: {}. Check the signs of A and b, and the bounds."
+
+
+@dataclass(frozen=True)
+class Hull:
+    """The points ``origin + axes @ z`` for ``A @ z <= b``, which has an inside."""
+
+    origin: Vector
+    axes: Matrix
+    A: Matrix
+    b: Vector
+
+
+def affine_hull(given: Constraints) -> Hull:
+    """Return the polytope in as many variables as it has dimensions."""
+    origin, scales, faces, equalities = _balanced(given)
+    x, is_flat = _relative_interior(faces, equalities)
+    equalities, faces = np.vstack([equalities, faces[is_flat]]), faces[~is_flat]
+    axes = np.eye(len(x))
+    if len(equalities):
+        E, target = equalities[:, :-1], equalities[:, -1]
+        axes = linalg.null_space(E, _REPEATED)
+        axes[np.abs(axes) < _TRACE] = 0
+        for _ in range(2):
+            x += np.linalg.lstsq(E, target - E @ x, rcond=_REPEATED)[0]
+    A, b = faces[:, :-1] @ axes, faces[:, -1] - faces[:, :-1] @ x
+    A[np.abs(A) < _TRACE] = 0
+    cuts = np.linalg.norm(A, axis=1) > _REPEATED
+    return Hull(origin + scales * x, scales[:, None] * axes, A[cuts], b[cuts])
+
+
+def _balanced(given: Constraints) -> tuple[Vector, Vector, Matrix, Matrix]:
+    """Return an origin, scales, and the distinct faces and equalities as [A, b]."""
+    lower, upper = given.lower, given.upper
+    if (
+        crossed := np.flatnonzero(
+            ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)
+        )
+    ).size:
+        raise ValueError(_EMPTY.format(f"variable {crossed[0]} has no value in bounds"))
+    origin, identity = np.clip(0, lower, upper), np.eye(len(lower))
+    is_fixed = lower == upper
+    is_lower, is_upper = np.isfinite(lower) & ~is_fixed, np.isfinite(upper) & ~is_fixed
+    A = np.vstack([given.A, -identity[is_lower], identity[is_upper]])
+    b = np.concatenate([given.b, -lower[is_lower], upper[is_upper]])
+    n_faces = len(A)
+    A = np.vstack([A, given.A_eq, identity[is_fixed]])
+    b = np.concatenate([b, given.b_eq, lower[is_fixed]])
+    shifted = b - A @ origin
+    shifted[np.abs(shifted) <= _TRACE * (np.abs(A) @ np.abs(origin)) / 100] = 0
+    is_face, is_used = np.arange(len(A)) < n_faces, A.any(axis=1)
+    if np.any(~is_used & np.where(is_face, b < 0, b != 0)):
+        raise ValueError(
+            _EMPTY.format("a row of zeros has a right-hand side it cannot meet")
+        )
+    rows, is_face = np.column_stack([A, shifted])[is_used], is_face[is_used]
+    # The right-hand sides count too, since the rows of bounds say nothing of units.
+    sizes = np.abs(rows) / np.abs(rows).max(axis=1, keepdims=True, initial=0)
+    scales = balance_columns(np.unique(sizes, axis=0))
+    scales = scales[:-1] / scales[-1]
+    rows[:, :-1] *= scales
+    rows /= np.abs(rows[:, :-1]).max(axis=1, keepdims=True, initial=0)
+    return (
+        origin,
+        scales,
+        np.unique(rows[is_face], axis=0),
+        np.unique(rows[~is_face], axis=0),
+    )
+
+
+def _relative_interior(faces: Matrix, equalities: Matrix) -> tuple[Vector, np.ndarray]:
+    """Return a point, and which faces hold all of the polytope."""
+    least = _FLAT * _MOST_STRETCH
+    x, slacks = _open_faces(faces, equalities, np.ones(len(faces)))
+    is_flat = slacks < least
+    while is_flat.any():  # Of two faces that are very near, one may have got all room.
+        is_open = _open_faces(faces, equalities, 2 * least * is_flat)[1] >= least
+        if not is_open.any():
+            break
+        is_flat &= ~is_open
+    return x, is_flat
+
+
+def _open_faces(
+    faces: Matrix, equalities: Matrix, caps: Vector
+) -> tuple[Vector, Vector]:
+    """Return a point, and its slacks in a stretched polytope, each up to its cap.
+
+    Stretched enough, the polytope has a point with a slack of 1 in all faces at once
+    that can have any. So maximise their sum (Freund, Roundy and Todd, 1985).
+    """
+    n_faces, n_columns = len(faces), faces.shape[1] - 1
+    signs = np.append(np.ones(n_columns), -1)
+    A_ub = sparse.hstack([sparse.csr_array(faces * signs), sparse.eye(n_faces)])
+    A_eq = np.pad(equalities * signs, [(0, 0), (0, n_faces)])
+    cost = np.concatenate([np.zeros(n_columns + 1), -np.ones(n_faces)])
+    bounds = (
+        [(None, None)] * n_columns + [(1, _MOST_STRETCH)] + [(0, cap) for cap in caps]
+    )
+    for method in "highs-ds", "highs-ipm":
+        zeros = np.zeros(n_faces), np.zeros(len(A_eq))
+        result = linprog(
+            cost, A_ub, zeros[0], A_eq, zeros[1], bounds, method, options=_TOLERANCES
+        )
+        if result.success:
+            x, (stretch,), slacks = np.split(result.x, [n_columns, n_columns + 1])
+            return x / stretch, slacks
+    if result.status == 2:
+        raise ValueError(_EMPTY.format("no point satisfies all of the constraints"))
+    raise ValueError(f"The polytope is too badly scaled to analyse: {result.message}")
