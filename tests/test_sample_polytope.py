@@ -89,6 +89,27 @@ def test_a_thin_slanted_box_far_from_the_origin():
     )
 
 
+@pytest.mark.parametrize("top", [1e8, 1e15, 1e30])
+def test_a_huge_bound_changes_nothing(top):
+    options = {"bounds": (0, top), "random_state": 0}
+    triangle = sample_polytope([[1, 1]], [1], N, **options)
+    shares = sample_polytope(None, None, N, A_eq=[[1, 1, 1]], b_eq=[1], **options)
+    diamond = sample_polytope(
+        [[1, 1], [1, -1], [-1, 1], [-1, -1]],
+        [1] * 4,
+        N,
+        bounds=(-top, top),
+        random_state=0,
+    )
+    assert_allclose([*triangle.var(axis=0), *shares.var(axis=0)], 1 / 18, rtol=0.1)
+    assert_allclose(diamond.var(axis=0), 1 / 6, rtol=0.1)
+
+
+def test_a_tiny_limit_beside_large_ones():
+    points = sample_polytope([[-1, 0]], [1e-12], N, bounds=(-5, 1e3), random_state=0)
+    assert_allclose(points.mean(axis=0), [500, 497.5], rtol=0.04)
+
+
 def test_fixed_variables_a_line_and_a_single_point():
     points = sample_polytope(
         None, None, 500, bounds=Bounds([0.1, 0], [0.1, 1]), random_state=0

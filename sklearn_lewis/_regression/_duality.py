@@ -77,6 +77,8 @@ def prove_gap(problem: FitProblem, proposal: Proposal) -> GapProof:
     if norm <= rounding_of_fit or not rank:
         return GapProof(0.0)
     floor = rounding_of_fit / norm
+    if not dual_norm:
+        return GapProof(np.inf, floor)
 
     depth = rows.n_merges(layout.chunk_rows) + 8
     residual_error = basis.residual_rounding * terms

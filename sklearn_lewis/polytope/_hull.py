@@ -14,6 +14,8 @@ from ._variables import balance_columns
 # below which equalities repeat each other, and the entry that is only rounding.
 _FLAT, _REPEATED, _TRACE = 1e-9, 1e-11, 1e-13
 
+_FAR = 1e6  # Times the distance at which the polytope may begin, or else end.
+
 # A face that can have a slack of one over this is seen to be open by the first program.
 _MOST_STRETCH = 1e6
 _TOLERANCES = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
@@ -33,9 +35,10 @@ class Hull:
 
 def affine_hull(given: Constraints) -> Hull:
     """Return the polytope in as many variables as it has dimensions."""
-    origin, scales, faces, equalities = _balanced(given)
+    origin, scales, faces, far, equalities = _balanced(given)
     x, is_flat = _relative_interior(faces, equalities)
-    equalities, faces = np.vstack([equalities, faces[is_flat]]), faces[~is_flat]
+    equalities = np.vstack([equalities, faces[is_flat]])
+    faces = np.vstack([faces[~is_flat], far])
     axes = np.eye(len(x))
     if len(equalities):
         E, target = equalities[:, :-1], equalities[:, -1]
@@ -49,8 +52,8 @@ def affine_hull(given: Constraints) -> Hull:
     return Hull(origin + scales * x, scales[:, None] * axes, A[cuts], b[cuts])
 
 
-def _balanced(given: Constraints) -> tuple[Vector, Vector, Matrix, Matrix]:
-    """Return an origin, scales, and the distinct faces and equalities as [A, b]."""
+def _balanced(given: Constraints) -> tuple[Matrix, ...]:
+    """Return an origin, scales, and the near faces, far faces and equalities."""
     lower, upper = given.lower, given.upper
     if (
         crossed := np.flatnonzero(
@@ -74,17 +77,29 @@ def _balanced(given: Constraints) -> tuple[Vector, Vector, Matrix, Matrix]:
             _EMPTY.format("a row of zeros has a right-hand side it cannot meet")
         )
     rows, is_face = np.column_stack([A, shifted])[is_used], is_face[is_used]
+    is_far = _are_far(rows, is_face)
     # The right-hand sides count too, since the rows of bounds say nothing of units.
-    sizes = np.abs(rows) / np.abs(rows).max(axis=1, keepdims=True, initial=0)
-    scales = balance_columns(np.unique(sizes, axis=0))
+    scales = _scales(rows[~is_far])
     scales = scales[:-1] / scales[-1]
     rows[:, :-1] *= scales
     rows /= np.abs(rows[:, :-1]).max(axis=1, keepdims=True, initial=0)
-    return (
-        origin,
-        scales,
-        np.unique(rows[is_face], axis=0),
-        np.unique(rows[~is_face], axis=0),
+    kinds = is_face & ~is_far, is_far, ~is_face
+    return origin, scales, *(np.unique(rows[kind], axis=0) for kind in kinds)
+
+
+def _scales(rows: Matrix) -> Vector:
+    sizes = np.abs(rows) / np.abs(rows).max(axis=1, keepdims=True, initial=0)
+    return balance_columns(np.unique(sizes, axis=0))
+
+
+def _are_far(rows: Matrix, is_face: np.ndarray) -> np.ndarray:
+    """Find faces such as ``x <= 1e20``, beside which all else would seem flat."""
+    A, b = rows[:, :-1], rows[:, -1]
+    distances = b / np.abs(A * _scales(A)).max(axis=1, initial=0)
+    is_slack = is_face & (distances > 0)
+    needed = np.abs(distances[~is_slack]).max(initial=0)
+    return is_slack & (
+        distances > _FAR * (needed or distances[is_slack].min(initial=np.inf))
     )
 
 

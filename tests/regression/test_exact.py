@@ -209,3 +209,12 @@ def test_the_rank_shows_dependent_columns(intercept, rank):
     X, y = make_data("continuous", 50)
     X[:, 3] = X[:, 0] - X[:, 1]
     assert LpRegressor(fit_intercept=intercept).fit(X, y).rank_ == rank
+
+
+@pytest.mark.parametrize("offset", [1e9, 1e11])
+@pytest.mark.parametrize("p", [1, 1.5, 2, np.inf])
+def test_a_target_far_above_its_noise(p, offset):
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(300, 3)), np.round(rng.normal(size=300) * 256) / 256
+    near, far = (LpRegressor(p).fit(X, y + shift) for shift in (0, offset))
+    assert np.abs(far.coef_ - near.coef_).max() < 1e-2
