@@ -19,7 +19,7 @@ import numpy as np
 
 from .._rows import add, ordered_map
 from .._types import Matrix, Vector
-from ._linalg import factor_of, forms_of, gram_of, stacked
+from ._linalg import factor_of, forms_of, gram_of, stacked, thinned
 
 _MOST_ITERATIONS = 200
 _MOST_NARROWED_ITERATIONS = 50
@@ -29,12 +29,12 @@ _BARRIER_POWER = 0.6  # From 0.5 to 0.75, tails took the fewest iterations.
 
 # A row has settled once u has less than this share left of its way to a bound, and the
 # row has less than this leverage in the Newton system.
-_SETTLED_ROOM = 0.04
-_SETTLED_LEVERAGE = 0.01
+_SETTLED_ROOM = 0.06
+_SETTLED_LEVERAGE = 0.02
 
 # Rows are set aside when there are this many, and at most this share has not settled.
 _FEWEST_ROWS = 3000
-_OPEN_SHARE = 0.25
+_OPEN_SHARE = 0.35
 
 _BLOCK_ROWS = 45_000  # The variables of this many stay in cache.
 
@@ -118,7 +118,9 @@ def follow_path(
 ) -> tuple[Vector, Vector]:
     """Return the best step and the dual point, from the feasible point u = 0."""
     # The mean residual, unless a few long rows make it.
-    size = np.minimum(np.abs(r), 10 * np.median(norms)).mean() or np.abs(r).mean()
+    size = (
+        np.minimum(np.abs(r), 10 * np.median(thinned(norms))).mean() or np.abs(r).mean()
+    )
     low, high = 2 - 2 * quantile, 2 * quantile
     shares = _barrier_shares(quantile)
     slacks = size * low * high / shares.prod() * shares / [low, high]

@@ -8,6 +8,7 @@ import numpy as np
 from .._types import ROUNDOFF, Vector
 from ._central_path import follow_path
 from ._histogram import Histogram
+from ._linalg import thinned
 
 # Residuals are cut off at this multiple of the median, per unit of their row's norm.
 _CLIP = 10.0
@@ -30,14 +31,13 @@ def solve_quantile(
     are those of the whitened rows, and ``noise`` is the rounding of a typical residual.
     """
     inverse_norms = np.where(norms > 0, 1 / norms, 0)
+    usual, long = np.quantile(thinned(norms[norms > 0]), [0.5, 0.9])
     # A long row counts for more, but no few rows may set the typical residual.
-    counts = np.ceil(100 * np.minimum(norms / np.quantile(norms[norms > 0], 0.9), 1))
+    counts = np.ceil(100 * np.minimum(norms / long, 1))
     step: Vector = np.zeros(Ys[0].shape[1])
     dual: Vector = np.zeros(len(residual))
     limit = _CLIP * Histogram.of(residual * inverse_norms, counts).typical()
-    smallest = _CLIP * max(
-        noise / float(np.median(norms[norms > 0])), ROUNDOFF**2 * limit
-    )
+    smallest = _CLIP * max(noise / float(usual), ROUNDOFF**2 * limit)
     n_left = _MOST_REFINEMENTS
     for _ in range(_MOST_SOLVES if limit else 0):
         clipped = np.clip(residual / limit, -norms, norms)

@@ -90,3 +90,8 @@ def longest_step(*pairs: tuple[Vector, Vector]) -> float:
     """Return the longest step, up to 1, with each ``value + step * change >= 0``."""
     steepest = min(float(np.min(change / value)) for value, change in pairs)
     return 1 / max(-steepest, 1.0)
+
+
+def thinned(values: Vector) -> Vector:
+    """Return enough of the values for a rough quantile."""
+    return values[:: len(values) // 2000 | 1]

@@ -128,7 +128,9 @@ class SplitMatrix:
         """Return ``Y' diag(weights) Y``, for weights that are not negative."""
         weights = np.ones(len(self)) if weights is None else weights
         weighted = self.dense * weights[:, None]
-        mixed = self.block.transposed @ self._scaled(weighted)
+        mixed = np.empty((self.block.csr.shape[1], weighted.shape[1]))
+        for index, column in enumerate(self._scaled(weighted).T):  # Spares a copy.
+            mixed[:, index] = self.block.transposed @ column
         own = self.block.pairs.gram(self._scaled(self._scaled(weights)))
         return self._assembled(*own, mixed, self.dense.T @ weighted)
 
