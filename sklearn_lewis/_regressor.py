@@ -70,10 +70,11 @@ class LewisRegressor(LazyStateMixin, CallbackMixin, SampleWrapper):
     n_top_ups : int or "auto", default="auto"
         The refits, of which the best on all rows is kept. They adapt the sample to
         the fit, so **only 0 gives a sample whose loss is unbiased**. ``"auto"`` refits
-        until `excess_loss_` is below 5e-6: at most 3 times, or 4 above ``p=4``
-        and for a quantile beyond 0.1 or 0.9. Under 6 rows per unit of rank there are
-        none. If the loss is not known, top-ups add rows with large residuals, the last
-        fit is kept, and ``"auto"`` is 0 unless an `LpRegressor` inside has ``p > 4``.
+        until `excess_loss_` is below 5e-6: at most 3 times, 4 above ``p=4`` and for a
+        quantile beyond 0.1 or 0.9, and 10 at ``p=inf``. Under 6 rows per unit of rank
+        there are none. If the loss is not known, top-ups add rows with large
+        residuals, the last fit is kept, and ``"auto"`` is 0 unless an `LpRegressor`
+        inside has ``p > 4``.
     max_excess_loss : float, default=None
         The `excess_loss_` to reach. ``n_samples`` is then only the first size, and
         doubles as often as needed, up to all rows. The loss must be known.

@@ -1,6 +1,6 @@
 """A regression problem in a basis that makes its columns orthonormal, or sparse."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -37,7 +37,7 @@ class Proposal:
     dual: Callable[[], Dual]  # Called only if needed, as it may take a pass.
     estimate: float  # Of the gap. Only the proof proves anything.
     is_ready: bool  # Whether the solver believes that it is done.
-    vertex: Callable[[], Vector | None] | None = None  # To be preferred, if proven.
+    vertices: Callable[[], Iterable[Vector | None]] = tuple  # Preferred, if proven.
 
 
 @dataclass(frozen=True)

@@ -155,10 +155,12 @@ def _solve_band(
         extended_dual, problem, old, jitter, positions, found.counts, u
     )
 
-    def vertex() -> Vector | None:
+    def vertices() -> Iterator[Vector | None]:
         fitted = np.concatenate([Y @ step for Y in found.Ys])
         distances = ((found.residual - fitted) / found.norms)[: len(positions)]
-        index, is_on = deciding_rows(u[: len(positions)], distances, quantile, blur)
-        return vertex_near(problem, coef, positions[index], is_on)
+        for index, is_on in deciding_rows(
+            u[: len(positions)], distances, quantile, blur
+        ):
+            yield vertex_near(problem, coef, positions[index], is_on)
 
-    return Proposal(coef, dual, accuracy, True, vertex), blur
+    return Proposal(coef, dual, accuracy, True, vertices), blur

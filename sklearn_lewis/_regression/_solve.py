@@ -120,12 +120,9 @@ def _fit(
 
 
 def _offers(proposal: Proposal) -> Iterator[Proposal]:
-    if (
-        proposal.is_ready
-        and proposal.vertex
-        and (coef := proposal.vertex()) is not None
-    ):
-        yield replace(proposal, coef=coef)
+    for coef in proposal.vertices() if proposal.is_ready else ():
+        if coef is not None:
+            yield replace(proposal, coef=coef)
     yield proposal
 
 

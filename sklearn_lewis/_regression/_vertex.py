@@ -5,7 +5,7 @@ loss stays the same along any direction that keeps those rows on the fit, until 
 row is met. When none is left, the rows on the fit are solved for to the last bit.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -33,12 +33,21 @@ _GRID = 2.0**-26
 
 def deciding_rows(
     u: Vector, distances: Vector, quantile: float, blur: float
-) -> tuple[Indices, np.ndarray]:
-    """Return the rows that the solver had not set aside, and which are on its fit."""
+) -> Iterator[tuple[Indices, np.ndarray]]:
+    """Yield rows to look for a vertex among, and which of them are on the fit.
+
+    First come those that the solver had not set aside. It may have set aside many tied
+    rows that decide a level, so then come all.
+    """
     room = np.minimum(1 - u / (2 * quantile), 1 + u / (2 - 2 * quantile))
-    is_on = (room > _LEAST_ROOM) | (np.abs(distances) <= blur)
-    index = np.flatnonzero(np.isfinite(distances) & (is_on | (room != 0)))
-    return index, is_on[index]
+    is_on, is_row = (
+        (room > _LEAST_ROOM) | (np.abs(distances) <= blur),
+        np.isfinite(distances),
+    )
+    index = np.flatnonzero(is_row & (is_on | (room != 0)))
+    yield index, is_on[index]
+    if len(index) < is_row.sum():
+        yield np.flatnonzero(is_row), is_on[is_row]
 
 
 def vertex_near(

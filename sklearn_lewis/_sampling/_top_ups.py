@@ -32,6 +32,7 @@ _FEWEST_BY_WEIGHT = 12
 
 # From this p a few units decide a fit. The next sample keeps them, lest it undo that.
 _LARGE_P = 8
+_KEPT_SHARE, _KEPT_PER_RANK = 0.8, 20  # At p = inf, the lesser of the two.
 
 # With "auto", the top-ups end at this estimate of the excess, outliers aside.
 _GOOD_ENOUGH = 5e-6
@@ -119,8 +120,9 @@ class _Review:
         fitted = LocalSample.at(sample, fit).rescaled()
         error = fitted.plain_error() if is_first or fitted.fit.has_ties else 0.0
         if fit.loss.p >= _LARGE_P:
-            count = min(2 * len(fit.coef), lottery.counts[0] // 2)
-            lottery = replace(lottery, certain=fitted.worst_units(count))
+            first, width = lottery.counts[0], len(fit.coef)
+            count = min(2 * width, first // 2) if fit.loss.p < np.inf else first - width
+            lottery = replace(lottery, certain=fitted.worst_units(max(count, 0)))
         self.found = survey(population, fitted.fit, lottery, error)
         self.local = LocalSample.at(self.found.sample, fitted.fit)
         self.excess = estimate_excess(fitted, self.local, self.found)
@@ -142,6 +144,8 @@ def _lottery(counts: list[int], rng: np.random.Generator) -> Lottery:
 
 def _most_top_ups(loss: Loss) -> int:
     """Return the limit of "auto". A tail or a large p starts from a poorer fit."""
+    if loss.p == np.inf:
+        return 10
     return 3 if loss.p <= 4 and 0.1 <= loss.quantile <= 0.9 else 4
 
 
@@ -149,6 +153,8 @@ def _counts(size: int, rank: int, loss: Loss) -> list[int]:
     """Split the size of a sample among the draws of a survey."""
     size = max(size, _FEWEST_FOR_TOP_UPS * rank)
     first = max(int(_BY_WEIGHT * size), min(_FEWEST_BY_WEIGHT * rank, size // 2))
+    if loss.p == np.inf:  # It goes to the units of the last sample that fit worst.
+        first = max(first, min(int(_KEPT_SHARE * size), _KEPT_PER_RANK * rank))
     if loss.quantile == 0.5:
         return [first, size - first]
     last = int(_BY_PULL * (size - first))

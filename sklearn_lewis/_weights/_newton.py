@@ -59,6 +59,8 @@ def sampled_newton(problem: WeightsProblem, basis: Basis) -> Iterator[Iterate]:
     is_quick = is_loose and p <= _MILD_P and layout.group_sizes is None
     share, limit = int(_SHARE_OF_ROWS * layout.n_rows) * (not is_loose), most_rows(rank)
     n_rows = min(max(_ROWS_PER_COLUMN * rank, _FEWEST_ROWS, share), limit)
+    if is_quick:  # A few digits are never worth a copy of all rows.
+        limit = min(limit, max(n_rows, layout.n_rows // 2))
     stand_in: StandIn | None = None
     anderson: AndersonSteps | None = None
     is_fresh = False  # Whether the stand-in was drawn by nearly final weights.

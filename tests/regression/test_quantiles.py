@@ -71,6 +71,14 @@ def test_quantiles_of_counts_are_counts(quantile, first, n_levels):
     )
 
 
+@pytest.mark.parametrize("n_levels", [3, 60])
+def test_a_level_split_evenly_between_two_counts_gets_one_of_them(n_levels):
+    codes = np.arange(18_000) % n_levels
+    y = np.where(codes == 1, 3 + np.arange(18_000) // n_levels % 2, X[:18_000, 0] * 9)
+    fitted = LpRegressor(1).fit(dummies(codes), y).predict(dummies(codes))
+    assert set(fitted[codes == 1]) == {3}
+
+
 def test_a_fit_that_is_not_unique_is_the_lowest_vertex():
     assert LpRegressor(1).fit(np.zeros((4, 1)), [1, 2, 10, 11]).intercept_ == 2
 
