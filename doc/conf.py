@@ -21,7 +21,7 @@ myst_heading_anchors = 3
 autodoc_default_options = {
     "members": True,
     # These link into scikit-learn's own docs.
-    "exclude-members": "set_fit_request, set_score_request",
+    "exclude-members": "set_fit_request, set_partial_fit_request, set_score_request",
 }
 autodoc_typehints = "none"
 numpydoc_show_class_members = False

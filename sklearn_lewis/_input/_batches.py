@@ -174,7 +174,7 @@ def _in_a_tree(absorb: Any, merge: Merge, arguments: list[tuple[Any, ...]]) -> A
             )
             for first in range(0, count, FAN_IN)
         ]
-    return parts[0].compute(optimize_graph=False)
+    return parts[0].compute()
 
 
 def _in_turn(absorb: Any, blocks: list[Any], y: Any, weights: Any) -> Any:
@@ -182,7 +182,7 @@ def _in_turn(absorb: Any, blocks: list[Any], y: Any, weights: Any) -> Any:
     y, weights = _vectors(*in_memory(y=y, sample_weight=weights))
     summary, n_rows = None, 0
     for number, block in enumerate(blocks):
-        X = block.compute(optimize_graph=False)
+        X = block.compute()
         rows, n_rows = slice(n_rows, n_rows + X.shape[0]), n_rows + X.shape[0]
         if n_rows <= len(y):
             own = y[rows], _part(weights, rows)

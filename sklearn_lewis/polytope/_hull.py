@@ -14,6 +14,7 @@ from ._variables import balance_columns
 # below which equalities repeat each other, and the entry that is only rounding.
 _FLAT, _REPEATED, _TRACE = 1e-9, 1e-11, 1e-13
 
+_CONTRADICTION = 1e-7  # The share of their targets that equalities cannot meet.
 _FAR = 1e6  # Times the distance at which the polytope may begin, or else end.
 
 # A face that can have a slack of one over this is seen to be open by the first program.
@@ -105,6 +106,11 @@ def _are_far(rows: Matrix, is_face: np.ndarray) -> np.ndarray:
 
 def _relative_interior(faces: Matrix, equalities: Matrix) -> tuple[Vector, np.ndarray]:
     """Return a point, and which faces hold all of the polytope."""
+    if len(equalities):  # Some versions of HiGHS fail on these, rather than say so.
+        E, target = equalities[:, :-1], equalities[:, -1]
+        missed = target - E @ np.linalg.lstsq(E, target, rcond=_REPEATED)[0]
+        if np.abs(missed).max() > _CONTRADICTION * max(np.abs(target).max(), 1):
+            raise ValueError(_EMPTY.format("its equalities contradict each other"))
     least = _FLAT * _MOST_STRETCH
     x, slacks = _open_faces(faces, equalities, np.ones(len(faces)))
     is_flat = slacks < least
