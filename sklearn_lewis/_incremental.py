@@ -12,6 +12,7 @@ from ._input import (
     as_frame,
     check_columns,
     check_count,
+    check_count_or_auto,
     check_flag,
     describe_features,
     frame_library,
@@ -195,9 +196,7 @@ class IncrementalLewisRegressor(SampleWrapper):
         return self
 
     def _count(self) -> int | None:
-        if isinstance(self.n_samples, str) and self.n_samples == "auto":
-            return None
-        return check_count(self.n_samples, "n_samples", also='"auto"')
+        return check_count_or_auto(self.n_samples, "n_samples")
 
 
 def _rows_for(

@@ -10,7 +10,7 @@ from ._base import LazyStateMixin, sample_attributes, store_fit
 from ._callbacks import CallbackMixin, FitProgress, fit_progress, with_callbacks
 from ._input import (
     Data,
-    check_count,
+    check_count_or_auto,
     check_data,
     check_flag,
     check_max_excess,
@@ -237,8 +237,9 @@ class LewisRegressor(LazyStateMixin, CallbackMixin, SampleWrapper):
 
     def _n_top_ups(self, template: Any, p: float) -> int | None:
         """Return a count, or None to leave it to the estimates of the excess."""
-        if not (isinstance(self.n_top_ups, str) and self.n_top_ups == "auto"):
-            return check_count(self.n_top_ups, "n_top_ups", minimum=0, also='"auto"')
+        count = check_count_or_auto(self.n_top_ups, "n_top_ups", minimum=0)
+        if count is not None:
+            return count
         if known_loss(template):
             return None
         if not isinstance(final_step(template), LpRegressor):

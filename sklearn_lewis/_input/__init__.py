@@ -30,6 +30,7 @@ from ._parameters import (
     check_alpha,
     check_choice,
     check_count,
+    check_count_or_auto,
     check_fixed_point_p,
     check_flag,
     check_linprog_options,

@@ -71,6 +71,13 @@ def check_count(value: Any, name: str, *, minimum: int = 1, also: str = "") -> i
     return int(value)
 
 
+def check_count_or_auto(value: Any, name: str, *, minimum: int = 1) -> int | None:
+    """Return an integer of at least ``minimum``, or None for ``"auto"``."""
+    if isinstance(value, str) and value == "auto":
+        return None
+    return check_count(value, name, minimum=minimum, also='"auto"')
+
+
 def check_max_iter(max_iter: Any) -> int | None:
     """Return a positive limit on the iterations, or None."""
     return None if max_iter is None else check_count(max_iter, "max_iter", also="None")

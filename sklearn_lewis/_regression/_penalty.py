@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from .._rows import Chunk, Table, is_dask
+from .._sparse import as_array
 from .._types import ROUNDOFF, Vector
 
 
@@ -37,8 +38,7 @@ def penalised(table: Table, alpha: float, intercept: bool) -> Table:
 
 
 def _largest_entries(chunk: Chunk) -> Vector:
-    largest = chunk.sizes().X.max(axis=0)
-    return np.ravel(largest.toarray() if sparse.issparse(largest) else largest)
+    return np.ravel(as_array(chunk.sizes().X.max(axis=0)))
 
 
 def _with_ones(X: Any) -> Any:
@@ -61,4 +61,4 @@ def _below(upper: Any, lower: Any) -> Any:
         return da.concatenate([upper, block])
     if sparse.issparse(upper):
         return sparse.vstack([upper, lower], format="csr")
-    return np.concatenate([upper, lower.toarray() if sparse.issparse(lower) else lower])
+    return np.concatenate([upper, as_array(lower)])

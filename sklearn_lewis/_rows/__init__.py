@@ -1,7 +1,7 @@
 """One interface, "map over chunks and add up", for dense, sparse and Dask rows."""
 
 from ._basis import Basis, symmetric_power
-from ._chunk import Chunk, as_csr
+from ._chunk import Chunk
 from ._gather import WORKSPACE_FLOATS, Gathered, gather, group_spectra
 from ._interface import Layout, Rows
 from ._largest import largest

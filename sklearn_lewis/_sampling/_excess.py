@@ -62,6 +62,8 @@ def _unbalanced_pull(fitted: LocalSample, found: Survey) -> tuple[Vector, np.nda
 
 
 def _newton_gain(local: LocalSample, pull: Vector, is_free: np.ndarray) -> float:
+    if not is_free.any():
+        return 0.0
     fit, counts, lengths = local.fit, local.sample.counts, local.sample.rows.lengths
     distances = np.sort(local.distances[np.isfinite(local.distances)])
     nearest = min(_ROWS_PER_COLUMN * len(pull), len(distances) // 4)
@@ -71,8 +73,6 @@ def _newton_gain(local: LocalSample, pull: Vector, is_free: np.ndarray) -> float
     else:
         curvature = fit.curvature(local.x, local.factors, widths)
     weights: Vector = counts * local.factors**2 * curvature
-    if not is_free.any():
-        return 0.0
     if is_free.all() and not fit.l2:
         span = local.span
     else:

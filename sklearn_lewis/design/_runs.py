@@ -7,6 +7,7 @@ import numpy as np
 
 from .._input import (
     check_count,
+    check_count_or_auto,
     check_data,
     check_fixed,
     check_flag,
@@ -112,8 +113,7 @@ def select_runs(
     array([  0,   0,  20,  50, 100, 100])
     """
     n_runs, replace = check_count(n_runs, "n_runs"), check_flag(replace, "replace")
-    is_auto = isinstance(n_starts, str) and n_starts == "auto"
-    starts = None if is_auto else check_count(n_starts, "n_starts", also='"auto"')
+    starts = check_count_or_auto(n_starts, "n_starts")
     rng, verbose = make_generator(random_state), check_verbose(verbose)
     data = check_data(X, groups=groups, compute=True)
     counts = check_fixed(fixed, data, n_runs, replace)
