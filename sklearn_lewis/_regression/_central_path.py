@@ -36,6 +36,9 @@ _SETTLED_LEVERAGE = 0.02
 _FEWEST_ROWS = 3000
 _OPEN_SHARE = 0.35
 
+# In goals. The goal is a thousandth of the tolerance at most, so this leaves room.
+_MOST_OVERSHOOT = 100
+
 _BLOCK_ROWS = 45_000  # The variables of this many stay in cache.
 
 
@@ -229,6 +232,11 @@ def _narrowed(
     if not end.is_optimal or np.abs(e[e * u < 0]).sum() > goal:
         return None
     u[is_open] = end.u
+    # If the open rows fall just short of balancing the rest, u ends beyond a bound.
+    # The proof then loses that share of the whole loss.
+    overshoot = max(u.max() / (2 * quantile), u.min() / (2 * quantile - 2)) - 1
+    if overshoot * (u @ e) > _MOST_OVERSHOOT * goal:
+        return None
     return _End(end.step, u, is_optimal=True)
 
 
