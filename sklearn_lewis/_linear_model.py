@@ -51,7 +51,8 @@ class LpRegressor(CallbackMixin, PairedRegressorMixin, BaseEstimator):
     fit_intercept : bool, default=True
         Whether to fit a constant term.
     tol : float, default=1e-8
-        The `dual_gap_` to reach.
+        The `dual_gap_` to reach. The proof allows for rounding, so on large tables it
+        stops near 1e-11, and for a tail quantile sooner. A ``tol`` below that warns.
     max_iter : int, default=None
         The most iterations over all rows. None allows 500.
     verbose : int, default=0

@@ -27,6 +27,10 @@ class GapProof:
     floor: float = 0.0  # What rounding the coefficients to float64 can add to it.
     rounding: float = 0.0  # The part of it that allows for rounding in the proof.
 
+    def rules_out(self, tol: float) -> bool:
+        """Whether it is nearly all rounding, and that alone is more than ``tol``."""
+        return tol + self.floor < self.rounding and self.gap < 1.5 * self.rounding
+
 
 def prove_gap(problem: FitProblem, proposal: Proposal) -> GapProof:
     """Bound the gap of a proposal, with every rounding allowed for."""
@@ -93,4 +97,4 @@ def prove_gap(problem: FitProblem, proposal: Proposal) -> GapProof:
     has_proof = problem.is_whitened and lower > 0
     gap = (norm + residual_error) / lower - 1 if has_proof else np.inf
     rounding = (2 * residual_error + step * moment_error / dual_norm) / norm
-    return GapProof(float(gap), floor, float(rounding))
+    return GapProof(float(gap), floor, float(rounding + relative))

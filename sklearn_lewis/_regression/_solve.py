@@ -9,7 +9,7 @@ import numpy as np
 from .._progress import SILENT, Progress
 from .._rows import Basis, Rows
 from .._sparse import SparseBasis, is_worth_making_dense
-from .._types import Vector
+from .._types import ROUNDOFF, Vector
 from ._duality import GapProof, prove_gap
 from ._loss import Loss
 from ._minimax import minimax_regression
@@ -28,6 +28,9 @@ _DEFAULT_MAX_ITER = 500
 
 # Proofs that may fail before the solver is run again with extra bits.
 _MOST_REFUSALS = 6
+
+# Dense rows would prove little more than this, as each row adds to the rounding.
+_LEAST_GAP_PER_ROW = 8 * ROUNDOFF
 
 
 @dataclass(frozen=True)
@@ -71,6 +74,7 @@ def fit_losses(
         start = cold.beside({q: fit.coef for q, fit in fits.items()}, loss.quantile)
         fit = _fit(replace(shared, loss=loss), start, 0, max_iter, progress)
         is_over = fit.converged or fit.was_cut_short or isinstance(shared.basis, Basis)
+        is_over |= fit.gap < _LEAST_GAP_PER_ROW * rows.layout.n_rows
         if not is_over and is_worth_making_dense(rows, fit.gap):
             problem = replace(dense(), loss=loss)
             other = _fit(problem, Start.of(problem), fit.n_iter, max_iter, progress)
@@ -104,11 +108,11 @@ def _fit(
                 if proof.gap <= best[0].gap:
                     best = (proof, offer.coef)
                 gap, floor = best[0].gap, best[0].floor
-                if converged := gap <= problem.tol + floor * is_last_try:
-                    break
-            if converged or must_stop:
-                found = _unscaled(best[1])
-                return Fit(found, rank, n_iter, gap, converged, not converged)
+                converged = gap <= problem.tol + floor * is_last_try
+                if converged or proof.rules_out(problem.tol):
+                    return Fit(_unscaled(best[1]), rank, n_iter, gap, converged)
+            if must_stop:
+                return Fit(_unscaled(best[1]), rank, n_iter, gap, False, True)
             progress.begin()
             n_refusals += 1
             is_rounding = proof.gap < 4 * (proof.rounding + floor)

@@ -173,6 +173,21 @@ def test_the_worst_case_between_two_close_outliers_is_proven():
     assert model.dual_gap_ < 1e-8
 
 
+@pytest.mark.parametrize("n_levels", [3, 100], ids=["dense", "sparse"])
+@pytest.mark.parametrize("p", [1, 1.5, 4, np.inf])
+def test_a_tolerance_below_rounding_ends_the_fit_at_once(p, n_levels):
+    rng = np.random.default_rng(0)
+    levels = np.eye(n_levels)[rng.integers(n_levels, size=30_000)]
+    X, y = np.c_[rng.normal(size=30_000), levels], rng.normal(size=30_000)
+    usual = LpRegressor(p).fit(X, y)
+    with pytest.warns(ConvergenceWarning, match="raise tol"):
+        strict = LpRegressor(p, tol=1e-13).fit(X, y)
+    assert strict.n_iter_ <= usual.n_iter_ + 2
+    assert strict.dual_gap_ < 1e-10
+    losses = [loss_norm(y - model.predict(X), p) for model in (strict, usual)]
+    assert losses[0] <= losses[1] * (1 + 1e-13)
+
+
 def test_a_warning_points_at_the_line_of_the_fit():
     X, y = np.random.default_rng(0).random((2, 50))
     with pytest.warns(ConvergenceWarning, match="Raise max_iter") as caught:
