@@ -160,7 +160,8 @@ class IncrementalLewisRegressor(SampleMetaEstimator):
     def _absorb(self, X: Any, y: Any, weights: Any, stream: Any) -> Self:
         """Continue a stream, which is what the last call stored, or else start one."""
         intercept = check_flag(self.fit_intercept, "fit_intercept")
-        (template, loss), n_samples = self._template(), self._count()
+        template, loss = self._template()
+        n_samples = check_count_or_auto(self.n_samples, "n_samples")
         size = self.batch_size
         size = size if size is None else check_count(size, "batch_size", also="None")
         rng = make_generator(self.random_state)
@@ -192,9 +193,6 @@ class IncrementalLewisRegressor(SampleMetaEstimator):
             _stream=state | {"sample": dict(vars(sample))},
         )
         return self
-
-    def _count(self) -> int | None:
-        return check_count_or_auto(self.n_samples, "n_samples")
 
 
 def _rows_for(

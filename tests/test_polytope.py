@@ -7,6 +7,7 @@ from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 
 from sklearn_lewis.polytope import _tracking, _walk, dikin_walk, lewis_barrier
+from sklearn_lewis.polytope._polytope import make_polytope
 
 
 def cube(n):
@@ -141,8 +142,7 @@ def test_a_face_repeated_1000_times_neither_biases_nor_stalls_the_walk():
 @pytest.mark.parametrize("p", [1.5, 2, 6])
 def test_each_step_is_the_metropolis_step_of_the_lewis_metric(p):
     A, b, x = random_polytope(12, 3)
-    walk = _walk._Walk(A.T, b, p)
-    point = walk.start(x, b - A @ x)
+    walk, point = _walk._Walk.begin(make_polytope(A, b, np.full(3, 1e-16)), p, x)
 
     def metric(x):
         rows, weights = A / (b - A @ x)[:, None], lewis_barrier(A, b, x, p=p).weights

@@ -54,17 +54,25 @@ class _Walk:
     b: Vector
     p: float
 
-    def start(self, x: Vector, slack: Vector) -> _Site:
-        Q, basis, _ = orthonormalize((self.columns / slack).T)
-        ((change, _),) = refine_basis(Q.T, self.p)
-        return _Site(x, change @ basis.T)
+    @classmethod
+    def begin(
+        cls, polytope: Polytope, p: float | None = None, x0: Vector | None = None
+    ) -> tuple["_Walk", _Site]:
+        """Return the walk and its start, by default near the barrier's minimum."""
+        p = check_barrier_p(p, len(polytope.b))
+        walk = cls(np.ascontiguousarray(polytope.A.T), polytope.b, p)
+        x = polytope.centre() if x0 is None else polytope.require_inside(x0, "x0")
+        Q, basis, _ = orthonormalize((walk.columns / polytope.slack(x)).T)
+        ((change, _),) = refine_basis(Q.T, p)
+        start = _Site(x, change @ basis.T)
+        return walk, walk._recentre(start) if x0 is None else start
 
     def _seen_from(self, x: Vector, basis: Matrix) -> Matrix | None:
         """Return the columns of ``A_x`` in this basis, or None if ``x`` is outside."""
         slack = self.b - x.dot(self.columns)
         return basis.dot(self.columns) / slack if slack.min() > 0 else None
 
-    def recentre(self, point: _Site) -> _Site:
+    def _recentre(self, point: _Site) -> _Site:
         """Descend the Lewis barrier, as repeated faces push the usual centre aside."""
         x = point.x
         for _ in range(_MOST_CENTRING_STEPS):
@@ -102,9 +110,7 @@ class _Walk:
 
 def lewis_ellipsoid(polytope: Polytope) -> tuple[Vector, Matrix]:
     """Return about the minimum of the Lewis barrier, and the axes there, as rows."""
-    p, x = check_barrier_p(None, len(polytope.b)), polytope.centre()
-    walk = _Walk(np.ascontiguousarray(polytope.A.T), polytope.b, p)
-    return walk.recentre(walk.start(x, polytope.slack(x)))
+    return _Walk.begin(polytope)[1]
 
 
 def dikin_walk(
@@ -182,18 +188,11 @@ def dikin_walk(
     with borrowed_threads():
         A, b, precision = check_inequalities(A, b)
         polytope = make_polytope(*without_rounding_faces(A, b), precision)
-        n_faces, n_columns = polytope.A.shape
-        columns = np.ascontiguousarray(polytope.A.T)
-        walk = _Walk(columns, polytope.b, check_barrier_p(p, n_faces))
-        if x0 is None:
-            x = polytope.centre()
-        else:
-            x = polytope.require_inside(check_point(x0, "x0", n_columns), "x0")
-        point = walk.start(x, polytope.slack(x))
-        if x0 is None:
-            point = walk.recentre(point)
+        n_columns = polytope.A.shape[1]
+        x0 = None if x0 is None else check_point(x0, "x0", n_columns)
+        walk, point = _Walk.begin(polytope, p, x0)
 
-        samples = np.empty((n_samples, len(x)))
+        samples = np.empty((n_samples, n_columns))
         n_steps, n_accepted = n_samples * thin, 0
         for n_done in range(1, n_steps + 1):
             previous, point = point, walk.step(point, rng)
