@@ -129,10 +129,11 @@ def as_number(text: str, decimal: str) -> float:
     return np.nan
 
 
-def as_numbers(cells: pd.DataFrame, decimal: str | None) -> pd.DataFrame:
-    """Read all cells with the one decimal mark that suits them."""
-    found = [cells.map(as_number, decimal=mark) for mark in decimal or ".,"]
-    best, *other = sorted(found, key=lambda numbers: numbers.isna().sum().sum())
+def as_numbers(cells: pd.DataFrame, decimal: str | None) -> tuple[pd.DataFrame, str]:
+    """Read all cells with the decimal mark that suits them. Return it, if one shows."""
+    found = {mark: cells.map(as_number, decimal=mark) for mark in decimal or ".,"}
+    marks = sorted(found, key=lambda mark: found[mark].isna().sum().sum())
+    best, *other = (found[mark] for mark in marks)
     for line, name in cells[~np.isfinite(best)].stack().dropna().index:
         text = cells.loc[line, name]
         raise ValueError(f"line {line} has {text!r} in {name}, which is no number.")
@@ -142,11 +143,11 @@ def as_numbers(cells: pd.DataFrame, decimal: str | None) -> pd.DataFrame:
             f"the mark in {text} may be for decimals or for thousands. Give the "
             "decimal mark, as in --decimal=. or --decimal=,"
         )
-    return best
+    return best, "" if other and best.equals(other[0]) else marks[0]
 
 
-def sensor_names(column: pd.Series) -> pd.Series:
-    """Return the names, as numbers if they all are."""
+def sensor_names(column: pd.Series, decimal: str) -> pd.Series:
+    """Return the names, as numbers if they all are whole ones."""
     for line, name in column.items():
         if name in ("", '"') or re.fullmatch(SUMMARY, name.lower()):
             raise ValueError(
@@ -157,8 +158,9 @@ def sensor_names(column: pd.Series) -> pd.Series:
         line = is_marked.idxmax()
         raise ValueError(f"line {line} may be a comment. Delete it, or its #.")
     plain = column.str.normalize("NFKC").str.casefold().str.split().str.join(" ")
-    is_number = plain.str.fullmatch(r"\d{1,15}(\.0)?|\d\d?\d?([,. ']\d\d\d)+").all()
-    if is_number:
+    thousands = "[,. ']".replace(decimal, "")
+    whole = rf"\d{{1,15}}(\.0)?|\d\d?\d?({thousands}\d\d\d)+"
+    if is_number := plain.str.fullmatch(whole).all():
         keys = plain.str.replace(r"\.0$|\D", "", regex=True).astype("int64")
     else:
         keys = plain.str.rstrip(".,;:")
@@ -218,7 +220,8 @@ def read_blocks(
     sensors = cells.iloc[:, sensor_column(cells, matrix, sensor)]
     if separator == "," and not cells[matrix].stack().str.contains(",").any():
         decimal = decimal or "."
-    return as_numbers(cells[matrix], decimal), sensor_names(sensors)
+    numbers, decimal = as_numbers(cells[matrix], decimal)
+    return numbers, sensor_names(sensors, decimal)
 
 
 # sphinx_gallery_end_ignore

@@ -147,6 +147,11 @@ def test_sensors_that_are_numbers_stay_numbers(read, name):
     assert read(f"id;c1\n{name};1\n9;2\n")[1].tolist() == [42001, 9]
 
 
+@pytest.mark.parametrize(("value", "names"), [("0.5", ["1.100"]), ("0,5", [1100])])
+def test_the_decimal_mark_in_a_name_is_not_for_thousands(read, value, names):
+    assert read(f"id;c1\n1.100;{value}\n")[1].tolist() == names
+
+
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.py")), ids=lambda p: p.name)
 def test_a_gallery_file_needs_nothing_beside_it(path):
     text = path.read_text(encoding="utf-8")
