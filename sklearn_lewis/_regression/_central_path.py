@@ -19,7 +19,8 @@ import numpy as np
 
 from .._rows import add, ordered_map
 from .._types import Matrix, Vector
-from ._linalg import factor_of, forms_of, gram_of, stacked, thinned
+from ._balance import balanced, overshoots, within_bounds
+from ._linalg import factor_of, forms_of, gram_of, split_like, stacked, thinned
 
 _MOST_ITERATIONS = 200
 _MOST_NARROWED_ITERATIONS = 50
@@ -35,9 +36,6 @@ _SETTLED_LEVERAGE = 0.02
 # Rows are set aside when there are this many, and at most this share has not settled.
 _FEWEST_ROWS = 3000
 _OPEN_SHARE = 0.35
-
-# In goals. The goal is a thousandth of the tolerance at most, so this leaves room.
-_MOST_OVERSHOOT = 100
 
 _BLOCK_ROWS = 45_000  # The variables of this many stay in cache.
 
@@ -127,13 +125,13 @@ def follow_path(
     shares = _barrier_shares(quantile)
     slacks = size * low * high / shares.prod() * shares / [low, high]
     blocks = []
-    for Y, e in zip(Ys, np.split(r, np.cumsum([len(Y) for Y in Ys[:-1]])), strict=True):
+    for Y, e in zip(Ys, split_like(r, Ys), strict=True):
         sides = np.maximum(-e, 0) + slacks[0], np.maximum(e, 0) + slacks[1]
         bounds = np.full(len(e), low), np.full(len(e), high)
         blocks.append(_Block(Y, e.copy(), *bounds, *sides))
     goal, pull = accuracy * size * low * high * len(r), np.zeros(Ys[0].shape[1])
     end = _follow(_joined(blocks), pull, quantile, goal, _MOST_ITERATIONS)
-    return end.step, end.u
+    return end.step, within_bounds(Ys, end.u, r, quantile, goal)
 
 
 def _barrier_shares(quantile: float) -> Vector:
@@ -232,26 +230,14 @@ def _narrowed(
     if not end.is_optimal or np.abs(e[e * u < 0]).sum() > goal:
         return None
     u[is_open] = end.u
-    # If the open rows fall just short of balancing the rest, u ends beyond a bound.
-    # The proof then loses that share of the whole loss.
-    overshoot = max(u.max() / (2 * quantile), u.min() / (2 * quantile - 2)) - 1
-    if overshoot * (u @ e) > _MOST_OVERSHOOT * goal:
+    if overshoots(u, e, quantile, goal):  # The open rows cannot balance the rest.
         return None
     return _End(end.step, u, is_optimal=True)
 
 
 def _balanced_dual(blocks: list[_Block], pull: Vector, quantile: float) -> Vector:
-    """Return ``u``, with the digits of ``Y'u = 0`` that the last systems lost.
-
-    Rows take up what is left by their room from the bounds, which is better scaled.
-    """
-
-    def system(block: _Block) -> tuple[Any, Vector]:
-        low, high = block.low, block.high
-        block.u = np.where(low < high, low + (2 * quantile - 2), 2 * quantile - high)
-        block.weights = np.minimum(low, high)
-        return gram_of(block.Y, block.weights), block.u @ block.Y
-
-    gram, moment = _total(blocks, system)
-    change = factor_of(gram).solve(moment + pull)
-    return np.concatenate([b.u - b.weights * (b.Y @ change) for b in blocks])
+    """Return ``u``, with the digits of ``Y'u = 0`` that the last systems lost."""
+    low = np.concatenate([block.low for block in blocks])
+    high = np.concatenate([block.high for block in blocks])
+    u = np.where(low < high, low + (2 * quantile - 2), 2 * quantile - high)
+    return balanced([block.Y for block in blocks], u, np.minimum(low, high), pull)

@@ -25,6 +25,11 @@ def stacked(parts: Sequence[Any]) -> Any:
     return np.concatenate([part.T for part in parts], axis=1).T
 
 
+def split_like(values: Vector, parts: Sequence[Any]) -> list[Vector]:
+    """Cut one value per row into those of each matrix."""
+    return np.split(values, np.cumsum([len(part) for part in parts[:-1]]))
+
+
 def with_column(Y: Any, column: Vector) -> Any:
     """Append a column."""
     if isinstance(Y, SplitMatrix):

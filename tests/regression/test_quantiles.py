@@ -89,6 +89,21 @@ def test_one_row_that_can_be_fitted_among_rows_of_zeros():
     assert model.fit([[0], [2], [0]], [1, 6, -1]).coef_ == 3
 
 
+@pytest.mark.parametrize("n_categories", [1, 2])
+def test_a_loss_that_is_flat_but_for_the_eighth_digit_is_proven(n_categories):
+    # With equal weights, a whole interval is the 95% quantile of a level's 100 rows.
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        codes = [np.arange(2000) % 20, rng.integers(20, size=2000)][:n_categories]
+        table = np.hstack([np.eye(20)[column] for column in codes])
+        y, weights = rng.integers(40, size=2000), 1 + 1e-8 * rng.normal(size=2000)
+        model = LpRegressor(1, quantile=0.95).fit(table, y, weights)
+        assert model.dual_gap_ < 1e-8
+    best = y - table @ highs_fit(table, y, 1, 0.95, weights)
+    loss = loss_norm(y - model.predict(table), 1, 0.95, weights)
+    assert loss == pytest.approx(loss_norm(best, 1, 0.95, weights), rel=1e-8)
+
+
 @pytest.mark.parametrize("spare", [1e-6, -1e-6])
 def test_rows_stay_aside_only_if_the_others_can_balance_them(spare):
     # A hundred rows above the median, against one on it that weighs about as much.
