@@ -39,6 +39,11 @@ _BY_WEIGHT_AT_INFINITY, _KEPT_PER_COLUMN = 0.8, 20
 # With "auto", the top-ups end at this estimate of the excess, outliers aside.
 _GOOD_ENOUGH = 5e-6
 
+# Below this p, rows clumped near a fit can make its estimate far too low. So the
+# estimate counts only once a refit has gained less than this.
+_KINKED_BELOW = 1.2
+_SMALL_GAIN = 5e-4
+
 # An estimate must be this share of `max_excess`, and come from so many units per rank.
 _MARGIN = 0.5
 _FEWEST_TO_TRUST = 20
@@ -70,8 +75,8 @@ def fit_with_top_ups(
             count = min(max(int(_FIRST_SHARE * size), _FEWEST_BY_WEIGHT * rank), size)
             sample = first_sample(population, _lottery([count], rng))
     best = SampledFit(None, sample.rows.positions, np.inf, np.inf)
-    # Beyond a tail quantile the curvature is hard to know, so a refit must confirm.
-    n_met, n_looks = 0, 2 if loss.p == 1 and options.n_top_ups != 0 else 1
+    is_kinked = loss.p < _KINKED_BELOW
+    n_met, n_looks = 0, 2 if is_kinked and options.n_top_ups != 0 else 1
     for n_refits in itertools.count():
         model, is_trusted = fit(sample), size >= _FEWEST_TO_TRUST * rank
         if size >= n_eligible:
@@ -81,10 +86,12 @@ def fit_with_top_ups(
         with borrowed_threads():
             lottery = _lottery(_counts(size, rank, loss), rng)
             review = _Review(population, sample, describe(model), lottery, not n_refits)
+            before, bulk = best.value, review.local.bulk_share()
             if best.model is None or review.improves_on(best):
                 best = review.of(model, sample)
-            goal = _GOOD_ENOUGH * review.local.bulk_share()
-            is_good = options.n_top_ups is None and best.excess <= goal
+            is_good = options.n_top_ups is None and best.excess <= _GOOD_ENOUGH * bulk
+            if is_kinked and best.excess:
+                is_good &= before <= best.value * (1 + _SMALL_GAIN * bulk)
             is_done = is_good or n_refits >= n_planned
             if limit is not None:
                 is_met = is_trusted and best.excess <= _MARGIN * limit

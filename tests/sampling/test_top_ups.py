@@ -280,3 +280,14 @@ def test_the_default_computes_each_partition_at_most_ten_times(flights, p):
     rows = model.fit(table[:, :-1], table[:, -1]).sample_indices_
     assert pd.Series(reads).value_counts().max() <= 10
     assert_array_equal(rows, model.fit(*flights).sample_indices_)
+
+
+@pytest.mark.parametrize(("p", "noise"), [(1.05, 0), (1, 1e-5)])
+def test_rows_clumped_on_a_poor_fit_do_not_end_the_top_ups(p, noise):
+    rng = np.random.default_rng(0)
+    table = rng.integers(2, size=(9000, 3))
+    y = rng.integers(10, size=9000) + table[:, 0] + noise * rng.normal(size=9000)
+    least = objective(LpRegressor(p).fit(table, y), table, y)
+    for seed in range(20):
+        model = LewisRegressor(p=p, n_samples=1500, random_state=seed).fit(table, y)
+        assert objective(model.estimator_, table, y) < least * (1 + 1e-3)
