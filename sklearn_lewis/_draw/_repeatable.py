@@ -8,9 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._rows import (
-    largest,
-)
+from .._rows import largest
 from .._types import Indices, Values, Vector
 
 
