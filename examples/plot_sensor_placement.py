@@ -136,7 +136,10 @@ def as_numbers(cells: pd.DataFrame, decimal: str | None) -> tuple[pd.DataFrame, 
     best, *other = (found[mark] for mark in marks)
     for line, name in cells[~np.isfinite(best)].stack().dropna().index:
         text = cells.loc[line, name]
-        raise ValueError(f"line {line} has {text!r} in {name}, which is no number.")
+        problem = f"line {line} has {text!r} in {name}, which is no number"
+        if any(np.isfinite(as_number(text, mark)) for mark in ".,"):
+            problem += f" if {marks[0]!r} is the decimal mark. Use one mark throughout"
+        raise ValueError(f"{problem}.")
     if other and other[0].notna().all(axis=None) and not best.equals(other[0]):
         text = cells[best != other[0]].stack().dropna().iloc[0]
         raise ValueError(

@@ -66,7 +66,7 @@ REFUSED = {
     "line 2 has 6 fields, not 4": HEADER + BODY.replace(".", ","),
     "line 4 has 'n/a' in c1": CLEAN.replace("0.5", "n/a"),
     "line 5 has '' in c2": CLEAN.replace("7.75", ""),
-    "line 5 has '7.75' in c2": GERMAN.replace("7,75", "7.75"),
+    "line 5 has '7.75' in c2, .* if ',' is the": GERMAN.replace("7,75", "7.75"),
     "line 3 has '' as its sensor": CLEAN.replace("Süd,h", ",h"),
     "line 3 has '\"' as its sensor": CLEAN.replace("Süd,h", '"""",h'),
     "line 6 has 'Total' as its sensor": CLEAN + "Total,,1,2\n",
@@ -126,6 +126,11 @@ def test_what_is_wrong_or_ambiguous_is_named(read, cause):
 @pytest.mark.parametrize(("decimal", "value"), [(",", 1.234), (".", 1234)])
 def test_the_decimal_mark_can_be_given(read, decimal, value):
     assert_array_equal(read("id;c1\na;1,234\n", decimal=decimal)[0], [[value]])
+
+
+def test_a_given_decimal_mark_that_does_not_suit_is_named(read):
+    with pytest.raises(ValueError, match=r"'1,5' in c1, .* if '\.' is the decimal"):
+        read(GERMAN, decimal=".")
 
 
 def test_the_column_of_the_sensors_can_be_given(read):
