@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from ._input import Data, check_scored
-from ._types import Values
+from ._types import Matrix, Values
 
 
 class PairedRegressorMixin(RegressorMixin):
@@ -58,3 +59,17 @@ class PairedRegressorMixin(RegressorMixin):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+
+def stacked_coefficients(model: Any, data: Data) -> Matrix:
+    """Return `coef_` and `intercept_` with one row per column of ``[X, 1]``.
+
+    They may have been set by hand, and then no fit has recorded the number of columns.
+    """
+    slopes = np.asarray(model.coef_, dtype=np.float64).T
+    if len(slopes) != data.X.shape[1]:
+        raise ValueError(
+            f"X has {data.X.shape[1]} features, but coef_ has {len(slopes)}."
+        )
+    intercepts = np.broadcast_to(model.intercept_, (1, *slopes.shape[1:]))
+    return np.concatenate([slopes, intercepts])

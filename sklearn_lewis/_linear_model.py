@@ -3,10 +3,9 @@
 from dataclasses import replace
 from typing import Any, Self
 
-import numpy as np
 from sklearn.base import BaseEstimator
 
-from ._base import PairedRegressorMixin
+from ._base import PairedRegressorMixin, stacked_coefficients
 from ._callbacks import CallbackMixin, fit_progress, with_callbacks
 from ._input import (
     Data,
@@ -67,11 +66,11 @@ class LpRegressor(CallbackMixin, PairedRegressorMixin, BaseEstimator):
         The constant term, or 0.0 without ``fit_intercept``.
     dual_gap_ : float
         A proven bound on ``norm / best norm - 1``, where the norm is the p-th root of
-        the loss. It is 0 if the residuals are within the rounding of ``y``. For
-        a gap above ``tol``, see :ref:`warnings`.
+        the loss. It is 0 only if each residual is within the rounding of ``y``. For a
+        gap above ``tol``, see :ref:`warnings`.
     rank_ : int
-        The numerical rank of ``[X, 1]``, or of ``X`` without ``fit_intercept``. Below
-        the number of those columns, some of them depend on the others.
+        The numerical rank of ``[X, 1]``, or of ``X`` without ``fit_intercept``, judged
+        in float64. Below the number of those columns, some depend on the others.
     n_iter_ : int
         The iterations over all rows: Newton steps, or at ``p=1`` and ``p=inf`` rounds
         of a working set.
@@ -162,12 +161,7 @@ class LpRegressor(CallbackMixin, PairedRegressorMixin, BaseEstimator):
                 fit = fit_lp(rows, loss, tol, max_iter, progress)
             check_coefficients(fit.coef)
             if not (fit.converged or progress.was_stopped):
-                advice = "Raise max_iter" if fit.was_cut_short else "Rescale X and y"
-                warn_unconverged(
-                    f"LpRegressor at p={loss.p:g} proved a gap of {fit.gap:.1e} after "
-                    f"{fit.n_iter} iterations, above tol={tol:g}. {advice}, or raise "
-                    "tol."
-                )
+                warn_unconverged(f"LpRegressor at p={loss.p:g} {fit.shortfall(tol)}")
             proof = {"dual_gap_": fit.gap, "rank_": fit.rank, "n_iter_": fit.n_iter}
             store_fit(
                 self, attributes(fit.coef), proof, _has_groups=data.labels is not None
@@ -181,6 +175,6 @@ class LpRegressor(CallbackMixin, PairedRegressorMixin, BaseEstimator):
 
 def linear_prediction(model: LpRegressor, data: Data) -> Any:
     """Predict for rows that have been checked."""
-    coef = np.append(model.coef_, model.intercept_)
+    coef = stacked_coefficients(model, data)
     with borrowed_threads():
         return data.rows(intercept=True).map(lambda chunk: chunk.times(coef))

@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.metrics import d2_pinball_score
 
-from ._base import PairedRegressorMixin
+from ._base import PairedRegressorMixin, stacked_coefficients
 from ._callbacks import CallbackMixin, fit_progress, with_callbacks
 from ._input import (
     Data,
@@ -59,8 +59,9 @@ class QuantileRegressor(CallbackMixin, PairedRegressorMixin, BaseEstimator):
     intercept_ : float or ndarray of shape (n_quantiles,)
         The constant term, or 0 without ``fit_intercept``.
     dual_gap_ : float or ndarray of shape (n_quantiles,)
-        A proven bound on ``objective / best objective - 1``. It is NaN if ``linprog``
-        was used and gave nothing to prove it with, as for ``alpha=0``.
+        A proven bound on ``objective / best objective - 1``; see :ref:`warnings`. It is
+        NaN, with a warning, if ``linprog`` fitted over 2,000 columns and gave nothing
+        to prove it with, as for ``alpha=0``.
     n_iter_ : int or ndarray of shape (n_quantiles,)
         The rounds over all rows, or the iterations of ``linprog``.
     n_features_in_ : int
@@ -137,10 +138,14 @@ class QuantileRegressor(CallbackMixin, PairedRegressorMixin, BaseEstimator):
             store_fit(self, describe_features(X, data), found, _quantiles=quantiles)
         return self
 
+    def _fitted_quantiles(self) -> Any:
+        """Return those of the fit, or of the parameter if `coef_` was set by hand."""
+        return getattr(self, "_quantiles", None) or check_quantiles(self.quantile)
+
     def _predict(self, X: Any) -> tuple[Data, Values]:
         data = check_features(self, X)
-        coef = np.append(self.coef_.T, [self.intercept_], axis=0)
-        ranks = np.argsort(np.argsort(self._quantiles, kind="stable"))
+        coef = stacked_coefficients(self, data)
+        ranks = np.argsort(np.argsort(self._fitted_quantiles(), kind="stable"))
         is_sorted = coef.ndim == 2 and self.sort_quantiles
 
         def on_chunk(chunk: Chunk) -> Matrix:
@@ -173,6 +178,8 @@ class QuantileRegressor(CallbackMixin, PairedRegressorMixin, BaseEstimator):
         predictions, y, weights = check_scored(self.predict(X), y, sample_weight)
         scores = [
             d2_pinball_score(y, column, sample_weight=weights, alpha=quantile)
-            for column, quantile in zip(predictions.T, self._quantiles, strict=True)
+            for column, quantile in zip(
+                predictions.T, self._fitted_quantiles(), strict=True
+            )
         ]
         return float(np.mean(scores))

@@ -20,8 +20,15 @@ ROUNDOFF = 2.0**-53
 TINY = float(np.finfo(np.float64).tiny)
 LOG_RANGE = 745.0  # No float above 0 has a logarithm of a larger size.
 
-# A residual within this share of the size of its terms is taken to be 0.
+# A residual within this share of the size of y may be rounding, and so taken to be 0.
 RESIDUAL_NOISE = 1e3 * ROUNDOFF
+
+# A residual in plain float64 is blurred by this share of the size of its terms.
+TERM_NOISE = 4 * ROUNDOFF
+
+# A fit that may be further than this from the best one always gets a warning, unless
+# the user's own tolerance allows it.
+NEGLIGIBLE_GAP = 1e-6
 
 # A floor on powers, beside a largest of 1. It keeps slow subnormal numbers away.
 LEAST_POWER = 1e-200

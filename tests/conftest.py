@@ -1,6 +1,9 @@
 import pytest
 
 from examples.benchmarks.flights import design_matrix
+from sklearn_lewis._regression import _solve as fits
+from sklearn_lewis._sparse import _find
+from sklearn_lewis._weights import _solve as weights
 from sklearn_lewis.datasets import load_flights
 
 
@@ -14,3 +17,20 @@ def flights(flights_frame):
     X, y = design_matrix(flights_frame)
     X.flags.writeable = y.flags.writeable = False
     return X, y
+
+
+@pytest.fixture
+def never_dense(monkeypatch):
+    """Fail a call that whitens its rows."""
+
+    def refuse(*arguments, **options):
+        raise AssertionError("The rows were made dense.")
+
+    monkeypatch.setattr(fits, "make_dense_problem", refuse)
+    monkeypatch.setattr(weights, "solve", refuse)
+
+
+@pytest.fixture
+def any_size(monkeypatch):
+    """Keep tables sparse that are small enough for a slow reference."""
+    monkeypatch.setattr(_find, "_is_mostly_zeros", lambda rows: True)

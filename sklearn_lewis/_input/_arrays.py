@@ -25,10 +25,11 @@ _SPARSE_SHARE = 1 / 8
 
 def as_matrix(
     X: Any, name: str = "X", min_rows: int = 1
-) -> tuple[Any, Vector, list[Any]]:
+) -> tuple[Any, Vector, list[Any], list[Any] | None]:
     """Return a finite array, or a CSR matrix of floats with no repeated entry.
 
-    With it come each column's machine epsilon, and the names of unordered categories.
+    With it come each column's machine epsilon, the names of unordered categories, and
+    the names of all columns if it is a frame.
     """
     names, precision, categorical = None, None, []
     if is_frame(X):
@@ -54,7 +55,7 @@ def as_matrix(
     _check_finite(X, name, names)
     if precision is None:
         precision = np.full(X.shape[1], _precision(X.dtype))
-    return X, precision, categorical
+    return X, precision, categorical, names
 
 
 def _precision(dtype: np.dtype) -> float:

@@ -62,7 +62,7 @@ def _read(arguments: dict[str, Any], compute: bool = False) -> Data:
 def _check_in_memory(
     name: str, given: Any, y: Any = None, weights: Any = None, groups: Any = None
 ) -> Data:
-    X, precision, categorical = as_matrix(given, name)
+    X, precision, categorical, names = as_matrix(given, name)
     n_rows = X.shape[0]
     labels, codes = None, None
     if y is not None:
@@ -77,12 +77,14 @@ def _check_in_memory(
         check_length("groups", len(groups), n_rows, name)
         labels, codes = encode_labels(groups)
     frame = given if is_frame(given) else None
-    return Data(X, precision, y, weights, codes, labels, categorical, frame)
+    return Data(
+        X, precision, y, weights, codes, labels, categorical, frame, names=names
+    )
 
 
-def checked_matrix(X: Any) -> tuple[Any, Vector]:
-    """Return rows in memory as an array or as CSR, and each column's precision."""
-    return as_matrix(X)[:2]
+def checked_matrix(X: Any) -> Any:
+    """Return rows in memory as an array or as CSR."""
+    return as_matrix(X)[0]
 
 
 def check_vector(data: Any, name: str) -> Vector:

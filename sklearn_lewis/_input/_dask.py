@@ -173,6 +173,7 @@ def check_dask(
         arrays["sample_weight"],
         arrays["groups"],
         labels,
+        names=names or None,
         categorical=features.found[0].detail[1],
         frame=features.array(as_given=True) if names else None,
         partition_rows=features.all_sizes,

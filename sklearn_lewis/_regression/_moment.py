@@ -25,6 +25,13 @@ _MILD_ROUNDING = 2e-13
 
 _LARGEST_SINGULAR = 1.3  # Of Y, in a whitened problem.
 
+# A term of Y'u rounds with its row's factor, as a product, and as the last block is
+# added. A product with extra bits rounds its result twice more.
+_TERM_ROUNDINGS = 5
+
+# Covers the terms of second order, and the rounding in working out the bound itself.
+_SECOND_ORDER = 1.01
+
 
 def _blocked_sum(u: Vector, Y: Matrix) -> Vector:
     count = len(u) // _SUM_BLOCK
@@ -66,9 +73,12 @@ def _sparse_bound(
     stack, count = np.array(parts), len(parts)
     sums = precise_inner(stack, np.ones((count, 1)))[:, 0]
     lost = lost + ROUNDOFF * inner_roundings(count) * column_norms(stack) * count**0.5
-    errors = basis.moment(lost + (2 * len(sums) + 8) * ROUNDOFF * np.abs(sums), np.abs)
-    error = 1.01 * basis.factor.bound_length(errors)
-    return basis.factor.bound_length(np.abs(basis.moment(sums))) + error, error
+    # `moment` takes a sum through two products with matrices, and `dense_map` was made
+    # by two. The sum itself, a division, an addition and a subtraction round once each.
+    errors = basis.moment(lost + (4 * len(sums) + 4) * ROUNDOFF * np.abs(sums), np.abs)
+    error = basis.factor.bound_length(errors)
+    moment = basis.factor.bound_length(np.abs(basis.moment(sums)))
+    return _SECOND_ORDER * (moment + error), _SECOND_ORDER * error
 
 
 def moment_sums(basis: Basis | SparseBasis, chunk: Chunk, u: Vector) -> Any:
@@ -91,15 +101,18 @@ def moment_bound(
     if isinstance(basis, SparseBasis):
         return _sparse_bound(basis, *sums)
     size = rows.layout.chunk_rows
-    depth = rows.n_merges(size) + 8
+    depth = rows.n_merges(size) + _TERM_ROUNDINGS
     if basis.is_precise:
-        sum_error = depth * ROUNDOFF + precise_product_error(size)
+        # Balancing doubles the largest term at most, and each column errs by that.
+        sum_error = depth * ROUNDOFF + 2 * basis.rank**0.5 * precise_product_error(size)
     else:
         sum_error = (depth + _SUM_BLOCK + size // _SUM_BLOCK) * ROUNDOFF
     if _is_mild(basis):
         moment, terms = sums[0] @ basis.head, sums[1] @ np.abs(basis.head)
         error = (sum_error + basis.n_terms * ROUNDOFF) * float(np.linalg.norm(terms))
-    else:
+    else:  # The terms are at most |Y| |u|, in the Frobenius norm of Y.
         moment, terms = sums[0], _LARGEST_SINGULAR * basis.rank**0.5 * dual_length
         error = (basis.rounding + sum_error) * terms
-    return float(np.linalg.norm(moment)) + error, error
+    return _SECOND_ORDER * (
+        float(np.linalg.norm(moment)) + error
+    ), _SECOND_ORDER * error

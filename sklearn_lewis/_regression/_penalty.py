@@ -10,13 +10,15 @@ from scipy import sparse
 
 from .._rows import Chunk, Table, is_dask
 from .._sparse import as_array, join_rows, with_ones
-from .._types import ROUNDOFF
+from .._types import ROUNDOFF, Indices
 
 
-def penalised(table: Table, alpha: float, intercept: bool) -> Table:
+def penalised(table: Table, alpha: float, intercept: bool) -> tuple[Table, Indices]:
     """Return a table whose pinball loss is the total weight times the objective.
 
-    It has a column for the intercept, since the added rows have none.
+    It has a column for the intercept, since the added rows have none. With it come the
+    columns whose penalty was capped. Their coefficients must be set to 0, which is best
+    under either penalty, for the two objectives to agree.
     """
     total, n_features = table.total_weight("sum"), table.X.shape[1]
     largest = table.rows().reduce(Chunk.largest_entries, combine=np.maximum)
@@ -34,7 +36,10 @@ def penalised(table: Table, alpha: float, intercept: bool) -> Table:
         "sample_weight": (table.row_weights(), np.tile(weights, 2)),
     }
     precision = np.append(table.precision, [2 * ROUNDOFF] * intercept)
-    return Table(precision=precision, **{k: _below(*pair) for k, pair in parts.items()})
+    names = [*table.column_names, *["intercept"] * intercept]
+    joined = {name: _below(*pair) for name, pair in parts.items()}
+    capped = np.flatnonzero(alpha / sizes > 2)
+    return Table(precision=precision, names=names, **joined), capped
 
 
 def _with_ones(X: Any) -> Any:

@@ -7,16 +7,25 @@ from typing import Any
 import numpy as np
 
 from .._rows import (
+    MOST_DENSE_COLUMNS,
     Basis,
     Chunk,
+    Dropped,
     Gathered,
+    Remainders,
     Rows,
-    find_basis,
     gather,
     persist_on_cluster,
+    resolve_basis,
     symmetric_power,
 )
-from .._sparse import Factor, SparseBasis, SplitMatrix, find_sparse_basis
+from .._sparse import (
+    GRAM_TERM_ROUNDINGS,
+    Factor,
+    SparseBasis,
+    SplitMatrix,
+    resolve_sparse_basis,
+)
 from .._types import ROUNDOFF, Indices, Matrix, Values, Vector
 from ._loss import Loss
 
@@ -53,6 +62,7 @@ class FitProblem:
     loss: Loss
     tol: float
     is_whitened: bool = True  # Whether the singular values of Y are within [0.7, 1.3].
+    dropped: Dropped | None = None  # The directions that the basis leaves out.
     _found: dict[str, Any] = field(default_factory=dict)  # Shared by all its losses.
 
     @property
@@ -63,8 +73,22 @@ class FitProblem:
     def is_quantile(self) -> bool:
         return self.loss.p == 1 and self.rows.layout.group_sizes is None
 
+    @property
+    def remainders(self) -> Remainders | None:
+        """What is left of the dropped directions, unless they are exactly zero."""
+        if "remainders" not in self._found:
+            self._found["remainders"] = self.dropped and self.dropped.remainders()
+        return self._found["remainders"]
+
     def precise(self) -> "FitProblem":
         return replace(self, basis=self.basis.precise())
+
+    def most_precise(self) -> "FitProblem":
+        """Return the problem with extra bits in ``Y`` too, for a solver's last try."""
+        basis = self.basis.precise()
+        if isinstance(basis, SparseBasis):
+            basis = basis.without_cancellation()
+        return replace(self, basis=basis)
 
     def norms(self, coef: Vector) -> Values:
         """Return the norm of the residual of each row or group."""
@@ -117,18 +141,24 @@ def _gather_sparse(
 def make_sparse_problem(rows: Rows, loss: Loss, tol: float) -> FitProblem | None:
     """Return the problem in a sparse basis, if there is one that allows a proof."""
     n_columns = rows.layout.n_columns - 1
-    found = find_sparse_basis(rows, n_columns, by_unit=loss.p != 2)
+    found = resolve_sparse_basis(rows, n_columns, by_unit=loss.p != 2)
     if found is None:
         return None
-    rows, basis = found
+    rows, basis, dropped = found
     metric = Factor(rows.reduce(lambda chunk: basis.rows(chunk).gram()))
     size = rows.layout.chunk_rows
-    mismatch = metric.mismatch(size + rows.n_merges(size) + 8, basis.n_terms)
+    mismatch = metric.mismatch(
+        size + rows.n_merges(size) + GRAM_TERM_ROUNDINGS, basis.n_terms
+    )
     # The exact rows differ from the computed ones, on which that was measured.
-    moved = np.sqrt(metric.gram.diagonal()) @ basis.row_errors(metric.reach)
-    if not mismatch + 3 * moved < 0.4:
+    moved = basis.total_error(metric)
+    # `most_precise` may move them as far again. The singular values are then within
+    # sqrt(1 +- mismatch) +- 2 moved, which this keeps between 0.7 and 1.3.
+    is_whitened = bool(mismatch + 3 * moved < 0.4)
+    if not is_whitened and rows.layout.n_columns <= MOST_DENSE_COLUMNS:
         return None
-    return FitProblem(rows, replace(basis, metric=metric), loss, tol)
+    basis = replace(basis, metric=metric)
+    return FitProblem(rows, basis, loss, tol, is_whitened, dropped)
 
 
 def make_dense_problem(rows: Rows, loss: Loss, tol: float) -> FitProblem:
@@ -137,7 +167,7 @@ def make_dense_problem(rows: Rows, loss: Loss, tol: float) -> FitProblem:
     `prove_gap` needs singular values in [0.7, 1.3]. They are measured, unless the last
     Gram matrix was well conditioned and the rows round by too little to matter.
     """
-    basis = find_basis(rows.without_target())
+    basis, dropped = resolve_basis(rows.without_target())
     head = np.vstack([basis.head, np.zeros(basis.rank)])
     basis = Basis(head, np.column_stack([basis.inverse, np.zeros(basis.rank)]))
     is_whitened = not basis.rank or not (rows.layout.is_scaled or basis.rounding > 1e-9)
@@ -149,4 +179,4 @@ def make_dense_problem(rows: Rows, loss: Loss, tol: float) -> FitProblem:
         if not (is_whitened := 0.6 < least <= most < 1.5):
             basis = basis.then(symmetric_power(gram, -1 / 2))
             is_whitened = least > 1e-6 * most and basis.rounding < 1e-9
-    return FitProblem(rows, basis.rounding_below(tol), loss, tol, is_whitened)
+    return FitProblem(rows, basis.rounding_below(tol), loss, tol, is_whitened, dropped)

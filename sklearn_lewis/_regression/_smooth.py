@@ -125,7 +125,7 @@ def _descend(
 
         blur = _NOISE_MARGIN * noise
         is_noise = basis.length(step) <= blur * layout.n_units**0.5
-        is_noise |= decrement <= max(p * (blur / point.top) ** 2, 1e-24)
+        is_noise |= decrement <= max(p * min(blur / point.top, 1) ** 2, 1e-24)
         n_stalls = 0 if is_fading else n_stalls + is_noise
         if is_ready:  # Still here, so the proof asks for more.
             if is_stuck and is_sharpest:

@@ -9,10 +9,13 @@ import numpy as np
 from .._progress import SILENT, Progress
 from .._rows import Basis, Rows
 from .._sparse import SparseBasis, is_worth_making_dense
-from .._types import ROUNDOFF, Vector
+from .._types import NEGLIGIBLE_GAP, ROUNDOFF, Vector
 from ._duality import GapProof, prove_gap
+from ._exact_fit import is_exact_fit
 from ._loss import Loss
+from ._lost_directions import lost_columns
 from ._minimax import minimax_regression
+from ._norms import lp_norm
 from ._pilot import pilot_fit
 from ._problem import (
     FitProblem,
@@ -32,6 +35,9 @@ _MOST_REFUSALS = 6
 # Dense rows would prove little more than this, as each row adds to the rounding.
 _LEAST_GAP_PER_ROW = 8 * ROUNDOFF
 
+# Coefficients whose terms are a few times the size of y round by this much of it.
+_TARGET_ROUNDINGS = 16
+
 
 @dataclass(frozen=True)
 class Fit:
@@ -39,8 +45,31 @@ class Fit:
     rank: int
     n_iter: int
     gap: float
-    converged: bool
+    converged: bool  # Whether the gap is within the tolerance, or the rounding of y.
     was_cut_short: bool = False
+    is_at_floor: bool = False  # Whether rounding the coefficients explains the gap.
+    lost_columns: str = ""  # Names those of a direction that float64 cannot resolve.
+
+    def shortfall(self, tol: float, can_raise_tol: bool = True) -> str:
+        """Say what was proven and what to change, for a fit that did not converge."""
+        if self.lost_columns:
+            return (
+                f"has no proven gap. The columns {self.lost_columns} depend on each "
+                "other but for their last digits, which float64 coefficients cannot "
+                "use, and the best fit may need those. Centre the columns, before any "
+                "powers are taken, or drop one if they are meant to be dependent."
+            )
+        advice = "Raise max_iter" if self.was_cut_short else "Centre and scale X and y"
+        if self.is_at_floor:
+            advice = (
+                "The residuals are so small beside y, or beside the terms of the "
+                "predictions, that float64 coefficients cannot hold the best fit. "
+                "Unless y is a function of X, centre both and look for huge values"
+            )
+        return (
+            f"proved a gap of {self.gap:.1e} after {self.n_iter} iterations, above "
+            f"tol={tol:g}. {advice}{', or raise tol' * can_raise_tol}."
+        )
 
 
 def fit_lp(
@@ -66,7 +95,8 @@ def fit_losses(
     Each starts from the fits of its neighbours.
     """
     progress.begin()
-    max_iter = max_iter or _DEFAULT_MAX_ITER
+    # Any direction that coefficients can hold lowers the loss, float32's rounding too.
+    rows, max_iter = rows.as_float64(), max_iter or _DEFAULT_MAX_ITER
     dense = functools.cache(lambda: make_dense_problem(rows, losses[0], tol))
     shared = make_sparse_problem(rows, losses[0], tol) or dense()
     cold, fits = Start.of(shared), dict[float, Fit]()
@@ -87,12 +117,50 @@ def fit_losses(
 def _fit(
     problem: FitProblem, start: Start, n_iter: int, max_iter: int, progress: Progress
 ) -> Fit:
-    """Run the solver, and again with extra bits if its fit cannot be proven."""
-    rank, coef = problem.rank, start.coef
-    if start.is_exact:
-        progress.end(n_iter + 1, 0.0, _unscaled(coef))
-        return Fit(_unscaled(coef), rank, n_iter + 1, 0.0, converged=True)
+    """Solve, and judge the proof against the tolerance and the whole table."""
+    if start.is_exact and _stays_exact(problem, start.coef):
+        progress.end(n_iter + 1, 0.0, _unscaled(start.coef))
+        return Fit(_unscaled(start.coef), problem.rank, n_iter + 1, 0.0, converged=True)
+    proof, coef, n_iter, was_cut_short = _solve(
+        problem, start, n_iter, max_iter, progress
+    )
+    gap, tol = proof.gap, problem.tol
+    converged = gap <= tol or _is_rounding_of_y(problem, coef, gap)
+    is_near_floor = gap <= tol + 4 * proof.floor and not was_cut_short
+    is_at_floor = is_near_floor or proof.floor >= 1
+    fit = Fit(
+        _unscaled(coef),
+        problem.rank,
+        n_iter,
+        gap,
+        converged,
+        was_cut_short,
+        is_at_floor,
+    )
+    if gap and len(lost := lost_columns(problem, coef)):
+        names = problem.rows.layout.names.describe(lost)
+        return replace(fit, gap=np.inf, converged=False, lost_columns=names)
+    return fit
 
+
+def _is_rounding_of_y(problem: FitProblem, coef: Vector, gap: float) -> bool:
+    """Say whether a gap is negligible, and no more than the last bits of y can make."""
+    if gap > NEGLIGIBLE_GAP:
+        return False
+    only_y = np.append(np.zeros(len(coef) - 1), coef[-1])
+    norm, target = (lp_norm(problem.norms(c), problem.loss.p) for c in (coef, only_y))
+    return (gap - problem.tol) * norm <= _TARGET_ROUNDINGS * ROUNDOFF * target
+
+
+def _solve(
+    problem: FitProblem, start: Start, n_iter: int, max_iter: int, progress: Progress
+) -> tuple[GapProof, Vector, int, bool]:
+    """Run the solver, and again with extra bits if its fit cannot be proven.
+
+    Returns the best proof, its coefficients, the count of iterations, and whether the
+    limit on those or a callback ended the run.
+    """
+    coef = start.coef
     best, is_warm = (GapProof(np.inf), coef), False
     while True:
         is_last_try, n_refusals = problem.basis.is_precise, 0
@@ -107,27 +175,40 @@ def _fit(
                 proof = _prove(problem, offer)
                 if proof.gap <= best[0].gap:
                     best = (proof, offer.coef)
-                gap, floor = best[0].gap, best[0].floor
-                converged = gap <= problem.tol + floor * is_last_try
-                if converged or proof.rules_out(problem.tol):
-                    return Fit(_unscaled(best[1]), rank, n_iter, gap, converged)
+                if best[0].gap <= problem.tol or proof.rules_out(problem.tol):
+                    return *best, n_iter, False
             if must_stop:
-                return Fit(_unscaled(best[1]), rank, n_iter, gap, False, True)
+                return *best, n_iter, True
+            floor = best[0].floor
+            if is_last_try and best[0].gap <= problem.tol + floor and n_refusals:
+                return *best, n_iter, False
             progress.begin()
             n_refusals += 1
-            is_rounding = proof.gap < 4 * (proof.rounding + floor)
+            is_rounding = proof.gap < 4 * (proof.rounding + floor) or floor >= 1
             if n_refusals >= _MOST_REFUSALS or (is_rounding and not is_last_try):
                 break
         if is_last_try:
-            return Fit(_unscaled(best[1]), rank, n_iter, best[0].gap, converged=False)
-        problem, coef, is_warm = problem.precise(), best[1], True
+            return *best, n_iter, False
+        problem, coef, is_warm = problem.most_precise(), best[1], True
 
 
 def _offers(proposal: Proposal) -> Iterator[Proposal]:
     for coef in proposal.vertices() if proposal.is_ready else ():
         if coef is not None:
-            yield replace(proposal, coef=coef)
-    yield proposal
+            yield replace(proposal, coef=_as_returned(coef))
+    yield replace(proposal, coef=_as_returned(proposal.coef))
+
+
+def _as_returned(coef: Vector) -> Vector:
+    """Lose the bits that underflow when the scale of the target is taken out."""
+    returned = np.append(-_unscaled(coef), 1) * coef[-1]
+    return returned if np.isfinite(returned).all() else coef
+
+
+def _stays_exact(problem: FitProblem, coef: Vector) -> bool:
+    if np.array_equal(returned := _as_returned(coef), coef):
+        return True
+    return is_exact_fit(problem.rows, returned, problem.basis.n_terms)
 
 
 def _prove(problem: FitProblem, proposal: Proposal) -> GapProof:

@@ -2,33 +2,42 @@
 
 from ._basis import Basis, symmetric_power
 from ._chunk import Chunk
+from ._dropped import Dropped, Remainders, probe_amounts
 from ._gather import WORKSPACE_FLOATS, Gathered, gather, group_spectra
 from ._interface import Layout, Rows
 from ._largest import largest
 from ._lazy import is_dask, merge_on_workers, persist, persist_on_cluster
 from ._memory import MemoryRows
+from ._names import listed
 from ._product import (
     SMALL_PRODUCT,
     THREADED_PRODUCT,
     gram_matrix,
+    plain_sum_error,
     precise_product,
     precise_product_error,
+    precise_sparse_product_error,
     thin_product,
     weighted_gram,
 )
 from ._rank import (
     MOST_DENSE_COLUMNS,
     TooWideError,
-    above_noise,
+    above_stored_rounding,
     check_dense_width,
     column_noise,
     column_scales,
     exact_scales,
     find_basis,
+    in_echelon_form,
+    resolution,
+    resolve_basis,
 )
+from ._rounding import typical_entries, without_traces
 from ._table import Table
 from ._threads import borrowed_threads, ordered_map
 from ._values import (
+    VALUES_BLOCK,
     add,
     concatenate,
     map_values,

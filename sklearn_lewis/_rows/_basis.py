@@ -7,7 +7,12 @@ import numpy as np
 
 from .._types import ROUNDOFF, Indices, Matrix, Vector
 from ._chunk import Chunk
-from ._product import gram_matrix, precise_product, precise_product_error
+from ._product import (
+    gram_matrix,
+    plain_sum_error,
+    precise_product,
+    precise_product_error,
+)
 
 # Eigenvalues of a computed Gram matrix below this share of the largest are noise.
 _EIGENVALUE_FLOOR = 1e-13
@@ -105,8 +110,10 @@ class Basis:
     def residual_rounding(self) -> float:
         """Bound the error of `residual`, as a share of the size of its terms."""
         if self.is_precise:
-            return 4 * precise_product_error(self.n_terms)
-        return (self.n_terms + 8) * ROUNDOFF
+            # Balanced, each coefficient is from 1/2 to 1 in size. So the largest entry
+            # of a row is at most twice its largest term.
+            return 2 * precise_product_error(self.n_terms)
+        return plain_sum_error(self.n_terms)
 
     def term_size(self, coef: Vector) -> float:
         """Return about the norm, over all rows, of the terms of their residuals."""
@@ -148,10 +155,13 @@ class Basis:
             # |error| <= n u |x| |head|, and |x| <= |y| |inverse|.
             growth = _norm_bound(np.abs(self.inverse) @ np.abs(self.head))
             return n_columns * ROUNDOFF * growth
+        # The largest entry of a balanced row is at most 2 |x * balance|, and each of
+        # the rank entries of the product errs by a share of that.
         balance = np.abs(self.head).max(axis=1)
         condition = 2 * np.sqrt(self.rank) * np.linalg.norm(self.inverse * balance)
         first = (
             precise_product_error(n_columns) * condition * _norm_bound(abs(self.tail))
         )
+        # That product is rounded twice, and rank times in the product with the tail.
         growth = _norm_bound(np.abs(np.linalg.inv(self.tail)) @ np.abs(self.tail))
         return float(first + (self.rank + 2) * ROUNDOFF * growth)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from .._types import Indices, Matrix, Vector
-from ._product import thin_product
+from ._product import precise_product, precise_sparse_product, thin_product
 
 _CONVERTED_FLOATS = 2_000_000  # Of a dense array, at a time.
 
@@ -93,6 +93,13 @@ class Chunk:
         """Return the columns that follow ``X``."""
         return replace(self, X=np.empty((len(self), 1), order="F")[:, :0]).dense()
 
+    def matrix(self) -> Any:
+        """Return ``[X, 1, y]`` as float64, and as CSR if ``X`` is. Never write it."""
+        if not sparse.issparse(self.X):
+            return self.dense()
+        parts = [self.as_sparse().X, sparse.csr_array(self.added())]
+        return sparse.csr_array(sparse.hstack(parts, format="csr"))
+
     def remember(self, name: str, source: Any, compute: Callable[[], Any]) -> Any:
         """Return ``compute()``, once for as long as ``source`` is the same object."""
         if self._memory.get(name, (None,))[0] is not source:
@@ -110,6 +117,12 @@ class Chunk:
         if self.y is not None and factor[-1].any():
             product += np.multiply.outer(self.y, factor[-1])
         return self._without_removed(product)
+
+    def precise_times(self, factor: Matrix) -> Matrix:
+        """Return the same for a matrix, with about 100 bits in products and sums."""
+        if sparse.issparse(self.X):
+            return precise_sparse_product(self.matrix(), factor)
+        return precise_product(self.dense(), factor)
 
     def sizes(self) -> "Chunk":
         """Return the rows of ``abs([X, 1, y])``."""

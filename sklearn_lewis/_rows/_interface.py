@@ -2,13 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 
-from .._types import Indices, Matrix, Summary, Values, Vector
+from .._types import ROUNDOFF, Indices, Matrix, Summary, Values, Vector
 from ._chunk import Chunk
+from ._names import ColumnNames
 from ._product import GRAM_BLOCK
 from ._values import add
 
@@ -28,6 +29,7 @@ class Layout:
     precision: Vector  # The machine epsilon that each column was stored with.
     group_sizes: Indices | None = None
     is_scaled: bool = False
+    names: ColumnNames = field(default_factory=ColumnNames)
     sparse_chunk_rows: int | None = None  # Set by `Rows.in_sparse_chunks`.
 
     @property
@@ -134,6 +136,12 @@ class Rows(ABC):
         """
         rows: Any = self
         return replace(rows, layout=replace(self.layout, sparse_chunk_rows=size))
+
+    def as_float64(self) -> Self:
+        """Return the same rows, to be judged as if they were stored as float64."""
+        rows: Any = self
+        precision = np.full(self.layout.n_columns, 2 * ROUNDOFF)
+        return replace(rows, layout=replace(self.layout, precision=precision))
 
     def unit_sums(
         self, function: Callable[[Chunk], Matrix], width: int | None = None

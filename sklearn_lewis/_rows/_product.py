@@ -1,6 +1,9 @@
 """Products of tall, thin matrices: fast ones, and one that survives cancellation."""
 
+from typing import Any
+
 import numpy as np
+from scipy import sparse
 
 from .._types import ROUNDOFF, Matrix, Vector
 from ._threads import ordered_map
@@ -15,6 +18,10 @@ GRAM_BLOCK = 512
 
 THREADED_PRODUCT = 5e7  # Operations. Below this, threads cost more than they gain.
 _CACHED_FLOATS = 100_000
+
+# Keeps the leading 26 bits of a float. Its product with another such part, or with the
+# 27 bits that another leaves, is exact.
+_LEADING_BITS = ~np.int64(2**27 - 1)
 
 
 def thin_product(tall: Matrix, small: Matrix) -> Matrix:
@@ -53,6 +60,15 @@ def weighted_gram(Y: Matrix, weights: Vector) -> Matrix:
     threaded = Y.size * Y.shape[1] > THREADED_PRODUCT
     parts = ordered_map(on_block, range(0, len(Y), size), threaded=threaded)
     return sum(parts, np.zeros((Y.shape[1], Y.shape[1])))
+
+
+def plain_sum_error(n_terms: int) -> float:
+    """Bound the rounding of a sum of products, as a share of the size of its terms.
+
+    Each term rounds once as a product and at most ``n_terms - 1`` times in the sum. One
+    more rounding covers the second order, for fewer than ten million terms.
+    """
+    return (n_terms + 1) * ROUNDOFF
 
 
 def _slice_bits(n_terms: int) -> int:
@@ -100,7 +116,49 @@ def precise_product_error(n_terms: int) -> float:
     """Bound the rounding of `precise_product`, beyond two roundings of its result.
 
     The bound is a multiple of ``max|row| * max|column|`` after the rows of ``right``
-    are balanced. Each of the 3 * n_terms small terms is below ``2**(-2 * bits)``.
+    are balanced. Scaling those two to below 1 at most doubles each, which gives the 4.
+    Then each of the ``3 * n_terms`` small terms is below ``2**(-2 * bits)``. It rounds
+    ``n_terms`` times in its own product, and 4 times as slices and products are added.
     """
     small_terms = 4 * 3 * n_terms * 2.0 ** (-2 * _slice_bits(n_terms))
     return (n_terms + 4) * ROUNDOFF * small_terms
+
+
+def _split(values: Vector) -> tuple[Vector, Vector]:
+    """Return the leading 26 bits of each number, and the rest."""
+    leading = (values.view(np.int64) & _LEADING_BITS).view(np.float64)
+    return leading, values - leading
+
+
+def precise_sparse_product(left: Any, right: Matrix) -> Matrix:
+    """Return `precise_product` for a CSR matrix of float64 on the left."""
+    lengths, ones = np.diff(left.indptr), np.ones(left.shape[1])
+    left_high, left_low = _split(left.data)
+
+    def row_sums(terms: Vector) -> Vector:
+        return sparse.csr_array((terms, left.indices, left.indptr), left.shape) @ ones
+
+    def times(column: Vector) -> Vector:
+        high, low = _split(column[left.indices])
+        exact_terms = left_high * high, left_high * low, left_low * high
+        # Rounded to the last bit of this, the terms of a row add up exactly.
+        shift = np.repeat(4 * row_sums(np.abs(exact_terms[0])), lengths)
+        rounded, rest = np.zeros(left.nnz), left_low * low
+        for terms in exact_terms:
+            on_grid = (terms + shift) - shift
+            rounded += on_grid
+            rest += terms - on_grid
+        return row_sums(rounded) + row_sums(rest)
+
+    return np.array([times(column) for column in right.T]).T
+
+
+def precise_sparse_product_error(n_terms: int) -> float:
+    """Bound the rounding of `precise_sparse_product`, beyond one of its result.
+
+    The bound is a multiple of the sum ``S`` of the sizes of a row's terms. Each entry
+    leaves three rests of at most ``5 u S`` off the grid, for the roundoff ``u``. The
+    products of the low parts add up to at most ``8 u S``. Each of all those goes
+    through ``n_terms + 3`` roundings. One more per entry covers the second order.
+    """
+    return (n_terms + 3) * (16 * n_terms + 8) * ROUNDOFF**2

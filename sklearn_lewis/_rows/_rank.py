@@ -1,19 +1,33 @@
 """The numerical rank of the rows, and a basis in which their columns are orthonormal.
 
+It is found in two steps. `resolve_basis` keeps every direction that float64 can tell
+from zero, and a regression stops there. `find_basis` goes on to drop those that are
+within the rounding of a coarser type, such as float32.
+
 Row factors play no part here, except that a factor of zero removes its row. So
 weights and repeated rows give the same rank and the same null space.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 from scipy.linalg import lapack
 
-from .._types import ROUNDOFF, SAFE_SQUARES, Matrix, Vector
+from .._types import ROUNDOFF, SAFE_SQUARES, Matrix, Values, Vector
 from ._basis import Basis
 from ._chunk import Chunk
+from ._dropped import Dropped
 from ._interface import Rows
 from ._product import gram_matrix
+from ._rounding import (
+    MOST_OF_TYPICAL_TERMS,
+    StoredRounding,
+    log_term_sums,
+    typical_norms,
+    without_traces,
+)
 
 # Solvers hold a few square matrices of this size: 10,000 features, 1 and y.
 MOST_DENSE_COLUMNS = 10_002
@@ -38,17 +52,24 @@ def check_dense_width(n_columns: int, n_levels: int = 0) -> None:
         )
 
 
-def column_noise(precision: Vector) -> Vector:
-    """Return each column's relative noise: that of its storage, or of our own work."""
-    return np.maximum(precision, 16 * ROUNDOFF)
+def resolution(n_columns: int) -> float:
+    """Return the least singular value of columns of length 1 that float64 resolves.
 
-
-def above_noise(singular: Vector, n_columns: int) -> Vector:
-    """Scale singular values of columns in units of their noise: above 1 they count.
-
-    Rounding n columns moves one by up to ``sqrt(n) / 2``, whatever the number of rows.
+    Our products and the SVD each err by a few roundings of the largest singular value,
+    which is at most ``sqrt(n_columns)``, whatever the number of rows.
     """
-    return singular / np.sqrt(n_columns)
+    return 16 * ROUNDOFF * n_columns**0.5
+
+
+def column_noise(rows: Rows, norms: Vector, n_terms: int) -> Vector:
+    """Return the norm of what is uncertain in columns of these norms.
+
+    That is their stored rounding, or the `resolution` of rows of so many terms.
+    """
+    unresolved = resolution(n_terms) * norms
+    if rows.layout.precision.max() <= resolution(n_terms):
+        return unresolved
+    return np.maximum(StoredRounding.of(rows, exact_scales(norms)).norms, unresolved)
 
 
 def exact_scales(sizes: Any) -> Any:
@@ -76,16 +97,39 @@ def _gram(rows: Rows, factor: Matrix | None = None) -> Matrix:
 
 
 def find_basis(rows: Rows) -> Basis:
-    """Return a basis of the numerical row space that makes the columns orthonormal."""
+    """Return a basis of the numerical row space that makes the columns orthonormal.
+
+    It warns if it leaves out more than the rounding of the stored entries.
+    """
+    basis, dropped = resolve_basis(rows)
+    dropped.warn_unless_rounding()
+    rotation, is_kept = above_stored_rounding(dropped, basis.head)
+    if is_kept.all():
+        return basis
+    head, scales = basis.head @ rotation, column_scales(rows)
+    units = np.where(scales, scales, 1)[:, None]
+    null = np.hstack([dropped.vectors, head[:, ~is_kept]])
+    shortest = units * _orthogonal_to(null / units, head[:, is_kept] / units)
+    return Basis(shortest, rotation[:, is_kept].T @ basis.inverse)
+
+
+def resolve_basis(rows: Rows) -> tuple[Basis, Dropped]:
+    """Return such a basis of all that float64 resolves, and what it leaves out."""
     check_dense_width(rows.layout.n_columns)
-    noise = column_noise(rows.layout.precision)
+    basis, null = _basis_and_null(rows)
+    norms = np.hypot.reduce(basis.inverse, axis=0, initial=0)
+    root = basis.inverse / np.where(norms, norms, 1)
+    return basis, Dropped(rows, null, norms, root, partial(_least_squares, rows, basis))
+
+
+def _basis_and_null(rows: Rows) -> tuple[Basis, Matrix]:
     gram = _gram(rows)
-    squares = np.diag(gram)
+    squares, no_vectors = np.diag(gram), np.empty((len(gram), 0))
     in_range = (squares > SAFE_SQUARES[0]) & (squares < SAFE_SQUARES[1])
     if in_range.all():
-        basis = _clearly_full_rank(gram, noise.max(), rows.gram_depth())
+        basis = _clearly_full_rank(gram, rows.gram_depth())
         if basis is not None:
-            return basis
+            return basis, no_vectors
 
     scales = column_scales(rows)
     used = np.flatnonzero(scales)
@@ -95,16 +139,25 @@ def find_basis(rows: Rows) -> Basis:
         gram = _gram(rows, scales)
     embedding = np.diag(scales)[:, used]
     if not used.size:
-        return Basis(embedding, embedding.T)
+        return Basis(embedding, embedding.T), no_vectors
     factor = _square_root(rows, gram[np.ix_(used, used)], embedding)
-    head, inverse = _truncate(factor, noise[used])
+    head, inverse, null = _truncate(factor)
     unscale = np.zeros_like(embedding.T)
     unscale[np.arange(len(used)), used] = 1 / scales[used]
-    return Basis(embedding @ head, inverse @ unscale)
+    return Basis(embedding @ head, inverse @ unscale), embedding @ null
 
 
-def _clearly_full_rank(gram: Matrix, noise: float, depth: int) -> Basis | None:
-    """Whiten by Cholesky where the Gram matrix alone proves that this is safe."""
+def _least_squares(rows: Rows, basis: Basis, values: Values) -> Matrix:
+    return basis.head @ rows.reduce(lambda chunk, own: basis(chunk).T @ own, values)
+
+
+def _clearly_full_rank(gram: Matrix, depth: int) -> Basis | None:
+    """Whiten by Cholesky where the Gram matrix alone proves that this is safe.
+
+    With columns of length 1, each entry of the Gram matrix rounds ``depth`` times, and
+    ``n_columns`` times more in Cholesky. Its norm errs by ``n_columns`` times that. If
+    the least eigenvalue is 100 times as large, the basis is orthonormal within 1%.
+    """
     n_columns = len(gram)
     norms = np.sqrt(np.diag(gram))
     factor, failed = lapack.dpotrf(gram / norms / norms[:, None])
@@ -112,8 +165,7 @@ def _clearly_full_rank(gram: Matrix, noise: float, depth: int) -> Basis | None:
         return None
     head = lapack.dtrtri(factor)[0]
     smallest_square = 1 / np.vdot(head, head)  # A lower bound on sigma_min ** 2.
-    rounding = (depth + n_columns) * ROUNDOFF
-    if not smallest_square > 100 * n_columns * max(rounding, noise**2):
+    if not smallest_square > 100 * n_columns * (depth + n_columns) * ROUNDOFF:
         return None
     return Basis(np.ascontiguousarray(head / norms[:, None]), factor * norms)
 
@@ -140,16 +192,60 @@ def _unit_spectrum(gram: Matrix) -> tuple[Vector, Vector, Matrix]:
     return norms, np.sqrt(np.maximum(eigenvalues, 0)), vectors
 
 
-def _truncate(factor: Matrix, noise: Vector) -> tuple[Matrix, Matrix]:
-    """Drop the directions that are within the noise of the columns."""
-    n_columns = len(factor)
-    units = np.linalg.norm(factor, axis=0) * noise
-    _, singular, right = np.linalg.svd(factor / units)
-    rank = int(np.count_nonzero(above_noise(singular, n_columns) > 1))
-    head = right[:rank].T / singular[:rank] / units[:, None]
-    inverse = singular[:rank, None] * right[:rank] * units
-    if rank < n_columns:
+def _truncate(factor: Matrix) -> tuple[Matrix, Matrix, Matrix]:
+    """Return the basis above the `resolution`, its inverse, and the null vectors."""
+    norms = np.linalg.norm(factor, axis=0)
+    _, singular, right = np.linalg.svd(factor / norms)
+    rank = int(np.count_nonzero(singular > resolution(len(factor))))
+    head = right[:rank].T / singular[:rank] / norms[:, None]
+    inverse = singular[:rank, None] * right[:rank] * norms
+    null = right[rank:].T / norms[:, None]
+    if null.size:
         # The choice in the null space must not depend on the norms of the columns.
-        null = np.linalg.qr(right[rank:].T / units[:, None])[0]
-        head -= null @ (null.T @ head)
-    return head, inverse
+        head, null = _orthogonal_to(null, head), in_echelon_form(null, norms)
+    return head, inverse, null
+
+
+def _orthogonal_to(vectors: Matrix, matrix: Matrix) -> Matrix:
+    """Take the span of the vectors out of each column of a matrix."""
+    orthonormal = np.linalg.qr(vectors)[0]
+    return matrix - orthonormal @ (orthonormal.T @ matrix)
+
+
+def in_echelon_form(null: Matrix, norms: Vector) -> Matrix:
+    """Mix null vectors so that each has 1 in a column where the others have 0.
+
+    Unrelated dependences then have a vector each, and among dummies it is whole.
+    """
+    parts = null.T * norms
+    parts[:, -1] /= 1e3  # An intercept comes last, and is in many dependences at once.
+    pivots = linalg.qr(parts, mode="r", pivoting=True)[1][: len(parts)]
+    return np.linalg.solve(null[pivots].T, null.T).T
+
+
+def above_stored_rounding(dropped: Dropped, head: Matrix) -> tuple[Matrix, np.ndarray]:
+    """Rotate orthonormal columns ``X @ head``, and say which are more than rounding.
+
+    A combination ``v`` is rounding if ``|X @ v|`` is at most the sum of ``abs(v[j])``
+    times the rounding in column j. So only its own inexact columns count.
+    """
+    rows, norms, rank = dropped.rows, dropped.norms, head.shape[1]
+    precision, unresolved = rows.layout.precision, resolution(1)
+    as_it_is = np.eye(rank), np.ones(rank, dtype=bool)
+    if precision.max() <= unresolved:
+        return as_it_is
+    if np.linalg.norm((precision * norms) @ np.abs(head)) < 1:
+        return as_it_is
+    stored = StoredRounding.of(rows, exact_scales(norms))
+    units = np.maximum(stored.norms, unresolved * norms)[:, None]
+    # Of the ways to write a direction, take that with the least rounding.
+    rounding = _orthogonal_to(units * dropped.vectors, units * head)
+    left, singular, right = np.linalg.svd(rounding, full_matrices=False)
+    # Columns that never share a row add up as squares, which the second bound covers.
+    sums = np.minimum(np.abs(left[stored.norms > 0]).sum(axis=0), stored.n_terms**0.5)
+    is_rounding = singular * sums >= 1
+    if is_rounding.any():
+        sizes = np.abs(without_traces(head @ right[is_rounding].T, norms))
+        log_sums = rows.reduce(lambda chunk: log_term_sums(chunk.sizes().times(sizes)))
+        is_rounding[is_rounding] = MOST_OF_TYPICAL_TERMS * typical_norms(log_sums) >= 1
+    return right.T, ~is_rounding

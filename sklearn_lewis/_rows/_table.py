@@ -1,16 +1,18 @@
 """Checked arrays of features, targets, weights and groups, and their rows."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 
-from .._types import Indices, Values, Vector
+from .._types import ROUNDOFF, Indices, Values, Vector
 from ._chunk import Chunk
 from ._dask import DaskRows
 from ._interface import Layout, Rows
 from ._lazy import is_dask
 from ._memory import MemoryRows
+from ._names import ColumnNames
 from ._values import map_values, reduce_values
 
 
@@ -24,6 +26,7 @@ class Table:
     sample_weight: Values | None = None
     codes: Values | None = None  # Each row's position in `labels`.
     labels: np.ndarray | None = None  # Of the groups, sorted.
+    names: Sequence[Any] | None = field(default=None, kw_only=True)  # Of a frame's X.
 
     @property
     def n_rows(self) -> int:
@@ -32,6 +35,11 @@ class Table:
     @property
     def n_units(self) -> int:
         return self.n_rows if self.labels is None else len(self.labels)
+
+    @property
+    def column_names(self) -> Sequence[Any]:
+        """The names of the columns of ``X``, or else their positions."""
+        return range(self.X.shape[1]) if self.names is None else self.names
 
     def row_weights(self) -> Values:
         """Return the sample weights, or ones like ``y`` if there are none."""
@@ -87,12 +95,13 @@ class Table:
             "log_scale": self.log_factors(p, group_loss),
             "groups": self.codes,
         }
-        added = np.full(intercept + target, self.precision.min())
+        added = ("the intercept",) * intercept + ("y",) * target
         layout = Layout(
             self.n_rows,
-            np.concatenate([self.precision, added]),
+            np.append(self.precision, np.full(len(added), 2 * ROUNDOFF)),
             None if self.codes is None else self.group_sizes(),
             fields["log_scale"] is not None,
+            ColumnNames(self.column_names, added),
         )
         arrays = {name: array for name, array in fields.items() if array is not None}
         if is_dask(self.X):

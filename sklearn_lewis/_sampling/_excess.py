@@ -97,4 +97,4 @@ def _penalised_span(
         extra = sparse.eye_array(n_slopes, A.shape[1], format="csr")
         A = join_rows([A, extra if sparse.issparse(A) else extra.toarray()])
         weights = np.append(weights, np.full(n_slopes, local.fit.l2))
-    return Span.of(A, local.precision[is_free]), weights
+    return Span.of(A), weights

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from .._regression import stacked
-from .._rows import Chunk, Table, find_basis
-from .._sparse import SplitMatrix, adding_matrix, find_sparse_basis, with_ones
-from .._types import Indices, Matrix, Vector
+from .._rows import Chunk, Table, resolve_basis
+from .._sparse import SplitMatrix, adding_matrix, resolve_sparse_basis, with_ones
+from .._types import ROUNDOFF, Indices, Matrix, Vector
 from ._objective import Objective
 from ._survey import scaled_residuals
 from ._taken import Sample
@@ -24,14 +24,16 @@ class Span:
     moment: Callable[[Vector], Vector]
 
     @classmethod
-    def of(cls, A: Any, precision: Vector, units: Indices | None = None) -> "Span":
+    def of(cls, A: Any, units: Indices | None = None) -> "Span":
+        """Keep every direction that an exact fit keeps, whatever the type of ``A``."""
+        precision = np.full(A.shape[1], 2 * ROUNDOFF)
         labels = None if units is None else np.arange(units.max() + 1)
         rows = Table(A, precision, codes=units, labels=labels).rows()
-        if (found := find_sparse_basis(rows, A.shape[1], by_unit=True)) is None:
-            dense = find_basis(rows)
+        if (found := resolve_sparse_basis(rows, A.shape[1], by_unit=True)) is None:
+            dense = resolve_basis(rows)[0]
             Y = stacked(rows.reduce(lambda chunk: [dense(chunk)]))
             return cls(Y, lambda pull: pull @ dense.head)
-        rows, basis = found
+        rows, basis, _ = found
         Y = stacked(rows.reduce(lambda chunk: [basis(chunk)]))
         return cls(Y, lambda pull: basis.moment(pull * basis.columns.exact_scales))
 
@@ -43,7 +45,6 @@ class LocalSample:
     sample: Sample
     fit: Objective
     A: Any  # The features, and a column of ones if the fit has an intercept.
-    precision: Vector
     x: Vector
     factors: Vector
     units: Indices | None  # Each row's group, numbered from 0.
@@ -52,26 +53,25 @@ class LocalSample:
     def at(cls, sample: Sample, fit: Objective) -> "LocalSample":
         rows = sample.rows
         own = rows[np.arange(len(rows))] if fit.is_transformed else rows  # For steps.
-        A, precision = fit.features(own.X)
+        A = fit.features(own.X)
         x, factors = scaled_residuals(fit, Chunk(A, True, rows.y, rows.log_factors))
         if fit.has_intercept:
             A = with_ones(A.astype(np.float64, copy=False))
-            precision = np.append(precision, precision.min())
         units = None
         if rows.codes is not None:
             units = np.unique(rows.codes, return_inverse=True)[1]
-        return cls(sample, fit, A, precision, x, factors, units)
+        return cls(sample, fit, A, x, factors, units)
 
     def rescaled(self) -> "LocalSample":
         """Return the same with the fit in the units of these residuals."""
         terms = abs(self.A) @ np.abs(self.fit.coef[: self.A.shape[1]])
-        terms = (terms + np.abs(self.sample.rows.y)) * self.factors
-        fit = self.fit.in_units_of(self.x, terms)
+        targets = np.abs(self.sample.rows.y) * self.factors
+        fit = self.fit.in_units_of(self.x, terms * self.factors + targets, targets)
         return replace(self, fit=fit, x=self.x / fit.unit)
 
     @cached_property
     def span(self) -> Span:
-        return Span.of(self.A, self.precision, self.units)
+        return Span.of(self.A, self.units)
 
     @cached_property
     def sizes(self) -> Vector:

@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._regression import Loss
-from .._types import LEAST_POWER, RESIDUAL_NOISE, Matrix, Vector
+from .._types import LEAST_POWER, RESIDUAL_NOISE, TERM_NOISE, Matrix, Vector
 
 # Above this p only the largest residuals count, and no gradient is matched.
 _LARGEST_SMOOTH_P = 256.0
@@ -30,8 +30,8 @@ class Objective:
     loss: Loss
     coef: Vector  # For the features and a column of ones.
     has_intercept: bool
-    # Maps rows of the caller's container to features, and to their precisions.
-    features: Callable[[Any], tuple[Any, Vector]]
+    # Maps rows of the caller's container to features, as an array or as CSR.
+    features: Callable[[Any], Any]
     is_transformed: bool = False  # Whether the features are other than the columns.
     takes_groups: bool = False  # Whether the loss is that of the groups' norms.
     is_penalised: bool = False  # If not, excess is measured in the p-th root.
@@ -40,7 +40,7 @@ class Objective:
     is_positive: bool = False  # Whether no coefficient may be negative.
     unit: float = 1.0  # Divides the residuals, so that no power overflows.
     blur: float = 0.0  # Smooths the loss at 0, in that unit.
-    noise: float = 0.0  # A residual below this is rounding.
+    noise: float = 0.0  # A residual below this is the rounding of y.
     has_ties: bool = False  # Whether many rows lie on a fit at p = 1.
 
     @property
@@ -52,14 +52,19 @@ class Objective:
         """The exponent of the sum of `costs`."""
         return self.loss.p
 
-    def in_units_of(self, x: Vector, terms: Vector) -> Self:
-        """Scale to the residuals of a sample, and to the sizes of their terms."""
+    def in_units_of(self, x: Vector, terms: Vector, targets: Vector) -> Self:
+        """Scale to a sample's residuals, and the sizes of their terms and targets."""
         unit = 1.0 if self.is_penalised else float(np.abs(x).max()) or 1.0
-        noise = RESIDUAL_NOISE * float(np.median(terms)) / unit
+        typical_terms = float(np.median(terms)) / unit
+        large_target = float(np.quantile(targets, 0.9)) / unit
+        # Large terms that cancel do not make a fit exact.
+        noise = RESIDUAL_NOISE * min(typical_terms, large_target)
         sizes = np.quantile(np.abs(x), [0.5, 0.9, 0.99, 0.999]) / unit
         # Most rows may lie on the fit, and their residuals are not typical.
         typical = sizes[np.argmax(sizes > _ON_THE_FIT * np.append(sizes[1:], 0))]
-        blur = max(_ON_THE_FIT * float(typical), noise, 1e-100)
+        blur = max(
+            _ON_THE_FIT * float(typical), noise, TERM_NOISE * typical_terms, 1e-100
+        )
         n_on_fit = np.count_nonzero(np.abs(x) < blur * unit)
         is_kinked = self.loss.p == 1 and not self.takes_groups
         has_ties = bool(is_kinked and n_on_fit > 2 * len(self.coef))

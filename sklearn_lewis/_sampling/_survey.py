@@ -177,7 +177,7 @@ def _over_features(
     n_parts = min(X.size // WORKSPACE_FLOATS + 1, len(rows))
     parts = (rows[index] for index in np.array_split(np.arange(len(rows)), n_parts))
     sums, mapped = zip(
-        *(run(part, fit.features(part.X)[0]) for part in parts), strict=True
+        *(run(part, fit.features(part.X)) for part in parts), strict=True
     )
     return functools.reduce(_merger(fit), sums), np.concatenate(mapped)
 

@@ -6,10 +6,10 @@ each solve goes through a `Factor` of their Gram matrix.
 
 from ._basis import SparseBasis
 from ._factor import Factor
-from ._find import find_sparse_basis, is_worth_making_dense
+from ._find import find_sparse_basis, is_worth_making_dense, resolve_sparse_basis
 from ._gram import SplitGram
 from ._joining import adding_matrix, join_columns, join_rows, with_ones
-from ._matrix import SplitMatrix
+from ._matrix import GRAM_TERM_ROUNDINGS, SplitMatrix
 from ._null import flat_directions
 from ._products import (
     as_array,

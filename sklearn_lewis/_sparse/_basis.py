@@ -7,17 +7,12 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from .._rows import Basis, Chunk
+from .._rows import Basis, Chunk, plain_sum_error, precise_sparse_product_error
 from .._types import ROUNDOFF, Indices, Matrix, Vector
 from ._columns import Columns
 from ._factor import Factor
-from ._joining import join_columns
 from ._matrix import SplitMatrix
 from ._null import NullSpace
-from ._products import entry_rows, row_sums
-
-# Keeps the leading 26 bits of a float, so that the product of two is exact.
-_LEADING_BITS = ~np.int64(2**27 - 1)
 
 _MILD_GROWTH = 1e3  # Of rounding errors, by the last step of a basis.
 
@@ -69,14 +64,14 @@ class SparseBasis:
         """
         if not np.abs(self.tail).max(initial=0) > _MILD_GROWTH:
             return self
-        return replace(self, dense_map=self._dense_coefficients(), tail=+self.tail)
+        return replace(self, dense_map=self.dense_coefficients(), tail=+self.tail)
 
     def __call__(self, chunk: Chunk) -> SplitMatrix:
         def build() -> SplitMatrix:
             block = self.columns.sparse_block(chunk)
             if self.dense_map is not None:
-                dense = _precise_times(chunk, self.dense_map.T)
-                return SplitMatrix(block, dense.T, self.unused)
+                dense = chunk.precise_times(self.dense_map)
+                return SplitMatrix(block, dense, self.unused)
             whitened = self.head(Chunk(self.columns.dense_block(chunk)))
             dense = self.tail.T @ (whitened - block.csr @ self.projection).T
             return SplitMatrix(block, dense.T, self.unused)
@@ -113,13 +108,15 @@ class SparseBasis:
 
     def residual(self, chunk: Chunk, coef: Vector) -> Vector:
         if self.is_precise:
-            return chunk.scaled(_precise_times(chunk, coef[None])[0])
+            return chunk.scaled(chunk.precise_times(coef[:, None])[:, 0])
         return chunk.scaled(chunk.times(coef))
 
     @property
     def residual_rounding(self) -> float:
-        share = 2.0**-22 if self.is_precise else 1.0
-        return (self.columns.n_terms + 8) * ROUNDOFF * share
+        """Bound the error of `residual`, as a share of the size of its terms."""
+        if self.is_precise:
+            return precise_sparse_product_error(self.columns.n_terms)
+        return plain_sum_error(self.columns.n_terms)
 
     def coefficients(self, step: Matrix) -> Matrix:
         """Return ``c`` with ``[X, 1, y] @ c == Y @ step``, for a vector or a matrix."""
@@ -136,10 +133,11 @@ class SparseBasis:
         own = self.columns.sparse
         entries = 1 / self.columns.largest[own], (own, np.arange(len(own)))
         first = sparse.csc_array(entries, shape=(len(self.columns.counts), len(own)))
-        dense = sparse.csc_array(self._dense_coefficients())
+        dense = sparse.csc_array(self.dense_coefficients())
         return sparse.csc_array(sparse.hstack([first, dense]))
 
-    def _dense_coefficients(self) -> Matrix:
+    def dense_coefficients(self) -> Matrix:
+        """Return the `coefficients` of each dense column of ``Y``."""
         width, size = len(self.columns.sparse), self.tail.shape[1]
         return self.coefficients(np.eye(width + size, size, -width))
 
@@ -160,15 +158,46 @@ class SparseBasis:
     def row_errors(self, reach: Vector) -> Vector:
         """Return ``e`` such that ``|computed y - y| @ reach <= |y| @ e``.
 
-        `mapping_errors` must be added to that.
+        `mapping_errors` must be added to that. A sparse entry is rounded once, and a
+        product with extra bits once too. One more rounding covers the second order.
         """
         if not self.tail.size or self.dense_map is not None:
             return 2 * ROUNDOFF * reach
+        # The whitened row is at most y times the tail's inverse, plus the projection of
+        # its sparse part. That projection is then subtracted, so it counts twice.
         back = np.abs(np.linalg.pinv(self.tail)).sum(axis=1)
         terms = np.concatenate([2 * np.abs(self.projection).sum(axis=1), back])
-        rounding = self.head.rounding + (self.n_terms + len(self.tail) + 4) * ROUNDOFF
         spread = np.abs(self.tail).sum(axis=0) @ reach[len(self.columns.sparse) :]
-        return ROUNDOFF * reach + terms * (rounding * spread)
+        return ROUNDOFF * reach + terms * (
+            (self.head.rounding + self._sum_error) * spread
+        )
+
+    @property
+    def _sum_error(self) -> float:
+        """Bound the rounding of a term of ``(whitened - S @ projection) @ tail``.
+
+        It is in two sums, after the scaling of ``S`` and with the subtraction between.
+        """
+        return plain_sum_error(self.columns.n_terms + len(self.tail) + 2)
+
+    def total_error(self, metric: Factor) -> float:
+        """Bound the norm of ``computed Y - Y`` over all rows, in the metric's basis.
+
+        The bound by rows suits any row factors. That by columns, for factors of at most
+        1, is far smaller if many dense columns are nearly explained by sparse ones.
+        """
+        norms, width = np.sqrt(metric.gram.diagonal()), len(self.columns.sparse)
+        by_rows = norms @ self.row_errors(metric.reach)
+        # Whitened columns have norms below 1.3, and sparse entries are at most 1.
+        counts = self.columns.counts[self.columns.sparse]
+        taken = np.sqrt(self.columns.n_terms * (counts @ self.projection**2))
+        errors = self._sum_error * ((1.3 + taken) @ np.abs(self.tail))
+        from_head = (
+            1.3 * len(self.tail) ** 0.5 * self.head.rounding if self.tail.size else 0
+        )
+        errors += from_head * np.linalg.norm(self.tail, axis=0)
+        by_columns = np.append(ROUNDOFF * norms[:width], errors) @ metric.reach
+        return float(min(by_rows, by_columns))
 
     def mapping_errors(self, chunk: Chunk, reach: Vector) -> Vector | float:
         """Bound, per row, what `dense_map` adds to the error of ``y @ reach``."""
@@ -176,26 +205,3 @@ class SparseBasis:
             return 0.0
         sizes = np.abs(self.dense_map) @ reach[len(self.columns.sparse) :]
         return self.precise().residual_rounding * chunk.sizes().times(sizes)
-
-
-def _leading_bits(values: Vector) -> Vector:
-    return (values.view(np.int64) & _LEADING_BITS).view(np.float64)
-
-
-def _precise_times(chunk: Chunk, coefs: Matrix) -> Matrix:
-    """Return ``coefs @ [X, 1, y]'``, with 22 more bits in its products and sums."""
-    matrix = join_columns([chunk.X, chunk.added()])
-    rows, left, left_high = entry_rows(matrix), matrix.data, _leading_bits(matrix.data)
-
-    def times(coef: Vector) -> Vector:
-        right = coef[matrix.indices]
-        right_high = _leading_bits(right)
-        leading = left_high * right_high
-        # Rounded to the last bit of this, the terms of a row add up exactly.
-        shift = 4 * row_sums(matrix, np.abs(leading))[rows]
-        high = (leading + shift) - shift
-        low = left_high * (right - right_high) + (left - left_high) * right
-        low += leading - high
-        return row_sums(matrix, high) + row_sums(matrix, low)
-
-    return np.array([times(coef) for coef in coefs])

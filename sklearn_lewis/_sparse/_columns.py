@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._rows import Chunk, Rows, exact_scales
+from .._rows import MOST_DENSE_COLUMNS, Chunk, Rows, exact_scales
 from .._types import Indices, Matrix, Vector
 from ._matrix import SparseBlock
 from ._products import entry_rows, with_data
@@ -76,10 +76,12 @@ def split_columns(rows: Rows, n_columns: int, *, by_unit: bool) -> Columns | Non
         _survey, combine=_merge_surveys
     )
     counts[n_columns:] = 0
-    if np.any(largest[:n_features] / _WIDEST_RANGE > smallest):
+    is_extreme = largest[:n_features] / _WIDEST_RANGE > smallest
+    if is_extreme.any() and layout.n_columns <= MOST_DENSE_COLUMNS:
         return None
     n_kept = counts[n_features] if n_columns > n_features else layout.n_rows
     is_sparse = (counts > 0) & (counts <= DENSE_SHARE * max(n_kept, counts.max()))
+    is_sparse[:n_features] &= ~is_extreme
     is_sparse[n_features:] = False
     if not is_sparse.any():
         return None

@@ -127,8 +127,17 @@ class Factor:
 
     @cached_property
     def form_depth(self) -> int:
-        """Bound the roundings behind an entry of the inverse outside the corner."""
-        return 2 * int(row_lengths(self.centres).max()) + 4
+        """Bound the roundings behind an entry of the inverse outside the corner.
+
+        A level's form is two sums over the entries of its centre. The centre, which is
+        used twice, the level's inverse and the last addition round once each.
+        """
+        return 2 * self._most_shared + 4
+
+    @cached_property
+    def _most_shared(self) -> int:
+        """The most columns of the corner that share rows with one level."""
+        return int(row_lengths(self.centres).max())
 
     def bound_length(self, sizes: Vector) -> float:
         """Bound ``|T' e|`` for every ``e`` with entries of at most these sizes."""
@@ -140,30 +149,44 @@ class Factor:
         """Bound the Frobenius norm of ``T' G T - I``, for the exact Gram matrix.
 
         Its rows have at most ``n_terms`` entries, and each term of the computed one
-        went through ``depth`` roundings. Such errors lie between plus and minus
-        ``depth * n_terms * ROUNDOFF`` times the diagonal of ``G``.
+        went through ``depth`` roundings. Let ``D`` be the diagonal of ``G``. If each
+        term errs by a share ``e``, then by Cauchy and Schwarz the quadratic form errs
+        by at most ``e sum((|y| @ |x|)^2) <= e n_terms x'Dx``. So the error lies between
+        plus and minus ``e n_terms D``, and adds at most ``e n_terms |T' D T|``.
         """
         used = self.scales > 0
         if not (self.level_inverse.all() and np.all(np.isfinite(self.reach))):
             return np.inf
         if np.count_nonzero(~used) > len(self.gram.unused):
             return np.inf
-        # For the diagonal D of G, T' D T is the identity on the levels, of norm
-        # sqrt(n_levels), and a rest whose norm is at most its trace: the sum of
-        # G_jj (G^-1)_jj, less 1 for each level.
+        # T' D T is the identity on the levels, of norm sqrt(n_levels), and a rest whose
+        # norm is at most its trace: the sum of G_jj (G^-1)_jj, less 1 for each level.
         in_corner = self.gram.corner.diagonal() @ self.corner_inverse.diagonal()
         in_levels = abs(self.gram.levels @ self.level_forms - self.n_levels)
-        # Two more roundings are for each level's inverse, and its centre.
-        in_gram = (depth + 2) * n_terms * (self.n_levels**0.5 + in_corner + in_levels)
-        # The complement is a difference of two sums, and only the corner sees it. Its
-        # terms round 8 times at most as they are scaled, multiplied and subtracted,
-        # and once more for each level that a plain sum runs over.
-        in_schur = 2 * n_terms * (8 if self.is_precise else 8 + self.n_levels)
-        if self.is_precise:
-            in_schur += inner_roundings(self.n_levels) * self.form_depth
-        rounding = ROUNDOFF * (in_gram + in_schur * in_corner)
-        # A tenth more covers the terms of second order.
+        # The stored inverse of a level, and its centre, stand for entries of G that are
+        # off by one more rounding.
+        in_gram = (depth + 1) * n_terms * (self.n_levels**0.5 + in_corner + in_levels)
+        rounding = ROUNDOFF * (in_gram + self._schur_roundings(n_terms) * in_corner)
+        # Callers use no bound above 0.4. There a tenth more covers the second order,
+        # and the use of computed values for D and the inverse.
         return 1.1 * float(rounding + self._inverse_residual(used))
+
+    def _schur_roundings(self, n_terms: int) -> float:
+        """Bound the error of the Schur complement, in roundings of the corner's ``D``.
+
+        A level explains no more of a quadratic form than its own rows hold. So the
+        terms of the explained part, like those of the corner, are within ``n_terms D``.
+        """
+        # Each of a term's two entries takes a root and a product, and differs from the
+        # stored centre by one rounding: 6. The subtraction rounds both its sides: 2.
+        fixed = 8
+        if not self.is_precise:  # The product, and the additions over the levels.
+            return (fixed + self.n_levels) * n_terms
+        # A precise sum rounds once, and once more as it is made symmetric. What it
+        # loses besides is within D times the entries of one level.
+        return (fixed + 2) * n_terms + inner_roundings(
+            self.n_levels
+        ) * self._most_shared
 
     def _inverse_residual(self, used: np.ndarray) -> float:
         """Bound ``|M S - I|``, which is at least ``|M^(1/2) S M^(1/2) - I|``."""
@@ -173,10 +196,13 @@ class Factor:
         inverse = self.corner_inverse[block] / scales / scales[:, None]
         schur = self._schur[block]
         if self.is_precise:
+            # Entries of the scaled complement are below 1, and balancing doubles them
+            # at most. The norm of the errors is at most size times the largest.
             product = precise_product(inverse, schur)
             error = 2 * size * precise_product_error(size) * np.abs(inverse).max()
         else:
             product = inverse @ schur
             error = size * ROUNDOFF * np.linalg.norm(inverse) * np.linalg.norm(schur)
+        # A precise product, which is near I, also rounds each entry twice.
         product.flat[:: size + 1] -= 1
         return float(np.linalg.norm(product) + error + 2 * size * ROUNDOFF)

@@ -20,6 +20,12 @@ from ._products import (
     scale_rows,
 )
 
+# The roundings of one row's term in a Gram matrix, apart from the sum over rows. Each
+# of its two entries takes the root of a weight, a row factor and their product at most:
+# 6. The entries are multiplied, the parts of a precise sum added, and the corner is
+# made symmetric: 3. `SplitMatrix.gram` takes fewer.
+GRAM_TERM_ROUNDINGS = 9
+
 
 class SparseBlock:
     """A CSR matrix whose first ``n_levels`` columns never share a row."""

@@ -1,5 +1,6 @@
 """The combinations of columns that are zero in every row."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -9,13 +10,10 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
+from .._rows import without_traces
 from .._types import Indices, Matrix, Vector
 from ._factor import Factor, schur_complement
 from ._gram import SplitGram
-
-# A column with a smaller part in a combination is there by rounding. Left in, that part
-# could be the largest once the columns are back in their own units.
-_LEAST_PART = 1e-9
 
 _RIDGE = 1e-13
 
@@ -54,10 +52,9 @@ def flat_directions(gram: SplitGram, least: float) -> Matrix:
     return null_steps(Factor(replace(gram, unused=spare), 0.0), flat, np.eye(len(flat)))
 
 
-def without_traces(vectors: Matrix, norms: Matrix) -> Any:
+def as_sparse_vectors(vectors: Matrix, norms: Vector) -> Any:
     """Return combinations of columns of these norms, as the columns of a CSC matrix."""
-    parts = np.abs(vectors) * norms[:, None]
-    vectors = np.where(parts > _LEAST_PART * parts.max(axis=0), vectors, 0)
+    vectors = without_traces(vectors, norms)
     return sparse.csc_array(vectors / np.abs(vectors).max(axis=0))
 
 
@@ -66,6 +63,11 @@ class NullSpace:
 
     def __init__(self, find: Callable[[], Iterator[Any]] | None = None) -> None:
         self._find = find
+
+    def joined(self, vectors: Any) -> "NullSpace":
+        """Return the space with the columns of a CSC matrix added."""
+        find = self._find or tuple
+        return NullSpace(lambda: itertools.chain(find(), [vectors]))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return NullSpace, ()  # Tasks capture a basis, but never move coefficients.

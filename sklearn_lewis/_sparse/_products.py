@@ -131,7 +131,9 @@ def inner_roundings(n_terms: Any, *, is_precise: bool = False) -> Any:
     """Bound what `inner_parts` loses on ``n_terms``, in roundings of ``|a| |b|``.
 
     The leading parts multiply and add exactly. The terms of the other two sums add up
-    to at most ``2 * _GRID * sqrt(n_terms) |a| |b|``.
+    to at most ``2 * _GRID * sqrt(n_terms) |a| |b|``, and a twentieth more covers the
+    second order. They round ``n_terms`` times, and once as the two are added. If those
+    sums are precise themselves, each rounds once instead, beside what it loses.
     """
     depth = 3 + inner_roundings(n_terms) if is_precise else n_terms + 1.0
     return 2.1 * _GRID * (n_terms + 1.0) ** 0.5 * depth

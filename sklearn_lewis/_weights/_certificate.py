@@ -18,13 +18,19 @@ class Rounding:
 
     def multiplier(self, p: float) -> float:
         """Bound the error in the logarithm of a row's factor ``q ** (p/2 - 1)``."""
+        # Squaring doubles a row's error, and p/2 + 1 is at least either exponent of q.
         log_q = 2 * self.row + self.norm_depth * ROUNDOFF
+        # A logarithm is right to its last bit, which is 2 roundings of its size. It is
+        # then multiplied and shifted. No weight above 0 has one beyond LOG_RANGE.
         logs = 4 * ROUNDOFF * (LOG_RANGE + self.log_size)
         return (p / 2 + 1) * log_q + logs
 
     def gram(self, rank: int, largest: float) -> float:
         """Bound the Frobenius norm of the error in the Gram matrix, factors given."""
+        # Errors E in the rows add Y'E + E'Y, with |E| at most row * sqrt(rank).
         from_rows = 2 * self.row * np.sqrt(rank * largest)
+        # The terms add up to the trace. Eigenvalues are taken to be right to 2 * rank
+        # roundings of it, which is far more than LAPACK loses.
         return float(from_rows + (self.gram_depth + 2 * rank) * ROUNDOFF * rank)
 
 
@@ -43,6 +49,7 @@ def error_bound(eigenvalues: Vector, p: float, rounding: Rounding) -> float:
     decrement = float(np.linalg.norm(eigenvalues - 1)) + noise
     extremes = eigenvalues[0] - noise, eigenvalues[-1] + noise
     log_error = log_error_bound(p, decrement, extremes, multiplier, rank)
+    # The rescaling changes each weight directly, and so does working it out at the end.
     return float(np.expm1(log_error + 2 * multiplier))
 
 
@@ -64,6 +71,7 @@ def log_error_bound(
 
     if p >= 2 and decrement < 0.5:  # A convex function plus -log det.
         radius = decrement / (1 - decrement)
+        # The largest s / (1 + (p/2 - 1) s^2) for s in [0, 1].
         response = 1 / np.sqrt(2 * p - 4) if p > 4 else 2 / p
         drift = multiplier * p / 2 * np.sqrt(rank) * response
         log_error = min(log_error, -p / 2 * np.log1p(-radius) + drift)

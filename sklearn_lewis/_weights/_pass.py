@@ -168,8 +168,11 @@ def _group_depth(rows: Rows, basis: Basis) -> int:
     depth, n_rows = rows.group_sum_depth(), rows.layout.n_rows
     if not depth:
         return 0
+    # Split shares leave 4 roundings each to a plain sum, and then two additions.
     additions = depth * n_rows * 4 * ROUNDOFF + 2 if basis.is_precise else depth
-    return int(additions + 4 * np.log(n_rows)) + 1  # The logarithms round too.
+    # A row's logarithm rounds 4 times. Weighted by their shares, those of a group's
+    # rows are larger than its own by their entropy, which is at most log(n_rows).
+    return int(additions + 4 * np.log(n_rows)) + 1
 
 
 def _shifted_gram(
@@ -262,8 +265,13 @@ def measure(
     chunk_rows = _chunk_rows(basis) or rows.layout.chunk_rows
     rounding = Rounding(
         row=basis.rounding,
+        # Rescaling an extreme row counts twice once squared, and so does an exp.
         norm_depth=rank + 4 + _group_depth(rows, basis),
+        # A merge takes an exp and a product. So does each of a term's two entries, and
+        # then come their product and the division by the mean weight.
         gram_depth=rows.gram_depth(chunk_rows) + 3 * rows.n_merges(chunk_rows) + 8,
+        # With sample weights, log w also holds p times a log factor, which is within
+        # LOG_RANGE, and the part of the row's own length that cancels it.
         log_size=abs(log_total)
         + (p + 2) * LOG_RANGE * rows.layout.is_scaled / max(p, 1),
     )

@@ -21,6 +21,7 @@ def sensitivity_bounds(rows: Rows, iterate: Weighing) -> Values:
     if not rank:
         return map_values(lambda _, x: np.zeros((len(x), 2)), iterate.log_q, width=2)
     log_f = (p / 2 - 1) * np.log(rank)
+    # Each of log w and log f takes 4 roundings of its size at most, and their sum 4.
     margin = np.log1p(iterate.error_bound) + 8 * ROUNDOFF * (abs(log_f) + LOG_RANGE)
     below, above = min(log_f, 0) - margin, max(log_f, 0) + margin
 
@@ -49,7 +50,8 @@ def _top_shares(rows: Rows, iterate: Weighing) -> tuple[Vector, Vector]:
     low, high = 1 / ranks, np.ones(len(ranks))
     is_affordable = ranks.sum() * basis.rank <= _MOST_SPECTRUM_FLOATS
     if isinstance(basis, Basis) and is_affordable and ranks.max() > 1:
-        # Covers the change of basis, and the QR and SVD of each group.
+        # A group's QR and its SVD each move a singular value by up to rank * size
+        # roundings, and squaring doubles that. The change of basis takes less.
         noise = 4 * basis.rank * (basis.rounding + rows.layout.group_sizes * ROUNDOFF)
         share = np.empty(len(ranks))
         spectra = group_spectra(

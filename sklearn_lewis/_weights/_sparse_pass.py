@@ -11,7 +11,13 @@ from typing import Any
 import numpy as np
 
 from .._rows import Chunk, Rows, map_values, persist, reduce_values
-from .._sparse import Factor, SparseBasis, SplitGram, inner_roundings
+from .._sparse import (
+    GRAM_TERM_ROUNDINGS,
+    Factor,
+    SparseBasis,
+    SplitGram,
+    inner_roundings,
+)
 from .._types import LOG_RANGE, ROUNDOFF, Matrix, Values, Vector
 from ._certificate import log_error_bound
 from ._pass import Weighing, WeightsProblem, log_power_sums
@@ -87,7 +93,9 @@ def measure_sparse(
         log_q, log_d, largest = log_q[at], log_d[at], error.max()
         log_r, roots = power * log_q - log_d - log_total, np.exp((log_d + log_q) / 2)
         excess = np.exp((power + 0.5) * log_q - log_d / 2 - log_total) - roots
-        logs = abs(power * log_q) + abs(log_d) + (abs(log_total) + 2)
+        # The two exponents round 8 times at most, each by a share of these terms. The
+        # 2 makes 16 roundings of 1, for three exponentials and the subtraction.
+        logs = (abs(power) + 1) * abs(log_q) + abs(log_d) + (abs(log_total) + 2)
         r_error = (abs(power) + 1) * error[at] + 8 * ROUNDOFF * logs
         noise = r_error * (roots + abs(excess))
         tops = largest, log_r.max(initial=-np.inf), -log_r.min(initial=np.inf)
@@ -100,6 +108,7 @@ def measure_sparse(
     )
     distance, in_forms = np.sqrt(squares) * [1, 1.1]
     in_gram = 1.1 * factor.mismatch(_depth(rows, basis), basis.n_terms)
+    # The logarithms of r and of w each take 4 more roundings of their size.
     error = 1.1 * (abs(power) + 1) * error + 8 * ROUNDOFF * (LOG_RANGE + abs(log_total))
     allowance = _Allowance(in_gram, in_forms, error)
     ratios = np.exp([-log_least, log_most])
@@ -136,7 +145,7 @@ def _depth(rows: Rows, basis: SparseBasis) -> float:
     """Bound the roundings of a term in `_gram`."""
     size = min(rows.layout.chunk_rows, rows.layout.n_rows)
     in_chunk = inner_roundings(size) * basis.n_terms if basis.is_precise else size
-    return in_chunk + rows.n_merges(size) + 12
+    return in_chunk + rows.n_merges(size) + GRAM_TERM_ROUNDINGS
 
 
 def _logs_and_errors(rows: Rows, basis: SparseBasis, log_size: float) -> Values:
@@ -144,6 +153,9 @@ def _logs_and_errors(rows: Rows, basis: SparseBasis, log_size: float) -> Values:
     factor = basis.factor
     reaches = np.column_stack([factor.reach, basis.row_errors(factor.reach)])
     n_pairs = basis.columns.n_terms * (basis.columns.n_terms + 1) // 2
+    # A term of a form goes through the sum over pairs, or the two sums with the dense
+    # columns. Besides there are its 2 products, 2 more with the row's factor, the 3
+    # additions that join those sums, and 1 for the second order.
     depth = factor.form_depth + n_pairs + 2 * basis.n_terms + 8 + rows.group_sum_depth()
 
     def per_row(chunk: Chunk) -> Matrix:
@@ -159,6 +171,8 @@ def _logs_and_errors(rows: Rows, basis: SparseBasis, log_size: float) -> Values:
     def on_block(start: int, block: Matrix) -> Matrix:
         q, terms, moved = block.T
         log_q = np.log(q)
+        # The logarithm is right to 2 roundings of its size. A row's factor is right to
+        # 4 (log_size + 1), and is squared both in the form and in the Gram matrix.
         error = ROUNDOFF * (depth * terms / q + 2 * abs(log_q) + 16 * (log_size + 1))
         error += 2 * np.sqrt(moved / q)
         return np.stack([log_q, np.where(terms == 0, 0, error)]).T

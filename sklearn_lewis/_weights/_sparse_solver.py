@@ -27,7 +27,7 @@ _MOST_UNPROVEN = 3
 
 def sparse_iterates(problem: WeightsProblem) -> Iterator[SparseWeighing] | None:
     """Return the outcomes of the passes, or None if the rows are better made dense."""
-    found = find_sparse_basis(problem.rows, problem.rows.layout.n_columns)
+    found = find_sparse_basis(problem.rows)
     if found is None or (log_size := _log_size(found[0])) > MOST_LOG_SCALE:
         return None
     return _iterates(

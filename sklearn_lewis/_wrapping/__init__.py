@@ -2,5 +2,5 @@
 
 from ._gradient_methods import suit_gradient_methods
 from ._objectives import known_loss, objective_of
-from ._parts import check_takes_weights, final_step, natural_p
+from ._parts import check_takes_weights, final_step, natural_p, parts_of
 from ._routing import fit_weighted

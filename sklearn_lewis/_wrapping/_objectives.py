@@ -14,7 +14,6 @@ from .._linear_model import LpRegressor
 from .._quantile import QuantileRegressor
 from .._regression import Loss
 from .._sampling import HuberObjective, Objective
-from .._types import Vector
 
 # A subclass may minimise something else.
 _KNOWN = (
@@ -48,7 +47,7 @@ def known_loss(estimator: Any) -> Loss | None:
     return Loss(1.0, last.quantile) if hasattr(last, "quantile") else Loss(2.0)
 
 
-def _features(steps: list[Any], config: dict[str, Any], X: Any) -> tuple[Any, Vector]:
+def _features(steps: list[Any], config: dict[str, Any], X: Any) -> Any:
     with sklearn.config_context(**config):  # Each thread and worker has its own.
         for step in steps:
             X = step.transform(X)

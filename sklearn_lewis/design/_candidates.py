@@ -12,7 +12,16 @@ from typing import Self
 import numpy as np
 
 from .._input import Data
-from .._rows import Basis, Chunk, Gathered, Rows, find_basis, gather, symmetric_power
+from .._rows import (
+    Basis,
+    Chunk,
+    Gathered,
+    Rows,
+    column_noise,
+    find_basis,
+    gather,
+    symmetric_power,
+)
 from .._types import ROUNDOFF, Indices, Matrix, Vector
 
 # The change of basis gets extra bits once it may round by more than this.
@@ -51,6 +60,12 @@ class Candidates:
     @property
     def rank(self) -> int:
         return self.basis.rank
+
+    @cached_property
+    def noise(self) -> Vector:
+        """What is uncertain in each column, as a share of its norm."""
+        norms = np.hypot.reduce(self.basis.inverse, axis=0, initial=0)
+        return column_noise(self.rows, norms, len(norms)) / np.where(norms, norms, 1)
 
     @cached_property
     def columns(self) -> Indices:
@@ -121,6 +136,9 @@ class Candidates:
         # Adding zeros is exact, so a small support rounds little.
         n_terms = int(np.count_nonzero(self._per_row(allocation)))
         depth = min(self.rows.gram_depth(), n_terms) + self.rows.group_sum_depth()
+        # Squaring doubles a row's error, and a third share covers the second order.
+        # Eigenvalues take 2 * rank roundings. Of the 40, weighting a product takes 5,
+        # the last line 8, and the pairwise sum that scaled the allocation the rest.
         rounding = 3 * basis.rounding + (depth + 2 * rank + 40) * ROUNDOFF
         lowest = np.maximum(eigenvalues - rounding * eigenvalues.sum(), 0)
         highest = variances.max() * (1 + rounding)

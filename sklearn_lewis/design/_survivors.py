@@ -9,8 +9,6 @@ from .._rows import (
     WORKSPACE_FLOATS,
     Chunk,
     Gathered,
-    above_noise,
-    column_noise,
     column_scales,
     gather,
 )
@@ -47,7 +45,7 @@ class Survivors:
             return chunk.dense()[:, columns] * scales
 
         plain = gather(candidates.rows, used, plain_rows, rank)
-        noise = column_noise(candidates.data.precision[columns])
+        noise = candidates.noise[columns]
         if len(plain.rows) < rank or _margin(plain.rows, noise) <= 1:
             return None
 
@@ -116,4 +114,4 @@ def _margin(rows: Matrix, noise: Vector) -> Vector:
     """Return the least singular value of each matrix, as a multiple of its noise."""
     norms = np.linalg.norm(rows, axis=-2, keepdims=True)
     scaled = rows / (np.where(norms > 0, norms, 1) * noise)
-    return above_noise(np.linalg.svd(scaled, compute_uv=False)[..., -1], len(noise))
+    return np.linalg.svd(scaled, compute_uv=False)[..., -1]

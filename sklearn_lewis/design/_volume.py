@@ -94,7 +94,8 @@ def _staircase(candidates: Candidates, log_scale: Vector) -> Matrix:
     """
     basis, rank = candidates.basis, candidates.rank
     remainder = candidates.rows.map(basis, width=rank)
-    stored = (np.abs(basis.inverse) * candidates.data.precision) @ np.abs(basis.head)
+    precision = np.minimum(candidates.data.precision, candidates.noise)
+    stored = (np.abs(basis.inverse) * precision) @ np.abs(basis.head)
     noise = _NOISE_MARGIN * (np.linalg.norm(stored) + rank * ROUNDOFF)
     floors = min(noise, _LARGEST_NOISE) * np.linalg.norm(remainder, axis=1)
     scaled = np.empty_like(remainder)

@@ -7,13 +7,10 @@ from typing import Any
 import numpy as np
 
 from .._regression import Loss
-from .._rows import Chunk, Table, add, check_dense_width, find_basis
-from .._sparse import Factor, adding_matrix, dense_gram, find_sparse_basis, join_rows
-from .._types import RESIDUAL_NOISE, Matrix, Vector
+from .._rows import Chunk, Table, add, check_dense_width, resolve_basis, without_traces
+from .._sparse import Factor, adding_matrix, dense_gram, join_rows, resolve_sparse_basis
+from .._types import RESIDUAL_NOISE, TERM_NOISE, Matrix, Vector
 from ._curvature import curvatures, slopes
-
-# A coefficient with this share in a combination of columns that is 0 is not identified.
-_LEAST_PART = 1e-6
 
 _RIDGE = 1e-15  # A direction with no curvature gets a huge error, not a crash.
 
@@ -33,13 +30,16 @@ class Regressors:
     def of(cls, table: Table, intercept: bool) -> "Regressors":
         width = table.X.shape[1] + intercept
         check_dense_width(width)
-        rows = table.rows(np.inf, intercept=intercept)  # Weights only remove rows.
-        if (found := find_sparse_basis(rows, width)) is None:
-            dense = find_basis(rows)
+        # The directions are those that the fit kept. Weights only remove rows.
+        rows = table.rows(np.inf, intercept=intercept).as_float64()
+        if (found := resolve_sparse_basis(rows, width)) is None:
+            dense, dropped = resolve_basis(rows)
             Y = rows.map(dense, width=dense.rank)
-            is_known, leverage = _is_in_span(dense.inverse), np.einsum("ij,ij->i", Y, Y)
+            null = without_traces(dropped.refined(dropped.vectors), dropped.norms)
+            is_known = (dropped.norms > 0) & ~null.any(axis=1)
+            leverage = np.einsum("ij,ij->i", Y, Y)
             return cls(table, intercept, Y, dense.head, is_known, leverage)
-        rows, basis = found
+        rows, basis, _ = found
         parts = rows.reduce(lambda chunk: [basis(chunk)])
         factor = Factor(functools.reduce(add, (part.gram() for part in parts)))
         used = np.delete(np.arange(parts[0].shape[1]), factor.n_levels + basis.unused)
@@ -58,10 +58,15 @@ class Regressors:
         rows = table.rows(intercept=self.intercept, target=True)
         both = np.append(-coef, 1)
 
+        assert table.y is not None
+        large_target = np.quantile(np.abs(table.y), 0.9)
+
         def residual(chunk: Chunk) -> Vector:
             r = chunk.times(both)
-            if loss.p < 2:
-                r *= np.abs(r) > RESIDUAL_NOISE * chunk.sizes().times(np.abs(both))
+            if loss.p < 2:  # Rows on the fit must get exactly 0.
+                terms = chunk.sizes().times(np.abs(both))
+                noise = RESIDUAL_NOISE * np.minimum(terms, large_target)
+                r *= np.abs(r) > np.maximum(noise, TERM_NOISE * terms)
             return r
 
         r, kept = rows.map(residual) * (weights > 0), weights > 0
@@ -86,14 +91,6 @@ class Regressors:
         )
         covariance = response.T @ spread @ response
         return (covariance + covariance.T) / 2
-
-
-def _is_in_span(rows: Matrix) -> np.ndarray:
-    """Say of each unit vector whether it is in the span of these independent rows."""
-    sizes = np.hypot.reduce(rows, axis=0, initial=0)
-    scaled = rows / np.where(sizes > 0, sizes, 1)
-    null = np.linalg.svd(scaled)[2][len(rows) :] if len(rows) else np.eye(len(sizes))
-    return np.abs(null).max(axis=0, initial=0) < _LEAST_PART
 
 
 def _cluster_spread(Y: Any, scores: Vector, codes: np.ndarray) -> Matrix:

@@ -21,6 +21,7 @@ X = (
 )
 Y = RNG.integers(-20, 20, size=30) * 1.0
 NAMES = list("abcd")
+FITS = ["exact fit", "sampled fit", "quantile", "stream"]
 EVERY_P = [1, 1.5, 2, 4, 64, np.inf]
 
 entry_points = pytest.mark.parametrize("name", ENTRY_POINTS)
@@ -128,7 +129,14 @@ SAME_SPAN = {
 @entry_points
 @pytest.mark.parametrize("kind", SAME_SPAN)
 def test_rank_and_scale(name, kind):
-    assert_same(name, *SAME_SPAN[kind], rtol=1e-5)
+    given, clean = SAME_SPAN[kind]
+    if kind == "float32 sum" and name in FITS:
+        # A fit is the best of the stored numbers, so it uses their rounding too.
+        stored = given.astype(float)
+        clean = np.c_[
+            stored[:, :-1], 1e7 * (stored[:, -1] - stored[:, :-1].sum(axis=1))
+        ]
+    assert_same(name, given, clean, rtol=1e-5)
 
 
 @entry_points

@@ -1,6 +1,7 @@
 """LpRegressor against HiGHS, CVXPY and closed forms."""
 
 import warnings
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -231,5 +232,10 @@ def test_the_rank_shows_dependent_columns(intercept, rank):
 def test_a_target_far_above_its_noise(p, offset):
     rng = np.random.default_rng(0)
     X, y = rng.normal(size=(300, 3)), np.round(rng.normal(size=300) * 256) / 256
-    near, far = (LpRegressor(p).fit(X, y + shift) for shift in (0, offset))
+    near, far = LpRegressor(p).fit(X, y), LpRegressor(p)
+    # An intercept of 1e11 has steps of 1.5e-5, and the largest error moves with it.
+    is_coarse = (p, offset) == (np.inf, 1e11)
+    expected = pytest.warns(ConvergenceWarning, match="cannot hold the best fit")
+    with expected if is_coarse else nullcontext():
+        far.fit(X, y + offset)
     assert np.abs(far.coef_ - near.coef_).max() < 1e-2

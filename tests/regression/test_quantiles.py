@@ -222,3 +222,17 @@ def test_a_search_over_alpha_and_a_sampled_fit():
 def test_bad_parameters_are_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         QuantileRegressor(**options).fit(X[:9], Y[:9])
+
+
+@pytest.mark.parametrize("model", [LpRegressor(), QuantileRegressor()])
+def test_coefficients_can_be_set_by_hand(model):
+    model.coef_, model.intercept_ = [2, -1], 3
+    assert_array_equal(model.predict([[5, 4]]), [9])
+    with pytest.raises(ValueError, match="X has 1 features, but coef_ has 2"):
+        model.predict([[5]])
+
+
+def test_a_list_can_be_set_by_hand():
+    model = QuantileRegressor(quantile=[0.9, 0.1])
+    model.coef_, model.intercept_ = np.array([[1.0], [2.0]]), np.array([0.0, 1.0])
+    assert_array_equal(model.predict([[3]]), [[7, 3]])
