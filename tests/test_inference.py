@@ -5,13 +5,17 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 import statsmodels.api as sm
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
+from packaging.version import Version
 from scipy import sparse
 from scipy.stats import norm
+from sklearn.compose import ColumnTransformer
+from sklearn.model_selection import KFold
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import OneHotEncoder
+from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, TargetEncoder
 
 from sklearn_lewis import LewisRegressor, LpRegressor, QuantileRegressor
 from sklearn_lewis.inference import QuantileProcessDisplay, coef_table
@@ -133,3 +137,34 @@ def test_the_display_shows_each_coefficient_by_quantile():
     )
     with pytest.raises(ValueError, match="features has 'price'"):
         display.plot(features=["price"])
+
+
+def encoded(n_levels, later_seed):
+    """Fit a Pipeline that cross-fits. Return it, its rows, and the features it made."""
+
+    def encoder(seed):
+        options = {"random_state": seed}
+        if Version(sklearn.__version__).release >= (1, 9):
+            options = {"cv": KFold(shuffle=True, **options)}
+        return [("levels", TargetEncoder(**options), [0])]
+
+    rng, seen = np.random.default_rng(0), []
+    X = rng.integers(n_levels, size=(3000, 1))
+    y = rng.normal(size=n_levels)[X[:, 0]] + rng.normal(size=3000)
+    watch = FunctionTransformer(lambda features: seen.append(features) or features)
+    model = make_pipeline(ColumnTransformer(encoder(0)), watch, LpRegressor()).fit(X, y)
+    model[0].transformers = encoder(later_seed)  # Another seed acts as no seed does.
+    return model, X, y, seen[0]
+
+
+@pytest.mark.parametrize(("n_levels", "seed", "rtol"), [(1000, 0, 1e-9), (10, 1, 0.01)])
+def test_errors_are_those_of_the_cross_fitted_features(n_levels, seed, rtol):
+    model, X, y, features = encoded(n_levels, seed)
+    expected = sm.OLS(y, sm.add_constant(features)).fit(cov_type="HC0").bse
+    assert_allclose(coef_table(model, X, y).standard_error, expected, rtol=rtol)
+
+
+def test_folds_that_cannot_be_repeated_are_refused():
+    model, X, y, _ = encoded(1000, 1)
+    with pytest.raises(ValueError, match=r"TargetEncoder.*fit_transform.*Seed its"):
+        coef_table(model, X, y)

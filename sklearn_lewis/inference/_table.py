@@ -5,20 +5,19 @@ from typing import Any
 
 import numpy as np
 from scipy.stats import norm
-from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from .._input import check_columns, check_data, check_share, in_memory
 from .._linear_model import LpRegressor
 from .._quantile import QuantileRegressor
 from .._regression import Loss
-from .._rows import borrowed_threads
+from .._rows import borrowed_threads, listed
 from .._types import Matrix
 from .._warnings import warn
+from ._pipeline import feature_names, split_pipeline, training_features
 from ._sandwich import Regressors
 
 _COLUMNS = ("coef", "standard_error", "lower", "upper", "p_value")
-_MOST_NAMED = 8
 _MOST_PRINTED = 60
 
 
@@ -121,7 +120,8 @@ def coef_table(
     ----------
     model : LpRegressor, QuantileRegressor or Pipeline
         Fitted on these rows, with a finite ``p``, no penalty and no groups. Of a
-        Pipeline, the table is that of its last step.
+        Pipeline, the table is that of its last step. If a step cross-fits, as
+        ``TargetEncoder`` does, its folds must be seeded, so that they can be repeated.
     X : array-like, sparse matrix, data frame or Dask collection
         The features that it was fitted on. They are brought into memory.
     y : array-like of shape (n_rows,)
@@ -161,8 +161,11 @@ def coef_table(
     X, y, sample_weight, clusters = in_memory(
         X=X, y=y, sample_weight=sample_weight, clusters=clusters
     )
-    model, X, names = _last_step(model, X)
+    steps, model = split_pipeline(model)
+    _check_model(model)
     losses, intercept = _losses(model), bool(model.fit_intercept)
+    X = training_features(steps, model, losses, X, y, sample_weight)
+    names = _names(model, feature_names(steps))
     check_columns(model, X)
     data = check_data(X, y, sample_weight, clusters, needs_y=True).with_max_weight_one()
     if data.labels is not None and len(data.labels) < 2:
@@ -194,17 +197,7 @@ def coef_table(
     return CoefTable([names[i] for i in order], *columns, quantile, level)
 
 
-def _last_step(model: Any, X: Any) -> tuple[Any, Any, list[str]]:
-    """Return the regressor, the rows as it sees them, and the names of its features."""
-    names = None
-    while isinstance(model, Pipeline):
-        if any(hasattr(step, "transform") for _, step in model.steps[:-1]):
-            X = model[:-1].transform(X.copy() if hasattr(X, "copy") else X)
-            try:
-                names = model[:-1].get_feature_names_out(names)
-            except AttributeError:  # A step does not name its output.
-                names = None
-        model = model[-1]
+def _check_model(model: Any) -> None:
     if not isinstance(model, LpRegressor | QuantileRegressor):
         is_sampled = hasattr(model, "n_samples")
         reason = " Its errors would leave out those of sampling." * is_sampled
@@ -213,9 +206,12 @@ def _last_step(model: Any, X: Any) -> tuple[Any, Any, list[str]]:
             f"a Pipeline that ends in one, got {type(model).__name__}.{reason}"
         )
     check_is_fitted(model)
+
+
+def _names(model: Any, from_steps: Any) -> list[str]:
     default = [f"x{index}" for index in range(np.shape(vars(model)["coef_"])[-1])]
-    names = getattr(model, "feature_names_in_", default if names is None else names)
-    return model, X, list(map(str, names))
+    names = default if from_steps is None else from_steps
+    return list(map(str, getattr(model, "feature_names_in_", names)))
 
 
 def _losses(model: Any) -> list[Loss]:
@@ -242,12 +238,10 @@ def _warn_of_gaps(
     names: list[str], is_identified: np.ndarray, losses: list[Loss], found: list[Any]
 ) -> None:
     if open_names := [names[index] for index in np.flatnonzero(~is_identified)]:
-        n_more = len(open_names) - _MOST_NAMED
         warn(
-            f"The coefficients of {', '.join(map(repr, open_names[:_MOST_NAMED]))}"
-            f"{f' and {n_more:,} more' * (n_more > 0)} are not identified, because "
-            "their columns depend on each other, so their errors are NaN. Drop such "
-            'columns, as with OneHotEncoder(drop="first").'
+            f"The coefficients of {listed(list(map(repr, open_names)))} are not "
+            "identified, because their columns depend on each other, so their errors "
+            'are NaN. Drop such columns, as with OneHotEncoder(drop="first").'
         )
     pairs = zip(losses, found, strict=True)
     if tied := [f"{loss.quantile:g}" for loss, matrix in pairs if matrix is None]:

@@ -1,0 +1,99 @@
+"""The features that the last step of a fitted Pipeline was trained on.
+
+They are usually what ``transform`` gives. A step that cross-fits, as ``TargetEncoder``
+does, hands on other values from ``fit_transform``, and the errors belong to those.
+"""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator, TransformerMixin, clone
+from sklearn.pipeline import Pipeline
+from sklearn.utils import get_tags
+
+from .._input import check_residuals
+from .._regression import Loss, lp_norm, residual_norms
+from .._rows import borrowed_threads
+from .._types import NEGLIGIBLE_GAP, Vector
+from .._wrapping import parts_of
+
+# If the model's losses on two sets of features are this near, so are its errors.
+_SIMILAR_LOSS = 0.01
+
+
+def split_pipeline(model: Any) -> tuple[list[Pipeline], Any]:
+    """Return the runs of steps that transform, and the last step."""
+    runs = []
+    while isinstance(model, Pipeline):
+        if any(hasattr(step, "transform") for _, step in model.steps[:-1]):
+            runs.append(model[:-1])
+        model = model[-1]
+    return runs, model
+
+
+def feature_names(runs: list[Pipeline]) -> Any:
+    """Return the names of what the steps put out, or None if one gives none."""
+    names = None
+    for run in runs:
+        try:
+            names = run.get_feature_names_out(names)
+        except AttributeError:
+            names = None
+    return names
+
+
+def training_features(
+    runs: list[Pipeline], last: Any, losses: list[Loss], X: Any, y: Any, weights: Any
+) -> Any:
+    """Return the rows as the last step saw them in its fit, or refuse to guess."""
+    transformed = X
+    for run in runs:
+        transformed = run.transform(_copy(transformed))
+    suspects = [part for run in runs for part in parts_of(run) if _may_cross_fit(part)]
+    if not suspects:
+        return transformed
+
+    def norms(model: Any, features: Any) -> Vector:
+        predictions = model.predict(features).reshape(-1, len(losses)).T
+        tables = (check_residuals(y, own, weights, None) for own in predictions)
+        with borrowed_threads():
+            found = map(residual_norms, tables, losses)
+            return np.array([lp_norm(own, losses[0].p) for own in found])
+
+    def is_best_fit(features: Any) -> bool:
+        best = norms(clone(last).fit(features, y, weights), features)
+        allowed = 1 + NEGLIGIBLE_GAP + last.dual_gap_
+        return bool(np.all(norms(last, features) <= allowed * best))
+
+    if is_best_fit(transformed):
+        return transformed
+    replayed = X
+    for run in runs:
+        replayed = clone(run).fit_transform(_copy(replayed), y)
+    if np.shape(replayed) == np.shape(transformed):
+        pair = norms(last, replayed), norms(last, transformed)
+        if np.allclose(*pair, rtol=_SIMILAR_LOSS, atol=0) or is_best_fit(replayed):
+            return replayed
+    raise ValueError(
+        "The last step was not fitted on what the Pipeline makes of these rows and "
+        f"weights. {type(suspects[0]).__name__} may give other features in "
+        "fit_transform than in transform, and a second fit_transform did not repeat "
+        "them. Seed its folds and refit, or keep the output of fit_transform and pass "
+        "that as X, with the last step as the model."
+    )
+
+
+def _copy(X: Any) -> Any:
+    """Protect the caller's rows from a step that works in place."""
+    return X.copy() if hasattr(X, "copy") else X
+
+
+def _may_cross_fit(step: Any) -> bool:
+    """Say whether a step has a ``fit_transform`` of its own that may look at ``y``."""
+    owners = (kind for kind in type(step).__mro__ if "fit_transform" in vars(kind))
+    owner = next(owners, TransformerMixin)
+    if not owner.__module__.startswith("sklearn."):
+        return True
+    if owner is TransformerMixin or not isinstance(step, BaseEstimator):
+        return False
+    return bool(get_tags(step).target_tags.required) and not isinstance(step, Pipeline)
