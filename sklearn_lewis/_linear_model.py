@@ -17,7 +17,8 @@ from ._input import (
     check_tol,
     describe_features,
 )
-from ._regression import Loss, fit_lp
+from ._losses import LpLoss
+from ._regression import fit_lp
 from ._rows import borrowed_threads
 from ._state import check_coefficients, store_fit
 from ._types import Values, Vector
@@ -137,7 +138,7 @@ class LpRegressor(CallbackMixin, PairedRegressorMixin, BaseEstimator):
         self
             The fitted estimator.
         """
-        loss = Loss(*check_loss(self.p, self.quantile, self.group_loss, groups))
+        loss = LpLoss(*check_loss(self.p, self.quantile, self.group_loss, groups))
         intercept = check_flag(self.fit_intercept, "fit_intercept")
         tol, max_iter = check_tol(self.tol), check_max_iter(self.max_iter)
         data = check_data(X, y, sample_weight, groups, needs_y=True)

@@ -18,7 +18,7 @@ from ._input import (
     map_features,
 )
 from ._linear_model import LpRegressor, linear_prediction
-from ._regression import Loss
+from ._losses import LpLoss
 from ._types import Values
 from ._wrapping import check_takes_weights, final_step, natural_p
 
@@ -31,7 +31,7 @@ class SampleMetaEstimator(MetaEstimatorMixin, PairedRegressorMixin, BaseEstimato
     fit_intercept: bool
     estimator_: Any
 
-    def _template(self, groups: Any = None) -> tuple[Any, Loss]:
+    def _template(self, groups: Any = None) -> tuple[Any, LpLoss]:
         """Return the estimator to fit, and the loss to sample for."""
         if self.estimator is None:
             template = LpRegressor(fit_intercept=self.fit_intercept)
@@ -47,9 +47,11 @@ class SampleMetaEstimator(MetaEstimatorMixin, PairedRegressorMixin, BaseEstimato
             )
         p = natural_p(final) if self.p is None else self.p
         if not isinstance(final, LpRegressor):
-            return template, Loss(check_p(p, allow_inf=True))
+            return template, LpLoss(check_p(p, allow_inf=True))
         final.set_params(p=p)
-        return template, Loss(*check_loss(p, final.quantile, final.group_loss, groups))
+        return template, LpLoss(
+            *check_loss(p, final.quantile, final.group_loss, groups)
+        )
 
     def _predict(self, X: Any) -> tuple[Data, Values]:
         with self._advice_on_steps():

@@ -33,10 +33,10 @@ from ._sampling import (
 from ._state import LazyStateMixin, sample_attributes, store_fit
 from ._types import Vector
 from ._wrapping import (
+    describe_fit,
     final_step,
     fit_weighted,
     known_loss,
-    objective_of,
     suit_gradient_methods,
 )
 
@@ -219,7 +219,7 @@ class LewisRegressor(LazyStateMixin, CallbackMixin, SampleMetaEstimator):
             learner = Learner(
                 partial(_fit_clone, template, data, progress),
                 lambda model: prediction(model[0], data),
-                lambda model: objective_of(model[0], total_weight, groups is not None),
+                lambda model: describe_fit(model[0], total_weight, groups is not None),
                 own_loss,
                 data.container,
                 Handling(copy_for_estimator, join),

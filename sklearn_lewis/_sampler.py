@@ -26,7 +26,8 @@ from ._input import (
     take_rows,
     with_lazy_frames,
 )
-from ._rows import Basis, Rows, borrowed_threads
+from ._linalg import DenseBasis, SparseBasis
+from ._rows import Rows, borrowed_threads
 from ._sampling import SampleOptions, weigh, weighted_rows
 from ._state import LazyStateMixin, sample_attributes, store_fit
 from ._types import Matrix
@@ -317,10 +318,12 @@ class LewisWeightSampler(
 
 
 def _basis_attributes(rows: Rows, found: Weighing) -> dict[str, Any]:
-    if not isinstance(found.basis, Basis):
-        return {"_compact": CompactBasis.of(rows, found).stored()}
-    basis, null_test = canonical_basis(rows, found)
-    return {"components_": basis.T, "_null_test": null_test, "_compact": None}
+    basis, log_scale = found.basis, found.log_scale
+    if isinstance(basis, SparseBasis):
+        return {"_compact": CompactBasis.of(rows, basis, log_scale).stored()}
+    assert isinstance(basis, DenseBasis)
+    square, null_test = canonical_basis(rows, basis, log_scale)
+    return {"components_": square.T, "_null_test": null_test, "_compact": None}
 
 
 def _is_feeding_a_step() -> bool:

@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 
 from ._input import check_data, check_p, check_positions, in_memory, locate_labels
-from ._regression import Loss, fit_lp, lp_norm
-from ._rows import Chunk, MemoryRows, borrowed_threads, find_basis
+from ._linalg import find_dense_basis
+from ._losses import LpLoss, lp_norm
+from ._regression import fit_lp
+from ._rows import Chunk, MemoryRows, borrowed_threads
 from ._types import Matrix, Vector
 from ._warnings import warn_unconverged
 
@@ -48,7 +50,7 @@ def sensitivities(X: Any, p: float, *, rows: Any = None) -> Vector:
     (rows,) = in_memory(rows=rows)
     positions = check_positions(locate_labels(rows, data.frame, "rows"), data.n_rows)
     with borrowed_threads():
-        basis = find_basis(data.rows()).rounding_below(_RELATIVE_ERROR / 1e3)
+        basis = find_dense_basis(data.rows()).rounding_below(_RELATIVE_ERROR / 1e3)
         Y = data.rows().map(basis, width=basis.rank)
         distinct, inverse = np.unique(positions, return_inverse=True)
         values = np.array([_sensitivity(Y, Y[row], p) for row in distinct])
@@ -66,7 +68,7 @@ def _sensitivity(Y: Matrix, row: Vector, p: float) -> float:
     if free.size:
         rows = MemoryRows.of(rotated)
         rows.whole = Chunk(free, y=target)
-        fit = fit_lp(rows, Loss(p), max(_RELATIVE_ERROR / p, 1e-10))
+        fit = fit_lp(rows, LpLoss(p), max(_RELATIVE_ERROR / p, 1e-10))
         if not fit.converged:
             warn_unconverged(
                 f"A sensitivity at p={p:g} is proven only to a relative "

@@ -23,7 +23,7 @@ LOG_RANGE = 745.0  # No float above 0 has a logarithm of a larger size.
 # A residual within this share of the size of y may be rounding, and so taken to be 0.
 RESIDUAL_NOISE = 1e3 * ROUNDOFF
 
-# A residual in plain float64 is blurred by this share of the size of its terms.
+# A residual in plain float64 may be off by this share of the size of its terms.
 TERM_NOISE = 4 * ROUNDOFF
 
 # A fit that may be further than this from the best one always gets a warning, unless

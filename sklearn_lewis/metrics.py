@@ -3,7 +3,7 @@
 from typing import Any
 
 from ._input import check_loss, check_residuals
-from ._regression import Loss, lp_norm, residual_norms
+from ._losses import LpLoss, lp_norm, residual_norms
 from ._rows import borrowed_threads
 
 __all__ = ["lp_loss"]
@@ -59,7 +59,7 @@ def lp_loss(
     >>> lp_loss([1, 2, 3, 4], [1, 2, 3, 8], p=float("inf"))
     4.0
     """
-    loss = Loss(*check_loss(p, quantile, group_loss, groups))
+    loss = LpLoss(*check_loss(p, quantile, group_loss, groups))
     data = check_residuals(y_true, y_pred, sample_weight, groups).with_max_weight_one()
     with borrowed_threads():
         norm = lp_norm(residual_norms(data, loss), loss.p)

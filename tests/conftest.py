@@ -1,8 +1,8 @@
 import pytest
 
 from examples.benchmarks.flights import design_matrix
+from sklearn_lewis._linalg import _choice
 from sklearn_lewis._regression import _solve as fits
-from sklearn_lewis._sparse import _find
 from sklearn_lewis._weights import _solve as weights
 from sklearn_lewis.datasets import load_flights
 
@@ -26,11 +26,12 @@ def never_dense(monkeypatch):
     def refuse(*arguments, **options):
         raise AssertionError("The rows were made dense.")
 
-    monkeypatch.setattr(fits, "make_dense_problem", refuse)
+    for module in (_choice, fits):
+        monkeypatch.setattr(module, "find_dense_fit_basis", refuse)
     monkeypatch.setattr(weights, "solve", refuse)
 
 
 @pytest.fixture
 def any_size(monkeypatch):
     """Keep tables sparse that are small enough for a slow reference."""
-    monkeypatch.setattr(_find, "_is_mostly_zeros", lambda rows: True)
+    monkeypatch.setattr(_choice, "_is_mostly_zeros", lambda rows: True)

@@ -23,8 +23,8 @@ MODULES = {
 LAYERS = """
     _types _warnings _plotting
     _progress _rows
-    _draw
-    _sparse
+    _draw _losses
+    _linalg
     _weights _regression
     _sampling
     _input

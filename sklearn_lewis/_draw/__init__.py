@@ -1,5 +1,5 @@
 """Draw rows or groups: scores in; positions and inclusion probabilities out."""
 
 from ._exact import SMALLEST_SCORE, Draw, draw
-from ._repeatable import draw_by_priority, draw_in_block, fixed_uniform
-from ._shortlist import Lottery, Shortlist
+from ._priority import PriorityDraw, Shortlist, draw_by_priority, scores_from_logs
+from ._repeatable import draw_in_block, fixed_uniform

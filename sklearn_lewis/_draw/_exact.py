@@ -99,11 +99,11 @@ def _pivotal(probabilities: Values, rng: np.random.Generator) -> tuple[Indices, 
     sampling, this cannot lock on to a period in the rows.
     """
 
-    def survey(start: int, block: Vector) -> tuple[np.ndarray, ...]:
+    def totals(start: int, block: Vector) -> tuple[np.ndarray, ...]:
         mass = np.sum(block * (block < 1))
         return np.array([start]), np.array([mass]), start + np.flatnonzero(block == 1)
 
-    starts, masses, certain = reduce_values(survey, probabilities, combine=concatenate)
+    starts, masses, certain = reduce_values(totals, probabilities, combine=concatenate)
     edges = np.concatenate([[0], np.cumsum(masses)])
     count = round(edges[-1])
     if not count:

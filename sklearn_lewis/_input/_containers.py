@@ -8,12 +8,7 @@ import numpy as np
 import sklearn
 from scipy import sparse
 
-from .._rows import (
-    WORKSPACE_FLOATS,
-    is_dask,
-    map_values,
-    positions_within,
-)
+from .._rows import WORKSPACE_FLOATS, is_dask, map_values, positions_within
 from .._types import Indices, Matrix, Values
 from ._arrays import check_length
 from ._checksums import Checksums, by_column, changed_rows, is_reordered, numbers_in
@@ -48,14 +43,14 @@ def take_rows(
     names = [f"array {number}" for number in range(1, len(arrays) + 1)]
     given = {name: unwrap(a, name) for name, a in zip(names, arrays, strict=True)}
     lazy = {name: data for name, data in given.items() if is_dask(data)}
-    taken = {}
+    samples = {}
     if lazy:
         warn_if_unpaired(given)
-        taken = _take_dask_rows(lazy, positions, n_rows, fitted)
+        samples = _take_dask_rows(lazy, positions, n_rows, fitted)
     for name, data in zip(names, arrays, strict=True):
         if name in lazy:
             if data is not given[name]:  # An xarray object keeps its coordinates.
-                taken[name] = data[positions].copy(data=taken[name])
+                samples[name] = data[positions].copy(data=samples[name])
             continue
         if not hasattr(data, "shape") and not isinstance(data, list | tuple):
             data = data if is_series(data) else np.asarray(data)
@@ -63,11 +58,11 @@ def take_rows(
         if not shape:
             raise TypeError(f"{name} must have one entry per row, got {data!r}.")
         check_length(name, shape[0], n_rows, "the fitted X")
-        taken[name] = _take(data, positions)
-    return [taken[name] for name in names]
+        samples[name] = _take(data, positions)
+    return [samples[name] for name in names]
 
 
-def _survey(block: Any) -> tuple[Checksums, list[Any]]:
+def _checksums_and_names(block: Any) -> tuple[Checksums, list[Any]]:
     values, names = numbers_in(block)
     return Checksums.of(values), names
 
@@ -83,10 +78,10 @@ def _take_dask_rows(
     import dask
 
     blocks = {name: partitions(data) for name, data in lazy.items()}
-    survey = dask.delayed(_survey)
-    (surveys,) = dask.compute({name: list(map(survey, blocks[name])) for name in lazy})
+    read = dask.delayed(_checksums_and_names)
+    (reads,) = dask.compute({name: list(map(read, blocks[name])) for name in lazy})
     tasks: dict[str, list[Any]] = {name: [] for name in lazy}
-    for name, found in surveys.items():
+    for name, found in reads.items():
         check_length(
             name, sum(sums.n_rows for sums, _ in found), n_rows, "the fitted X"
         )

@@ -52,7 +52,9 @@ def _read_labels(block: Any) -> tuple[Any, Any]:
     return codes, labels
 
 
-def _survey(read: Callable[[Any], Any], number: int, block: Any) -> _Partition | None:
+def _first_read(
+    read: Callable[[Any], Any], number: int, block: Any
+) -> _Partition | None:
     if block.shape[0] == 0:
         return None
     with located(f"partition {number}"):
@@ -77,9 +79,9 @@ class _Source:
         self.found: list[_Partition] = []
         self.all_sizes: tuple[int, ...] = ()
 
-    def surveys(self) -> list[Any]:
+    def first_reads(self) -> list[Any]:
         return [
-            dask.delayed(functools.partial(_survey, self.read, number))(block)
+            dask.delayed(functools.partial(_first_read, self.read, number))(block)
             for number, block in enumerate(self.blocks)
         ]
 
@@ -139,8 +141,8 @@ def check_dask(
         for name, (value, read) in given.items()
         if is_dask(value)
     }
-    surveys = dask.compute(*(source.surveys() for source in sources.values()))
-    for source, found in zip(sources.values(), surveys, strict=True):
+    reads = dask.compute(*(source.first_reads() for source in sources.values()))
+    for source, found in zip(sources.values(), reads, strict=True):
         source.record(found)
     features, sizes = sources["X"], sources["X"].sizes
     if not sizes:

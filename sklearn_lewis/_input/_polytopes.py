@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import Bounds
 
-from .._rows import Chunk, check_dense_width
+from .._linalg import check_dense_width
+from .._rows import Chunk
 from .._types import Matrix, Vector
 from ._arrays import check_length, refuse_masked
 from ._calls import check_data, check_vector

@@ -48,3 +48,8 @@ class Histogram:
         """Count the values below a limit, which is rounded down to that of a bin."""
         index = np.float64(limit).view(np.int64) >> _BIN_SHIFT
         return int(self.cumulative[index - 1]) if index else 0
+
+
+def thinned(values: Vector) -> Vector:
+    """Return enough of some values in memory for a rough quantile."""
+    return values[:: len(values) // 2000 | 1]

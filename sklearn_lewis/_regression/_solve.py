@@ -1,80 +1,41 @@
 """Choose the solver for a loss, and run it until its fit is proven."""
 
-import functools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
+from .._linalg import find_dense_fit_basis, find_fit_basis, is_worth_making_dense
+from .._losses import LpLoss, lp_norm
 from .._progress import SILENT, Progress
-from .._rows import Basis, Rows
-from .._sparse import SparseBasis, is_worth_making_dense
+from .._rows import Rows
 from .._types import NEGLIGIBLE_GAP, ROUNDOFF, Vector
-from ._duality import GapProof, prove_gap
-from ._exact_fit import is_exact_fit
-from ._loss import Loss
-from ._lost_directions import lost_columns
-from ._minimax import minimax_regression
-from ._norms import lp_norm
-from ._pilot import pilot_fit
-from ._problem import (
-    FitProblem,
-    Proposal,
-    make_dense_problem,
-    make_sparse_problem,
-)
-from ._quantile import quantile_regression
-from ._smooth import smooth_newton
+from ._fit import Fit
+from ._problem import FitProblem, Proposal
 from ._start import Start
+from .minimax import minimax_regression
+from .proof import GapProof, is_exact_fit, lost_columns, prove_gap
+from .quantile import quantile_regression
+from .smooth import pilot_fit, smooth_newton
 
 _DEFAULT_MAX_ITER = 500
 
 # Proofs that may fail before the solver is run again with extra bits.
 _MOST_REFUSALS = 6
 
-# Dense rows would prove little more than this, as each row adds to the rounding.
+# Below this gap per row, a second try in the dense basis is not made. Each row adds
+# about as much rounding to a proof there.
 _LEAST_GAP_PER_ROW = 8 * ROUNDOFF
 
-# Coefficients whose terms are a few times the size of y round by this much of it.
+# A gap of this many roundings of y is no fault of the solver: rounding coefficients
+# whose terms are a few times the size of y already causes it.
 _TARGET_ROUNDINGS = 16
-
-
-@dataclass(frozen=True)
-class Fit:
-    coef: Vector  # For the columns of [X, 1].
-    rank: int
-    n_iter: int
-    gap: float
-    converged: bool  # Whether the gap is within the tolerance, or the rounding of y.
-    was_cut_short: bool = False
-    is_at_floor: bool = False  # Whether rounding the coefficients explains the gap.
-    lost_columns: str = ""  # Names those of a direction that float64 cannot resolve.
-
-    def shortfall(self, tol: float, can_raise_tol: bool = True) -> str:
-        """Say what was proven and what to change, for a fit that did not converge."""
-        if self.lost_columns:
-            return (
-                f"has no proven gap. The columns {self.lost_columns} depend on each "
-                "other but for their last digits, which float64 coefficients cannot "
-                "use, and the best fit may need those. Centre the columns, before any "
-                "powers are taken, or drop one if they are meant to be dependent."
-            )
-        advice = "Raise max_iter" if self.was_cut_short else "Centre and scale X and y"
-        if self.is_at_floor:
-            advice = (
-                "The residuals are so small beside y, or beside the terms of the "
-                "predictions, that float64 coefficients cannot hold the best fit. "
-                "Unless y is a function of X, centre both and look for huge values"
-            )
-        return (
-            f"proved a gap of {self.gap:.1e} after {self.n_iter} iterations, above "
-            f"tol={tol:g}. {advice}{', or raise tol' * can_raise_tol}."
-        )
 
 
 def fit_lp(
     rows: Rows,
-    loss: Loss,
+    loss: LpLoss,
     tol: float,
     max_iter: int | None = None,
     progress: Progress = SILENT,
@@ -85,27 +46,28 @@ def fit_lp(
 
 def fit_losses(
     rows: Rows,
-    losses: Sequence[Loss],
+    losses: Sequence[LpLoss],
     tol: float,
     max_iter: int | None = None,
     progress: Progress = SILENT,
 ) -> list[Fit]:
-    """Fit losses that differ in their quantile alone. They share the basis.
+    """Fit losses that differ in their quantile alone, from the median outward.
 
-    Each starts from the fits of its neighbours.
+    They share the basis, and each starts from the fits of its neighbours.
     """
     progress.begin()
     # Any direction that coefficients can hold lowers the loss, float32's rounding too.
     rows, max_iter = rows.as_float64(), max_iter or _DEFAULT_MAX_ITER
-    dense = functools.cache(lambda: make_dense_problem(rows, losses[0], tol))
-    shared = make_sparse_problem(rows, losses[0], tol) or dense()
+    first = losses[0]
+    shared = FitProblem.of(find_fit_basis(rows, tol, by_unit=first.p != 2), first, tol)
+    dense = cache(lambda: FitProblem.of(find_dense_fit_basis(rows, tol), first, tol))
     cold, fits = Start.of(shared), dict[float, Fit]()
     for loss in sorted(set(losses), key=lambda x: (abs(x.quantile - 0.5), x.quantile)):
         start = cold.beside({q: fit.coef for q, fit in fits.items()}, loss.quantile)
         fit = _fit(replace(shared, loss=loss), start, 0, max_iter, progress)
-        is_over = fit.converged or fit.was_cut_short or isinstance(shared.basis, Basis)
+        is_over = fit.converged or fit.was_cut_short
         is_over |= fit.gap < _LEAST_GAP_PER_ROW * rows.layout.n_rows
-        if not is_over and is_worth_making_dense(rows, fit.gap):
+        if not is_over and is_worth_making_dense(rows, shared.basis, fit.gap):
             problem = replace(dense(), loss=loss)
             other = _fit(problem, Start.of(problem), fit.n_iter, max_iter, progress)
             is_better = other.converged or other.gap < fit.gap
@@ -193,6 +155,7 @@ def _solve(
 
 
 def _offers(proposal: Proposal) -> Iterator[Proposal]:
+    """Yield the fits to try to prove: any vertices first, and then the solver's own."""
     for coef in proposal.vertices() if proposal.is_ready else ():
         if coef is not None:
             yield replace(proposal, coef=_as_returned(coef))
@@ -206,6 +169,7 @@ def _as_returned(coef: Vector) -> Vector:
 
 
 def _stays_exact(problem: FitProblem, coef: Vector) -> bool:
+    """Say whether an exact fit is still exact in the form that the user gets."""
     if np.array_equal(returned := _as_returned(coef), coef):
         return True
     return is_exact_fit(problem.rows, returned, problem.basis.n_terms)
@@ -223,13 +187,13 @@ def _prove(problem: FitProblem, proposal: Proposal) -> GapProof:
 def _proposals(
     problem: FitProblem, coef: Vector, share: float, *, is_warm: bool
 ) -> Iterator[Proposal]:
+    """Start the solver that suits the loss."""
     loss = problem.loss
     if loss.p == np.inf:
         return minimax_regression(problem, coef)
     if problem.is_quantile:
         return quantile_regression(problem, coef, share)
-    is_sparse = isinstance(problem.basis, SparseBasis)  # A pass is as cheap as a pilot.
-    if not (is_warm or is_sparse or (loss.p, loss.quantile) == (2, 0.5)):
+    if not (is_warm or (loss.p, loss.quantile) == (2, 0.5)):
         pilot = pilot_fit(problem, coef)
         if pilot is not None:
             coef, is_warm = pilot, True
@@ -237,4 +201,5 @@ def _proposals(
 
 
 def _unscaled(coef: Vector) -> Vector:
+    """Return ``beta`` from a multiple of ``[-beta, 1]``, with no negative zeros."""
     return 0.0 - coef[:-1] / coef[-1]

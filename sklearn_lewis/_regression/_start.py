@@ -7,20 +7,24 @@ import numpy as np
 from scipy.special import ndtri
 
 from .._draw import draw_by_priority
+from .._linalg import DenseBasis
 from .._rows import Chunk, Rows, exact_scales
-from .._sparse import SparseBasis
 from .._types import Vector
-from ._duality import prove_gap
 from ._histogram import Histogram
 from ._problem import FitProblem, Proposal, no_dual
-from ._vertex import vertex_near
+from .proof import prove_gap
+from .quantile import vertex_near
 
+# From this many rows on, a quantile solver begins with a sample of them.
 _TALL_ROWS = 50_000
 
-# The band around a neighbouring quantile's fit, in steps between the two quantiles.
-# Around a line through two fits, it is this multiple of the squared step.
+# For a `step` from one quantile to the next, the share of the rows that may lie between
+# the start and the new fit is the first of these times the step. If the start was
+# extrapolated from two fits, it is the second times the squared step.
 _STEPS, _SQUARED_STEPS = 4, 16
-_LONGEST_REACH = 2.5  # Of that line, in distances between its two fits.
+
+# Two fits are extrapolated by at most this multiple of the distance between them.
+_LONGEST_REACH = 2.5
 
 
 @dataclass(frozen=True)
@@ -41,8 +45,8 @@ class Start:
         if is_exact:
             return cls(_exact_vertex(problem, coef), is_exact)
         is_tall = problem.rows.layout.n_rows > _TALL_ROWS
-        if is_tall and not isinstance(problem.basis, SparseBasis):
-            return cls(origin)  # The fit of a sample comes first, from any start.
+        if is_tall and isinstance(problem.basis, DenseBasis):
+            return cls(origin)  # Its first sample is cheap, and forgets the start.
         # Least squares could carry the size of an outlier into the fit.
         sizes = [Histogram.of(problem.norms(c)).typical() for c in (origin, coef)]
         return cls(origin if sizes[0] <= sizes[1] else coef)
@@ -95,7 +99,7 @@ def _least_squares(problem: FitProblem, coef: Vector) -> tuple[Vector, bool]:
     for _ in range(8):  # Refine for as long as the fit explains nearly everything.
         at_coef = functools.partial(on_chunk, coef=coef)
         moment, squares = rows.reduce(at_coef, chunk_rows=rows.layout.task_rows)
-        step = basis.fitting(moment)
+        step = basis.solve_normal_equations(moment)
         coef = basis.moved(coef, step)
         history.append(squares)
         if not step @ moment > 0.99 * squares:

@@ -1,10 +1,17 @@
 """One interface, "map over chunks and add up", for dense, sparse and Dask rows."""
 
-from ._basis import Basis, symmetric_power
 from ._chunk import Chunk
-from ._dropped import Dropped, Remainders, probe_amounts
 from ._gather import WORKSPACE_FLOATS, Gathered, gather, group_spectra
 from ._interface import Layout, Rows
+from ._joining import (
+    adding_matrix,
+    as_array,
+    as_plain_matrix,
+    join_columns,
+    join_rows,
+    with_ones,
+    with_rows,
+)
 from ._largest import largest
 from ._lazy import is_dask, merge_on_workers, persist, persist_on_cluster
 from ._memory import MemoryRows
@@ -20,20 +27,7 @@ from ._product import (
     thin_product,
     weighted_gram,
 )
-from ._rank import (
-    MOST_DENSE_COLUMNS,
-    TooWideError,
-    above_stored_rounding,
-    check_dense_width,
-    column_noise,
-    column_scales,
-    exact_scales,
-    find_basis,
-    in_echelon_form,
-    resolution,
-    resolve_basis,
-)
-from ._rounding import typical_entries, without_traces
+from ._scales import column_scales, exact_scales
 from ._table import Table
 from ._threads import borrowed_threads, ordered_map
 from ._values import (
@@ -42,6 +36,7 @@ from ._values import (
     concatenate,
     map_values,
     positions_within,
+    reduce_partitions,
     reduce_values,
     slice_within,
     take_values,

@@ -1,8 +1,8 @@
 """Bring chosen rows or groups into memory, with large groups condensed."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sized
 from dataclasses import dataclass
-from typing import Any
+from typing import Generic, TypeVar
 
 import numpy as np
 from scipy.linalg import lapack
@@ -16,12 +16,15 @@ WORKSPACE_FLOATS = 1_600_000
 
 _Pieces = list[tuple[Matrix, Indices]]
 
+# An array, or a block of rows that stands for one.
+_Stack = TypeVar("_Stack", bound=Sized, covariant=True)
+
 
 @dataclass(frozen=True)
-class Gathered:
+class Gathered(Generic[_Stack]):
     """Rows in memory. With groups, those of group j start at ``starts[j]``."""
 
-    rows: Any  # An array, or a matrix that stands for one.
+    rows: _Stack
     starts: Indices | None = None
 
     @property
@@ -41,7 +44,7 @@ class Gathered:
 
 def gather(
     rows: Rows, units: Indices, function: Callable[[Chunk], Matrix], width: int
-) -> Gathered:
+) -> Gathered[Matrix]:
     """Collect ``function`` of the rows, or of the groups, at these sorted positions.
 
     A group of more than ``width`` rows becomes ``width`` rows with the same Gram

@@ -9,9 +9,10 @@ import numpy as np
 
 from .._types import ROUNDOFF, Indices, Matrix, Summary, Values, Vector
 from ._chunk import Chunk
+from ._joining import join_rows
 from ._names import ColumnNames
 from ._product import GRAM_BLOCK
-from ._values import add
+from ._values import add, positions_within
 
 # A chunk stays in cache, yet is long enough that threads seldom wait for the GIL.
 _CHUNK_FLOATS = 280_000
@@ -142,6 +143,23 @@ class Rows(ABC):
         rows: Any = self
         precision = np.full(self.layout.n_columns, 2 * ROUNDOFF)
         return replace(rows, layout=replace(self.layout, precision=precision))
+
+    def take_chunk(self, positions: Indices) -> Chunk:
+        """Bring the rows at these sorted positions into memory, without their factors.
+
+        The rows must have a target. ``X`` is CSR if they are read in sparse chunks.
+        """
+
+        def on_chunk(chunk: Chunk) -> tuple[list[Any], list[Any]]:
+            own = chunk[positions_within(positions, chunk.start, len(chunk))]
+            return [own.X], [own.y]
+
+        Xs, ys = self.reduce(on_chunk, chunk_rows=self.layout.task_rows)
+        if self.layout.sparse_chunk_rows:
+            X = Xs[0] if len(Xs) == 1 else join_rows(Xs)
+        else:
+            X = np.concatenate([Chunk(part).dense() for part in Xs])
+        return Chunk(X, X.shape[1] + 1 < self.layout.n_columns, np.concatenate(ys))
 
     def unit_sums(
         self, function: Callable[[Chunk], Matrix], width: int | None = None

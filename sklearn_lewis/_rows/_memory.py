@@ -130,12 +130,12 @@ class MemoryRows(Rows):
     def take(self, positions: Indices, function: Callable[[Chunk], Matrix]) -> Matrix:
         size = self.layout.chunk_rows
         first = function(self.whole[positions[:size]])
-        taken = np.empty((len(positions), *first.shape[1:]), dtype=first.dtype)
-        taken[:size] = first
+        found = np.empty((len(positions), *first.shape[1:]), dtype=first.dtype)
+        found[:size] = first
         for start in range(size, len(positions), size):
             rows = slice(start, start + size)
-            taken[rows] = function(self.whole[positions[rows]])
-        return taken
+            found[rows] = function(self.whole[positions[rows]])
+        return found
 
     def without_target(self) -> Self:
         layout = replace(self.layout, precision=self.layout.precision[:-1])

@@ -43,6 +43,17 @@ def reduce_values(
     return functools.reduce(combine, summaries)
 
 
+def reduce_partitions(
+    function: Callable[..., Summary],
+    *arrays: Any,
+    combine: Callable[[Any, Any], Any] = add,
+) -> Summary:
+    """Do as `reduce_values` does, but take any container in memory as one block."""
+    if is_dask(arrays[0]):
+        return reduce_lazy_values(function, arrays, combine)
+    return function(0, *arrays)
+
+
 def map_values(
     function: Callable[..., Vector], *values: Values, width: int | None = None
 ) -> Values:

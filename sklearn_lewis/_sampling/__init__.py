@@ -1,7 +1,8 @@
 """The sampled fit, whole: its size, the draws, the top-ups, and samples of streams."""
 
-from ._fit import Learner, fit_on_sample, sampling_p
+from ._fit import fit_on_sample, sampling_p
+from ._learner import Learner
 from ._lewis_sample import SampleOptions, Weighed, weigh, weighted_rows
-from ._objective import HuberObjective, Objective
+from ._objective import LinearFit, Objective
+from ._sample import Handling, Sample
 from ._stream import Reducer, Reservoir
-from ._taken import Handling, Sample

@@ -1,32 +1,16 @@
 """The sampled fit, from the table to the fitted model."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
-
 import numpy as np
 
+from .._losses import LpLoss
 from .._progress import Progress
-from .._regression import Loss
 from .._rows import Table, borrowed_threads
-from .._types import Values
+from ._learner import Learner
 from ._lewis_sample import SampleOptions, Weighed, weigh
-from ._objective import P_FOR_INFINITY, Objective
-from ._taken import Handling, Population, Sample, SampledFit
+from ._local_lp import P_FOR_INFINITY
+from ._sample import Model, Population, SampledFit
 from ._top_ups import fit_with_top_ups
 from ._unknown_loss import fit_by_residuals
-
-
-@dataclass(frozen=True)
-class Learner:
-    """What is to be fitted. A model is whatever `fit` returns."""
-
-    fit: Callable[[Sample], Any]
-    predict: Callable[[Any], Values]  # For all rows.
-    describe: Callable[[Any], Objective]  # Only if the loss is known.
-    known_loss: Loss | None
-    container: Any  # The rows as the caller gave them, which `fit` gets samples of.
-    handling: Handling
 
 
 def sampling_p(p: float) -> float:
@@ -36,32 +20,28 @@ def sampling_p(p: float) -> float:
 
 def fit_on_sample(
     table: Table,
-    loss: Loss,
+    loss: LpLoss,
     intercept: bool,
     options: SampleOptions,
-    learner: Learner,
+    learner: Learner[Model],
     progress: Progress,
-) -> tuple[SampledFit, Weighed]:
-    """Weigh the rows for this loss, and fit on samples of them."""
-    own, fit = learner.known_loss or loss, learner.fit
+) -> tuple[SampledFit[Model], Weighed]:
+    """Weigh the rows for this lp loss, and fit the learner on samples of them."""
+    known = learner.known_loss or loss
+    # Any other loss takes the roots of the weights as its rows' factors, like p = 2.
+    scaled_like = known if isinstance(known, LpLoss) else LpLoss(2.0)
     with borrowed_threads():
         rows = table.rows(
             loss.p, intercept=intercept, target=True, group_loss=loss.group_loss
         )
         weighed = weigh(table, rows, options, progress)
         per_unit = weighed.lengths(), weighed.scores()
-        factors = table.log_factors(own.p, own.group_loss)
+        factors = table.log_factors(scaled_like.p, scaled_like.group_loss)
     population = Population(
         table, learner.container, learner.handling, factors, *per_unit
     )
     if learner.known_loss is None:
-        predict = learner.predict
-        best = fit_by_residuals(
-            population, weighed, loss, options, fit, predict, progress
-        )
+        best = fit_by_residuals(population, weighed, loss, options, learner, progress)
     else:
-        describe = learner.describe
-        best = fit_with_top_ups(
-            population, weighed, own, options, fit, describe, progress
-        )
+        best = fit_with_top_ups(population, weighed, known, options, learner, progress)
     return best, weighed

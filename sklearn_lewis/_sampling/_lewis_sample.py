@@ -43,7 +43,10 @@ class Weighed:
 
     @property
     def certain_from(self) -> float:
-        """A unit that alone carries a direction has an exact weight of at least 1."""
+        """The computed weight from which a unit is always drawn.
+
+        A unit that alone carries a direction has an exact weight of at least 1.
+        """
         return 1 / (1 + min(self.solution.iterate.error_bound, 1)) - 1e-12
 
     def draw(self, size: int, rng: np.random.Generator) -> Draw:
@@ -60,7 +63,7 @@ class Weighed:
         return sensitivity_bounds(self.rows, self.solution.iterate)
 
     def scores(self) -> Values:
-        """Return the scores of the same draw, for a `Lottery`."""
+        """Return scores for a `PriorityDraw` that favour units as `draw` does."""
         floor = _UNIFORM_SHARE / (1 - _UNIFORM_SHARE) * self.rank / self.table.n_units
         floor, certain_from = max(floor, SMALLEST_SCORE), self.certain_from
 

@@ -8,11 +8,9 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-from scipy import sparse
 
-from .._regression import Loss
-from .._rows import Table, borrowed_threads
-from .._sparse import join_rows
+from .._losses import LpLoss
+from .._rows import Table, as_plain_matrix, borrowed_threads, join_rows
 from .._types import Indices, SolverOptions, Vector
 from ._fit import sampling_p
 from ._lewis_sample import SampleOptions, weigh, weighted_rows
@@ -23,7 +21,10 @@ _WEIGHTS_OPTIONS = SolverOptions(tol=0.5)
 
 @dataclass(frozen=True)
 class Reservoir:
-    """Rows of positive weight that stand for a run of `n_seen` rows."""
+    """Rows of positive weight that stand for a run of `n_seen` rows.
+
+    Stored estimators hold these fields, by their names.
+    """
 
     X: Any  # An array, or CSR.
     y: Vector
@@ -38,8 +39,7 @@ class Reservoir:
         assert table.y is not None
         weights = table.row_weights()
         kept = np.flatnonzero(weights)
-        X = table.X[kept].astype(np.float64, copy=False)
-        X = sparse.csr_array(X) if sparse.issparse(X) else np.asarray(X)
+        X = as_plain_matrix(table.X[kept])
         y, weights = np.asarray(table.y[kept]), np.asarray(weights[kept])
         return cls(X, y, weights, kept, table.precision, table.n_rows)
 
@@ -58,12 +58,14 @@ class Reservoir:
 class Reducer:
     """The user's choices for a sample of a stream."""
 
-    loss: Loss
+    loss: LpLoss
     intercept: bool
     n_samples: int | None
     seed: int
 
-    def merged(self, *parts: Reservoir | None, key: tuple[int, ...] = ()) -> Any:
+    def merged(
+        self, *parts: Reservoir | None, key: tuple[int, ...] = ()
+    ) -> Reservoir | None:
         """Return a sample of these runs in order, or None if there is none.
 
         Calls with different keys, or on different numbers of rows, are independent.

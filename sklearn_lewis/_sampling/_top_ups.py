@@ -1,50 +1,38 @@
-"""Fit an estimator whose loss is known, and refit on samples calibrated to all rows."""
+"""Fit an estimator whose loss is known, and refit on samples calibrated to all rows.
 
-import itertools
-from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+Each refit is a *top-up*. Its sample has the gradient of all rows at the last fit, so it
+moves the fit as a Newton step on all rows would, but for the error of its curvature.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Generic
 
 import numpy as np
 
-from .._draw import Lottery
+from .._draw import PriorityDraw
+from .._losses import Loss
 from .._progress import Progress
-from .._regression import Loss
 from .._rows import borrowed_threads
 from ._calibration import calibrated
+from ._draws import first_sample
 from ._excess import estimate_excess, objective_value
+from ._gradient_pass import LossSums, gradient_pass
+from ._learner import Learner
 from ._lewis_sample import SampleOptions, Weighed
-from ._local import LocalSample
-from ._objective import Objective
+from ._local_sample import LocalSample
+from ._objective import LinearFit, Objective
+from ._plan import FEWEST_FOR_TOP_UPS, TopUpPlan, plan_for
+from ._sample import Model, Population, Sample, SampledFit, sample_of
 from ._size import count_eligible
-from ._survey import first_sample, survey
-from ._taken import Population, Sample, SampledFit, sample_of
-
-# Shares of the sample: for the first fit, and for two of the draws of a survey.
-_FIRST_SHARE = 0.4
-_BY_WEIGHT, _BY_PULL = 0.2, 0.2
-
-# Units per unit of rank. With fewer than the first, one plain draw gets them all. The
-# second are drawn by Lewis weights if there is room, so that no rare level is missed.
-_FEWEST_FOR_TOP_UPS = 6
-_FEWEST_BY_WEIGHT = 12
-
-# From this p a few units decide a fit. The next sample keeps them, lest it undo that.
-_LARGE_P = 8
-
-# At p = inf this share of the sample goes to Lewis weights and to the units kept. A
-# third of it is kept at most, and at most so many per column.
-_BY_WEIGHT_AT_INFINITY, _KEPT_PER_COLUMN = 0.8, 20
 
 # With "auto", the top-ups end at this estimate of the excess, outliers aside.
 _GOOD_ENOUGH = 5e-6
 
-# Below this p, rows clumped near a fit can make its estimate far too low. So the
-# estimate counts only once a refit has gained less than this.
-_KINKED_BELOW = 1.2
+# Where an estimate needs confirming, a refit must have gained less than this.
 _SMALL_GAIN = 5e-4
 
-# An estimate must be this share of `max_excess`, and come from so many units per rank.
+# To meet `max_excess`, an estimate must be this share of it, and come from a sample of
+# so many units per unit of rank. Until then the sample grows by the third.
 _MARGIN = 0.5
 _FEWEST_TO_TRUST = 20
 _GROWTH = 2
@@ -55,119 +43,142 @@ def fit_with_top_ups(
     weighed: Weighed,
     loss: Loss,
     options: SampleOptions,
-    fit: Callable[[Sample], Any],
-    describe: Callable[[Any], Objective],
+    learner: Learner[Model],
     progress: Progress,
-) -> SampledFit:
-    """Return the best of the fits. ``fit`` runs with BLAS's own threads."""
-    size, rank, rng = weighed.size, max(weighed.rank, 1), options.rng
-    n_eligible, limit = count_eligible(population.table), options.max_excess
-
-    def is_plain(size: int) -> bool:
-        has_room = _FEWEST_FOR_TOP_UPS * rank <= size < n_eligible
-        return options.n_top_ups == 0 or not has_room
-
-    n_planned = 0 if is_plain(size) else options.n_top_ups or _most_top_ups(loss)
+) -> SampledFit[Model]:
+    """Return the best of the fits. The learner runs with BLAS's own threads."""
+    top_ups = _TopUps[Model](population, weighed, plan_for(loss), options)
     with borrowed_threads():
-        if is_plain(size):
-            sample = sample_of(weighed.draw(size, rng), population)
-        else:
-            count = min(max(int(_FIRST_SHARE * size), _FEWEST_BY_WEIGHT * rank), size)
-            sample = first_sample(population, _lottery([count], rng))
-    best = SampledFit(None, sample.rows.positions, np.inf, np.inf)
-    is_kinked = loss.p < _KINKED_BELOW
-    n_met, n_looks = 0, 2 if is_kinked and options.n_top_ups != 0 else 1
-    for n_refits in itertools.count():
-        model, is_trusted = fit(sample), size >= _FEWEST_TO_TRUST * rank
-        if size >= n_eligible:
+        sample = top_ups.first_sample()
+    while True:
+        model = learner.fit(sample)
+        if top_ups.samples_all_rows:
             return SampledFit(model, sample.rows.positions, 0.0)
-        if n_refits >= n_planned and limit is not None and not n_met:
-            size *= _GROWTH  # The survey draws the next sample, in case it is needed.
         with borrowed_threads():
-            lottery = _lottery(_counts(size, rank, loss), rng)
-            review = _Review(population, sample, describe(model), lottery, not n_refits)
-            before, bulk = best.value, review.local.bulk_share()
-            if best.model is None or review.improves_on(best):
-                best = review.of(model, sample)
-            is_good = options.n_top_ups is None and best.excess <= _GOOD_ENOUGH * bulk
-            if is_kinked and best.excess:
-                is_good &= before <= best.value * (1 + _SMALL_GAIN * bulk)
-            is_done = is_good or n_refits >= n_planned
-            if limit is not None:
-                is_met = is_trusted and best.excess <= _MARGIN * limit
-                n_met = (n_met + 1) * is_met
-                is_done &= n_met >= n_looks
-            if is_done or progress.was_stopped:
-                break
-            if is_plain(size):
-                sample = sample_of(weighed.draw(size, rng), population)
-            else:
-                sample = calibrated(review.local, review.found)
-            del review
-    return best
+            review = top_ups.review(sample, *learner.describe(model))
+            best = top_ups.keep_best(model, sample, review)
+            if top_ups.is_finished or progress.was_stopped:
+                return best
+            sample = top_ups.next_sample(review)
+        del review  # It holds copies of the sample.
 
 
+@dataclass(frozen=True)
 class _Review:
-    """What one read of all rows shows of a fit to a sample."""
+    """What one gradient pass shows of the fit to a sample."""
+
+    full: LossSums  # Over all rows.
+    fresh: LocalSample  # The next sample, before calibration.
+    excess: float
+    value: float  # Of the objective.
+    is_comparable: bool  # Whether that value means the same for other fits.
+    is_trusted: bool  # Whether the fitted sample was large enough for `max_excess`.
+
+
+class _TopUps(Generic[Model]):
+    """The size of the samples, the best fit so far, and whether to go on."""
 
     def __init__(
         self,
         population: Population,
-        sample: Sample,
-        fit: Objective,
-        lottery: Lottery,
-        is_first: bool,
+        weighed: Weighed,
+        plan: TopUpPlan,
+        options: SampleOptions,
     ) -> None:
-        fitted = LocalSample.at(sample, fit).rescaled()
-        is_rough = fit.loss.p == 1 and (is_first or fitted.fit.has_ties)
-        error = fitted.plain_error() if is_rough else 0.0
-        if fit.loss.p >= _LARGE_P:
-            count = _n_kept(lottery.counts[0], len(fit.coef), fit.loss.p)
-            lottery = replace(lottery, certain=fitted.worst_units(count))
-        self.found = survey(population, fitted.fit, lottery, error)
-        self.local = LocalSample.at(self.found.sample, fitted.fit)
-        self.excess = estimate_excess(fitted, self.local, self.found)
-        self.value = objective_value(self.local, self.found)
+        self._population, self._weighed = population, weighed
+        self._plan, self._options = plan, options
+        self._size, self._rank = weighed.size, max(weighed.rank, 1)
+        self._n_eligible = count_eligible(population.table)
+        self._n_planned = (
+            0 if self._is_plain else options.n_top_ups or plan.most_top_ups
+        )
+        self._n_reviews = 0
+        self._n_met = 0  # The reviews in a row after which `max_excess` was met.
+        self._is_good_enough = False
+        self._best: SampledFit[Model] | None = None
 
-    def of(self, model: Any, sample: Sample) -> SampledFit:
-        return SampledFit(model, sample.rows.positions, self.excess, self.value)
+    @property
+    def samples_all_rows(self) -> bool:
+        return self._size >= self._n_eligible
 
-    def improves_on(self, best: SampledFit) -> bool:
-        fit = self.local.fit
-        if fit.is_transformed and fit.penalty():  # Refitted steps change its meaning.
-            return self.excess <= best.excess
-        return self.value <= best.value
+    @property
+    def is_finished(self) -> bool:
+        if not (self._is_good_enough or self._n_reviews > self._n_planned):
+            return False
+        if self._options.max_excess is None:
+            return True
+        must_confirm = self._plan.needs_confirming and self._options.n_top_ups != 0
+        return self._n_met >= (2 if must_confirm else 1)
+
+    def first_sample(self) -> Sample:
+        if self._is_plain:
+            return self._plain_sample()
+        size = self._plan.first_size(self._size, self._rank)
+        return first_sample(self._population, self._new_draw([size]))
+
+    def review(self, sample: Sample, fit: LinearFit, objective: Objective) -> _Review:
+        """Make the gradient pass. It draws the next sample, in case that is needed."""
+        is_trusted = self._size >= _FEWEST_TO_TRUST * self._rank
+        is_unmet = self._options.max_excess is not None and not self._n_met
+        if is_unmet and self._n_reviews >= self._n_planned:
+            self._size *= _GROWTH
+        fitted = LocalSample.fitted(
+            sample, fit, objective, is_first=not self._n_reviews
+        )
+        self._n_reviews += 1
+        draw = self._new_draw(self._plan.draw_sizes(self._size, self._rank))
+        if n_kept := self._plan.n_kept(draw.counts[0], len(fit.coef)):
+            draw = replace(draw, certain=fitted.worst_units(n_kept))
+        full, drawn = gradient_pass(self._population, fit, fitted.loss, draw)
+        fresh = LocalSample.at(drawn, fit, fitted.loss)
+        return _Review(
+            full,
+            fresh,
+            estimate_excess(objective, fitted, full, fresh),
+            objective_value(objective, fitted, full),
+            # A penalty changes its meaning when the steps of a Pipeline are refitted.
+            not (fit.is_transformed and objective.penalty.value(fit.slopes)),
+            is_trusted,
+        )
+
+    def keep_best(
+        self, model: Model, sample: Sample, review: _Review
+    ) -> SampledFit[Model]:
+        """Return the best fit so far, and judge it against the goals."""
+        before = best = self._best
+        if best is None or _improves_on(review, best):
+            best = SampledFit(model, sample.rows.positions, review.excess, review.value)
+        self._best, bulk = best, review.fresh.bulk_share()
+        is_good = self._options.n_top_ups is None and best.excess <= _GOOD_ENOUGH * bulk
+        if self._plan.needs_confirming and best.excess:
+            last_value = np.inf if before is None else before.value
+            is_good &= last_value <= best.value * (1 + _SMALL_GAIN * bulk)
+        self._is_good_enough = is_good
+        if (limit := self._options.max_excess) is not None:
+            is_met = review.is_trusted and best.excess <= _MARGIN * limit
+            self._n_met = self._n_met + 1 if is_met else 0
+        return best
+
+    def next_sample(self, review: _Review) -> Sample:
+        if self._is_plain:
+            return self._plain_sample()
+        return calibrated(review.fresh, review.full)
+
+    @property
+    def _is_plain(self) -> bool:
+        """Whether a sample is one draw by Lewis weights, with no calibration."""
+        has_room = FEWEST_FOR_TOP_UPS * self._rank <= self._size < self._n_eligible
+        return self._options.n_top_ups == 0 or not has_room
+
+    def _plain_sample(self) -> Sample:
+        units = self._weighed.draw(self._size, self._options.rng)
+        return sample_of(units, self._population)
+
+    def _new_draw(self, sizes: list[int]) -> PriorityDraw:
+        return PriorityDraw(sizes, int(self._options.rng.integers(2**62)))
 
 
-def _n_kept(first: int, width: int, p: float) -> int:
-    """Return how many of the first draw's places go to the last sample's worst units.
-
-    The others go by Lewis weights. Without those a rare level could be left out, and
-    its coefficient would then be anything.
-    """
-    if p < np.inf:
-        return min(2 * width, first // 2)
-    return min(_KEPT_PER_COLUMN * width, first // 3)
-
-
-def _lottery(counts: list[int], rng: np.random.Generator) -> Lottery:
-    return Lottery(counts, int(rng.integers(2**62)))
-
-
-def _most_top_ups(loss: Loss) -> int:
-    """Return the limit of "auto". A tail or a large p starts from a poorer fit."""
-    if loss.p == np.inf:
-        return 10
-    return 3 if loss.p <= 4 and 0.1 <= loss.quantile <= 0.9 else 4
-
-
-def _counts(size: int, rank: int, loss: Loss) -> list[int]:
-    """Split the size of a sample among the draws of a survey."""
-    size = max(size, _FEWEST_FOR_TOP_UPS * rank)
-    first = max(int(_BY_WEIGHT * size), min(_FEWEST_BY_WEIGHT * rank, size // 2))
-    if loss.p == np.inf:
-        first = int(_BY_WEIGHT_AT_INFINITY * size)
-    if loss.quantile == 0.5:
-        return [first, size - first]
-    last = int(_BY_PULL * (size - first))
-    return [first, size - first - last, last]
+def _improves_on(review: _Review, best: SampledFit[Model]) -> bool:
+    if review.is_comparable:
+        return review.value <= best.value
+    return review.excess <= best.excess

@@ -1,31 +1,29 @@
 """Fit an estimator whose loss is not known, and add the rows that it serves worst."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from .._draw import Draw, draw
+from .._losses import LpLoss, lp_norm, residual_norms
 from .._progress import Progress
-from .._regression import Loss, lp_norm, residual_norms
 from .._rows import Table, borrowed_threads, map_values, persist_on_cluster
 from .._types import Values
+from ._learner import Learner
 from ._lewis_sample import SampleOptions, Weighed, eligible_scores
+from ._sample import Model, Population, SampledFit, sample_of
 from ._size import count_eligible
-from ._taken import Population, Sample, SampledFit, sample_of
 
 
 def fit_by_residuals(
     population: Population,
     weighed: Weighed,
-    loss: Loss,
+    loss: LpLoss,
     options: SampleOptions,
-    fit: Callable[[Sample], Any],
-    predict: Callable[[Any], Values],
+    learner: Learner[Model],
     progress: Progress,
-) -> SampledFit:
+) -> SampledFit[Model]:
     """Return the last fit. The top-ups share half of its sample."""
     table, size, first = population.table, weighed.size, weighed.size
     is_whole = size >= count_eligible(table)
@@ -33,19 +31,19 @@ def fit_by_residuals(
         first = min(max(size // 2, 2 * weighed.rank, 1), size)
     with borrowed_threads():
         units = weighed.draw(first, options.rng)
-    fitted = fit(sample := sample_of(units, population))
+    fitted = learner.fit(sample := sample_of(units, population))
     for n_left in range((options.n_top_ups or 0) * (first < size), 0, -1):
         if progress.was_stopped:
             break
         with borrowed_threads():
-            norms = _norms(table, predict(fitted), loss)
+            norms = _norms(table, learner.predict(fitted), loss)
             count = math.ceil((size - len(units.positions)) / n_left)
             units = _topped_up(units, norms, count, table, options)
-        fitted = fit(sample := sample_of(units, population))
+        fitted = learner.fit(sample := sample_of(units, population))
     return SampledFit(fitted, sample.rows.positions, 0.0 if is_whole else np.nan)
 
 
-def _norms(table: Table, predictions: Values, loss: Loss) -> Values:
+def _norms(table: Table, predictions: Values, loss: LpLoss) -> Values:
     """Return the norm of each unit's residuals, from a table of those alone."""
     residuals = (table.y - predictions)[:, None]
     errors = replace(table, X=residuals, precision=table.precision[:1])

@@ -1,7 +1,7 @@
 """Lewis weight solvers, their certificate, and the bounds on sensitivities."""
 
 from ._fixed_point import paper_iterates
-from ._pass import Iterate, Weighing, WeightsProblem, log_norms, scaled_rows
+from ._pass import Weighing, WeightsProblem, log_norms, scaled_rows
 from ._sensitivity import sensitivity_bounds
 from ._solve import Solution, solve, solve_and_warn
 from ._sparse_transform import CompactBasis

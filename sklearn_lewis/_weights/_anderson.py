@@ -1,15 +1,19 @@
-"""The last digits: Newton steps with one stand-in's curvature, mended by each pass."""
+"""The last digits: Newton steps with a fixed, sampled curvature, which passes correct.
+
+``H`` is the reweighted Gram matrix of all rows, and is the identity at the solution.
+"""
 
 import numpy as np
 
-from .._rows import symmetric_power
+from .._linalg import symmetric_power
 from .._types import Matrix
 from ._curvature import curvature_solver
-from ._stand_in import StandIn
+from ._surrogate import Surrogate
 
-# The error of the sampled curvature is larger than this anyway.
+# Of each solve with the sampled curvature, whose own error is larger than this anyway.
 _ACCURACY = 0.01
 
+# How often that solver will be used, which decides whether to factor the curvature.
 _EXPECTED_STEPS = 5
 
 
@@ -17,12 +21,12 @@ class AndersonSteps:
     """Anderson acceleration, for iterates so near that ``H`` is linear in the step.
 
     Each pass shows what the last step did to ``H``. What past steps can cancel of the
-    residual is cancelled by them, and only the rest is left to the stand-in.
+    residual is cancelled by them, and only the rest is left to the surrogate.
     """
 
-    def __init__(self, stand_in: StandIn, p: float) -> None:
+    def __init__(self, surrogate: Surrogate, p: float) -> None:
         self._solve = curvature_solver(
-            stand_in.units, stand_in.weights(p), p / 2 - 1, _ACCURACY, _EXPECTED_STEPS
+            surrogate.units, surrogate.weights(p), p / 2 - 1, _ACCURACY, _EXPECTED_STEPS
         )
         self._residuals: list[Matrix] = []
         self._steps: list[Matrix] = []

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 
-from .._rows import Basis, symmetric_power
+from .._linalg import DenseBasis, symmetric_power
 from ._pass import Iterate, WeightsProblem, advance, measure
 
 
-def cohen_peng(problem: WeightsProblem, basis: Basis) -> Iterator[Iterate]:
+def cohen_peng(problem: WeightsProblem, basis: DenseBasis) -> Iterator[Iterate]:
     """Whiten by the reweighted Gram matrix, again and again."""
     current = measure(problem, basis)
     while True:

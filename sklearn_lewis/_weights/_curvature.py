@@ -25,7 +25,7 @@ _MOST_ITERATIONS = 200
 
 
 def curvature_solver(
-    units: Gathered, weights: Vector, a: float, accuracy: float, n_uses: int = 1
+    units: Gathered[Matrix], weights: Vector, a: float, accuracy: float, n_uses: int = 1
 ) -> Solver:
     """Return the map from ``B`` to ``D``, of about this relative accuracy."""
     # The lightest units, up to a total effect of accuracy / 2, are left out.
@@ -46,7 +46,7 @@ def curvature_solver(
     return _by_products(units, a * weights, accuracy)
 
 
-def _by_units(units: Gathered, weights: Vector, a: float) -> Solver:
+def _by_units(units: Gathered[Matrix], weights: Vector, a: float) -> Solver:
     """Solve for one unknown per unit, by the Woodbury identity."""
     scaled = units.rows * units.spread((abs(a) * weights) ** 0.25)[:, None]
     system = units.total(units.total(np.square(scaled @ scaled.T)).T)
@@ -92,7 +92,7 @@ def _by_entries(rows: Matrix, strength: Vector) -> Solver:
     return solve
 
 
-def _by_products(units: Gathered, strength: Vector, accuracy: float) -> Solver:
+def _by_products(units: Gathered[Matrix], strength: Vector, accuracy: float) -> Solver:
     """Run conjugate gradients. Only a few digits are needed, so float32 will do."""
     columns = np.ascontiguousarray(units.rows.T, dtype=np.float32)
     rank, n_rows = columns.shape

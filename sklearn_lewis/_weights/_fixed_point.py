@@ -6,15 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._rows import (
-    Basis,
-    Rows,
-    group_spectra,
-    map_values,
-    persist,
-    reduce_values,
-    symmetric_power,
-)
+from .._linalg import DenseBasis, symmetric_power
+from .._rows import Rows, group_spectra, map_values, persist, reduce_values
 from .._types import Matrix, Values, Vector
 from ._pass import (
     Iterate,
@@ -41,7 +34,7 @@ _RANK_MARGIN = 8
 _RANK_ERROR = 1e-14
 
 
-def _block_ranks(rows: Rows, basis: Basis) -> Values:
+def _block_ranks(rows: Rows, basis: DenseBasis) -> Values:
     """Return the numerical rank of each row or group."""
     if rows.layout.group_sizes is None:
         log_q = log_norms(rows, basis)
@@ -56,7 +49,7 @@ def _block_ranks(rows: Rows, basis: Basis) -> Values:
     return ranks
 
 
-def _start(rows: Rows, basis: Basis) -> tuple[Values, int]:
+def _start(rows: Rows, basis: DenseBasis) -> tuple[Values, int]:
     """Return ``log(n r / R)`` for block ranks ``r``, and their sum ``R``."""
     ranks = _block_ranks(rows, basis)
     total = round(reduce_values(lambda _, block: block.sum(), ranks))
@@ -64,7 +57,7 @@ def _start(rows: Rows, basis: Basis) -> tuple[Values, int]:
     return persist(map_values(lambda _, block: np.log(share * block), ranks)), total
 
 
-def _whitening(rows: Rows, basis: Basis, log_w: Values, p: float) -> Matrix:
+def _whitening(rows: Rows, basis: DenseBasis, log_w: Values, p: float) -> Matrix:
     """Return the change of basis that makes ``X' W ** (1 - 2/p) X`` the identity."""
     change, log_factor = np.eye(basis.rank), (1 - 2 / p) * log_w
     for _ in range(_MOST_WHITENINGS):
@@ -84,7 +77,7 @@ def _update(log_w: Values, log_q: Values, p: float) -> Values:
     return persist(map_values(on_block, log_w, log_q))
 
 
-def paper_iterates(rows: Rows, basis: Basis, p: float) -> Iterator[Values]:
+def paper_iterates(rows: Rows, basis: DenseBasis, p: float) -> Iterator[Values]:
     """Yield the logarithms of w0, w1, ... without end, for a rank of at least 1."""
     basis = basis.rounding_below(_COARSE_ROUNDING)
     log_w, _ = _start(rows, basis)
@@ -94,7 +87,7 @@ def paper_iterates(rows: Rows, basis: Basis, p: float) -> Iterator[Values]:
         log_w = _update(log_w, log_norms(rows, basis), p)
 
 
-def fixed_point(problem: WeightsProblem, basis: Basis) -> Iterator[Iterate]:
+def fixed_point(problem: WeightsProblem, basis: DenseBasis) -> Iterator[Iterate]:
     """Yield the final conversion, ``q ** (p/2)``, of each of the paper's N rounds."""
     rows, p = problem.rows, problem.p
     log_w, total_rank = _start(rows, basis)

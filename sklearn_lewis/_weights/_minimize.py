@@ -1,4 +1,4 @@
-"""Find the Lewis basis of a stand-in by Newton's method.
+"""Find the Lewis basis of a surrogate problem by Newton's method.
 
 The basis ``S`` minimises ``(2 n / p) log sum(w) - log det(S S')``. At ``S = I`` the
 gradient in ``M = S S'`` is ``H - I``, and the Hessian is ``I + (p/2 - 1) K``.
@@ -6,10 +6,11 @@ gradient in ``M = S S'`` is ``H - I``, and the Hessian is ``I + (p/2 - 1) K``.
 
 import numpy as np
 
-from .._rows import symmetric_power, thin_product
+from .._linalg import symmetric_power
+from .._rows import thin_product
 from .._types import Matrix, Vector
 from ._curvature import curvature_solver
-from ._stand_in import StandIn
+from ._surrogate import Surrogate
 
 # A large p is reached through smaller ones, each solved to this distance per column.
 _STAGE_RATIO = 3.0
@@ -19,39 +20,41 @@ _START_DISTANCE = 1.0
 _MOST_STEPS = 50
 
 
-def minimize(stand_in: StandIn, p: float, distance: float) -> tuple[Matrix, StandIn]:
+def minimize(
+    surrogate: Surrogate, p: float, distance: float
+) -> tuple[Matrix, Surrogate]:
     """Return a change of basis with ``|H - I| <= distance``, and its outcome."""
-    identity = np.eye(stand_in.rank)
+    identity = np.eye(surrogate.rank)
     stages = [p]
     while stages[-1] > 2 * _STAGE_RATIO:
-        gram = stand_in.gram(stand_in.weights(stages[-1]))
-        if np.linalg.norm(gram - identity) < _START_DISTANCE * np.sqrt(stand_in.rank):
+        gram = surrogate.gram(surrogate.weights(stages[-1]))
+        if np.linalg.norm(gram - identity) < _START_DISTANCE * np.sqrt(surrogate.rank):
             break
         stages.append(stages[-1] / _STAGE_RATIO)
 
     total = identity
     for stage in reversed(stages):
-        goal = distance if stage == p else _STAGE_DISTANCE * np.sqrt(stand_in.rank)
+        goal = distance if stage == p else _STAGE_DISTANCE * np.sqrt(surrogate.rank)
         previous = np.inf
         for _ in range(_MOST_STEPS):
-            weights = stand_in.weights(stage)
-            gram = stand_in.gram(weights)
+            weights = surrogate.weights(stage)
+            gram = surrogate.gram(weights)
             reached = float(np.linalg.norm(gram - identity))
             if reached <= goal or (previous < 1e-8 and reached > previous / 2):
                 break
             previous = reached
             accuracy = min(max(goal / reached / 2, reached / 10, 1e-4), 0.1)
             step = _convex_step if stage > 2 else _geodesic_step
-            change = step(stand_in, weights, gram, stage, accuracy)
-            stand_in, total = stand_in.changed(change), total @ change
-    return total, stand_in
+            change = step(surrogate, weights, gram, stage, accuracy)
+            surrogate, total = surrogate.changed(change), total @ change
+    return total, surrogate
 
 
 def _convex_step(
-    stand_in: StandIn, weights: Vector, gram: Matrix, p: float, accuracy: float
+    surrogate: Surrogate, weights: Vector, gram: Matrix, p: float, accuracy: float
 ) -> Matrix:
     """Search along ``M = I + t D``, on which every ``q`` is linear in ``t``."""
-    units, rank = stand_in.units, stand_in.rank
+    units, rank = surrogate.units, surrogate.rank
     D = curvature_solver(units, weights, p / 2 - 1, accuracy)(np.eye(rank) - gram)
     eigenvalues, vectors = np.linalg.eigh(D)
     longest = 0.95 / max(-eigenvalues[0], 1e-3)
@@ -59,7 +62,7 @@ def _convex_step(
     if p * np.abs(eigenvalues).max() > 0.5:  # Else no weight changes by much.
         moved_rows = thin_product(units.rows, D)
         slopes = units.total(np.einsum("ij,ij->i", moved_rows, units.rows))
-        log_w = stand_in.log_count + p / 2 * stand_in.log_q
+        log_w = surrogate.log_count + p / 2 * surrogate.log_q
 
         def objective(t: float) -> float:
             terms = log_w + p / 2 * np.log1p(t * slopes)
@@ -81,15 +84,15 @@ def _convex_step(
 
 
 def _geodesic_step(
-    stand_in: StandIn, weights: Vector, gram: Matrix, p: float, accuracy: float
+    surrogate: Surrogate, weights: Vector, gram: Matrix, p: float, accuracy: float
 ) -> Matrix:
     """Step to ``M = exp(D)``. Below p = 2 the objective is convex only in ``D``."""
     safe = symmetric_power(gram, -1 / 2)
     # Whitened, K is at most 1, so the equation stays positive definite.
-    whitened = stand_in.changed(safe)
+    whitened = surrogate.changed(safe)
     eigenvalues, vectors = np.linalg.eigh(safe)
     target = (vectors * (2 * np.log(eigenvalues))) @ vectors.T
-    leverage = weights * np.exp(whitened.log_q - stand_in.log_q)
+    leverage = weights * np.exp(whitened.log_q - surrogate.log_q)
     D = curvature_solver(whitened.units, leverage, p / 2 - 1, accuracy)(target)
     logs, vectors = np.linalg.eigh(D)
     logs = np.clip(logs, -20, 20)
@@ -97,10 +100,10 @@ def _geodesic_step(
     if np.abs(logs).max() < 0.1:
         return change
 
-    def objective(changed: StandIn, log_det: float) -> float:
-        growth = weights @ np.exp(p / 2 * (changed.log_q - stand_in.log_q))
-        return float(2 * stand_in.rank / p * np.log(growth) - log_det)
+    def objective(changed: Surrogate, log_det: float) -> float:
+        growth = weights @ np.exp(p / 2 * (changed.log_q - surrogate.log_q))
+        return float(2 * surrogate.rank / p * np.log(growth) - log_det)
 
     safe_objective = objective(whitened, 2 * np.log(eigenvalues).sum())
-    is_better = objective(stand_in.changed(change), logs.sum()) < safe_objective
+    is_better = objective(surrogate.changed(change), logs.sum()) < safe_objective
     return change if is_better else safe

@@ -1,158 +1,228 @@
-"""The fast solver: between passes, minimise over a sample of the rows.
+"""The fast solver: between passes over all rows, minimise over a sample of them.
 
-Far from the solution, the sample is a working set that collects the rows which
-matter. Near it, the sample is calibrated to the exact gradient, and each pass gains
-as many digits as the sample's curvature has right.
+That sample is the surrogate problem. A pass gives the reweighted Gram matrix ``H``,
+which is the identity at the solution, and its *distance* ``|H - I|``. Far from the
+solution, the surrogate is a working set that collects the rows which matter. Near it,
+the surrogate is calibrated to the exact gradient, and each pass gains as many digits as
+the sampled curvature has right.
 """
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from .._rows import Basis
+from .._linalg import DenseBasis
 from .._types import Matrix
 from ._anderson import AndersonSteps
 from ._minimize import minimize
 from ._pass import Iterate, Watch, WeightsProblem, advance, measure
 from ._pool import Pool
-from ._stand_in import StandIn, draw_stand_in, most_rows
+from ._surrogate import Surrogate, draw_surrogate, most_rows
 
-# The sample. Its curvature is then within about a tenth of the true one. On
-# very tall data a larger one costs little beside a pass, and saves passes.
+# The size of a surrogate. Its curvature is then within about a tenth of the true one.
+# On very tall data a larger one costs little beside a pass, and saves passes.
 _ROWS_PER_COLUMN = 200
 _FEWEST_ROWS = 2000
 _SHARE_OF_ROWS = 1 / 40
 
-# The first sample only has to lead to a better one, and may be this much smaller.
+# The first surrogate only has to lead to a better one, and has this share of that size.
 _ROUGH_SHARE = 0.4
 
-# Below this distance per column, H is regular enough to calibrate to.
+# An iterate is near if its distance is below this times the root of the rank. Its H is
+# then regular enough to calibrate a surrogate to.
 _NEAR = 0.5
 
 # Below this distance, the curvature is no longer worth computing again.
 _LINEAR = 0.2
 
-# A sample is solved no better than it stands for the rows: to this distance per column
-# when far, and to this share of the last distance when near.
+# A surrogate is solved no better than it stands for the rows. When far, the goal is
+# this distance times the root of the rank. When near, it is this share of the last
+# distance.
 _FAR_GOAL = 0.1
 _NEAR_GOAL = 0.02
 
-# A pass that gains less than this factor gets a larger sample.
+# If a pass divides the distance by less than the first, the size grows by the second.
 _GOOD_GAIN = 8.0
 _GROWTH = 2.5
 
-# Above this p, a far sample must follow several powers of q.
+# Above this p, the rows of a far surrogate are drawn by several powers of their norms.
 _MILD_P = 6
 
-# From this tol, small samples are enough. At a mild p, two come from a `Pool`.
+# From this tol up, small surrogates are enough. At a mild p, this many of them are
+# drawn from a `Pool`, during the pass before.
 _LOOSE_TOL = 1e-2
 _POOLS = 2
 
-# Passes without progress before the proven step is taken.
+# Passes without progress before the safe step is taken.
 _PATIENCE = 4
 
 
-def sampled_newton(problem: WeightsProblem, basis: Basis) -> Iterator[Iterate]:
+def sampled_newton(problem: WeightsProblem, basis: DenseBasis) -> Iterator[Iterate]:
     """Yield better and better iterates. A safeguard makes them converge."""
-    p, layout, rank = problem.p, problem.rows.layout, basis.rank
-    is_loose = problem.tol >= _LOOSE_TOL
-    is_quick = is_loose and p <= _MILD_P and layout.group_sizes is None
-    share, limit = int(_SHARE_OF_ROWS * layout.n_rows) * (not is_loose), most_rows(rank)
-    n_rows = min(max(_ROWS_PER_COLUMN * rank, _FEWEST_ROWS, share), limit)
-    if is_quick:  # A few digits are never worth a copy of all rows.
-        limit = min(limit, max(n_rows, layout.n_rows // 2))
-    stand_in: StandIn | None = None
-    anderson: AndersonSteps | None = None
-    is_fresh = False  # Whether the stand-in was drawn by nearly final weights.
-    n_failures = n_draws = 0
-
-    def next_pool() -> tuple[Pool | None, Watch | None]:
-        if not is_quick or p == 2 or n_draws >= _POOLS or layout.n_rows <= n_rows:
-            return None, None
-        pool = Pool((1.0, p / 2), n_rows, n_draws)
-        return pool, pool.watch if problem.rows.is_lazy else None
-
-    pool, watch = next_pool()
-    best = current = measure(problem, basis, watch)
+    search = _NewtonSearch(problem, basis)
     while True:
-        yield current
-        if p == 2 or n_failures >= _PATIENCE:
-            best = current = advance(problem, best, best.safe_step())
-            stand_in, anderson, is_fresh, n_failures = None, None, False, 0
-            pool = None
+        yield search.current
+        if search.needs_safe_step:
+            search.take_safe_step()
             continue
+        if search.needs_new_surrogate:
+            search.draw_surrogate()
+        search.take_newton_step()
 
-        is_near = current.distance < _NEAR * np.sqrt(rank)
-        if stand_in is None or not (stand_in.is_complete or (is_fresh and is_near)):
-            certain = _heavy_units(None if pool else stand_in, p, n_rows)
-            powers = _powers(p, is_near)
-            stand_in, anderson, n_draws = None, None, n_draws + 1  # Frees the old.
-            is_rough = n_draws == 1 and not is_near and layout.n_rows > n_rows
-            size = int(_ROUGH_SHARE * n_rows) if is_rough else n_rows
-            if pool is None:
-                stand_in = draw_stand_in(
-                    problem, current, size, powers, certain, n_draws
-                )
-            else:
-                size = min(size, pool.size)
-                stand_in = pool.stand_in(problem.rows, current, powers[0], size)
-            is_fresh = is_near
 
-        try:
-            if not (anderson or stand_in.is_complete) and current.distance < _LINEAR:
-                anderson = AndersonSteps(stand_in.calibrated(current.gram, p), p)
-            if anderson:
-                change = anderson.change(current.gram)
-            else:
-                change, stand_in = _solve_stand_in(problem, current, stand_in, is_near)
-            pool, watch = next_pool()
-            previous, current = current, advance(problem, current, change, watch)
-        except np.linalg.LinAlgError:  # The step has left the range of a float.
-            n_failures = _PATIENCE
-            continue
+class _NewtonSearch:
+    """The latest and the best iterate, and the surrogate that proposes the next."""
 
-        if _made_progress(best, current):
-            best, n_failures = current, 0
+    def __init__(self, problem: WeightsProblem, basis: DenseBasis) -> None:
+        p, layout, rank = problem.p, problem.rows.layout, basis.rank
+        is_loose = problem.tol >= _LOOSE_TOL
+        self._problem = problem
+        self._uses_pools = is_loose and p <= _MILD_P and layout.group_sizes is None
+        share = 0 if is_loose else int(_SHARE_OF_ROWS * layout.n_rows)
+        wanted = max(_ROWS_PER_COLUMN * rank, _FEWEST_ROWS, share)
+        self._most_rows = most_rows(rank)
+        self._n_rows = min(wanted, self._most_rows)  # Of the next surrogate.
+        if self._uses_pools:  # A few digits are never worth a copy of all rows.
+            affordable = max(self._n_rows, layout.n_rows // 2)
+            self._most_rows = min(self._most_rows, affordable)
+        self._surrogate: Surrogate | None = None
+        self._anderson: AndersonSteps | None = None
+        self._pool: Pool | None = None
+        self._was_drawn_near = False  # Whether by nearly final weights.
+        self._n_failures = self._n_draws = 0
+        self._best = self.current = measure(problem, basis, self._prepare_pool())
+
+    @property
+    def needs_safe_step(self) -> bool:
+        # At p = 2 the safe step is exact.
+        return self._problem.p == 2 or self._n_failures >= _PATIENCE
+
+    @property
+    def needs_new_surrogate(self) -> bool:
+        if self._surrogate is None:
+            return True
+        is_good = self._was_drawn_near and self._is_near
+        return not (is_good or self._surrogate.is_complete)
+
+    def take_safe_step(self) -> None:
+        """Step from the best iterate in a way that must lower the objective."""
+        best = self._best
+        self._best = self.current = advance(self._problem, best, best.safe_step())
+        self._surrogate = self._anderson = self._pool = None
+        self._was_drawn_near, self._n_failures = False, 0
+
+    def draw_surrogate(self) -> None:
+        """Sample the rows by their norms in the present basis."""
+        problem, pool, size = self._problem, self._pool, self._n_rows
+        certain = _heavy_units(None if pool else self._surrogate, problem.p, size)
+        powers = _powers(problem.p, self._is_near)
+        self._surrogate = self._anderson = (
+            None  # Frees the old before the new is drawn.
+        )
+        self._n_draws += 1
+        if (
+            self._n_draws == 1
+            and not self._is_near
+            and problem.rows.layout.n_rows > size
+        ):
+            size = int(_ROUGH_SHARE * size)
+        if pool is None:
+            self._surrogate = draw_surrogate(
+                problem, self.current, size, powers, certain, self._n_draws
+            )
         else:
-            n_failures += 1
-        is_slow = current.distance * _GOOD_GAIN > previous.distance
-        if (is_near and is_slow) or n_failures:
-            is_fresh = is_fresh and n_rows == limit and not n_failures
-            n_rows = min(int(_GROWTH * n_rows), limit)
+            size = min(size, pool.size)
+            self._surrogate = pool.surrogate(
+                problem.rows, self.current, powers[0], size
+            )
+        self._was_drawn_near = self._is_near
+
+    def take_newton_step(self) -> None:
+        """Change the basis as the surrogate proposes, and measure that on all rows."""
+        previous, was_near = self.current, self._is_near
+        try:
+            change = self._propose_change()
+            self.current = advance(
+                self._problem, previous, change, self._prepare_pool()
+            )
+        except np.linalg.LinAlgError:  # The step has left the range of a float.
+            self._n_failures = _PATIENCE
+            return
+        if _made_progress(self._best, self.current):
+            self._best, self._n_failures = self.current, 0
+        else:
+            self._n_failures += 1
+        is_slow = self.current.distance * _GOOD_GAIN > previous.distance
+        if (was_near and is_slow) or self._n_failures:
+            self._ask_for_larger_surrogate()
+
+    @property
+    def _is_near(self) -> bool:
+        return self.current.distance < _NEAR * np.sqrt(self.current.basis.rank)
+
+    def _propose_change(self) -> Matrix:
+        surrogate, current, p = self._surrogate, self.current, self._problem.p
+        assert surrogate is not None
+        if not (self._anderson or surrogate.is_complete) and current.distance < _LINEAR:
+            self._anderson = AndersonSteps(surrogate.calibrated(current.gram, p), p)
+        if self._anderson:
+            return self._anderson.change(current.gram)
+        change, self._surrogate = _solve_surrogate(
+            self._problem, current, surrogate, self._is_near
+        )
+        return change
+
+    def _ask_for_larger_surrogate(self) -> None:
+        if self._n_rows < self._most_rows or self._n_failures:
+            self._was_drawn_near = False
+        self._n_rows = min(int(_GROWTH * self._n_rows), self._most_rows)
+
+    def _prepare_pool(self) -> Watch | None:
+        """Decide whether the next draw comes from a pool that the next pass fills."""
+        p, rows = self._problem.p, self._problem.rows
+        is_wanted = self._uses_pools and p != 2 and self._n_draws < _POOLS
+        if not is_wanted or rows.layout.n_rows <= self._n_rows:
+            self._pool = None
+            return None
+        self._pool = Pool((1.0, p / 2), self._n_rows, self._n_draws)
+        return self._pool.watch if rows.is_lazy else None
 
 
-def _solve_stand_in(
-    problem: WeightsProblem, current: Iterate, stand_in: StandIn, is_near: bool
-) -> tuple[Matrix, StandIn]:
-    """Return the change of basis that the stand-in asks for, and its outcome."""
+def _solve_surrogate(
+    problem: WeightsProblem, current: Iterate, surrogate: Surrogate, is_near: bool
+) -> tuple[Matrix, Surrogate]:
+    """Return the change of basis that the surrogate asks for, and its outcome."""
     p, distance = problem.p, current.distance
-    if stand_in.is_complete:
+    if surrogate.is_complete:
         goal = problem.tol / (4 * max(p, 2))
-        if distance > 1e-3:  # Nearer, calibration removes the stand-in's own rounding.
-            return minimize(stand_in, p, goal)
+        if distance > 1e-3:  # Nearer, calibration removes the surrogate's own rounding.
+            return minimize(surrogate, p, goal)
         goal = min(goal, distance / 4)
     elif is_near:
         goal = _NEAR_GOAL * distance
     else:
-        return minimize(stand_in, p, _FAR_GOAL * np.sqrt(stand_in.rank))
-    change, _ = minimize(stand_in.calibrated(current.gram, p), p, goal)
-    return change, stand_in.changed(change)
+        return minimize(surrogate, p, _FAR_GOAL * np.sqrt(surrogate.rank))
+    change, _ = minimize(surrogate.calibrated(current.gram, p), p, goal)
+    return change, surrogate.changed(change)
 
 
 def _powers(p: float, is_near: bool) -> tuple[float, ...]:
-    """When far, sample by leverage too, so that no direction is missed."""
+    """Return the powers of the squared norms to draw rows by.
+
+    ``p / 2`` gives the weights. When far, the leverage, at 1, misses no direction.
+    """
     if is_near:
         return (p / 2,)
     return (p / 2, 1.0, 3.0) if p > _MILD_P else (1.0,)
 
 
-def _heavy_units(stand_in: StandIn | None, p: float, n_rows: int) -> np.ndarray:
-    """Return the units that the last solution rested on, lest it be undone."""
-    if stand_in is None:
+def _heavy_units(surrogate: Surrogate | None, p: float, n_rows: int) -> np.ndarray:
+    """Return the last surrogate's heaviest units, lest the next undo its gain."""
+    if surrogate is None:
         return np.empty(0, dtype=np.intp)
-    own_weight = stand_in.weights(p) * np.exp(-stand_in.log_count)
-    return stand_in.positions[
-        own_weight > stand_in.units.sizes * stand_in.rank / n_rows
+    own_weight = surrogate.weights(p) * np.exp(-surrogate.log_count)
+    return surrogate.positions[
+        own_weight > surrogate.units.sizes * surrogate.rank / n_rows
     ]
 
 

@@ -7,20 +7,12 @@ Everything is kept in logarithms, so that no ``p`` overflows.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from .._rows import (
-    Basis,
-    Chunk,
-    Rows,
-    gram_matrix,
-    map_values,
-    reduce_values,
-    symmetric_power,
-)
-from .._sparse import SparseBasis
+from .._draw import Shortlist
+from .._linalg import Basis, DenseBasis, symmetric_power
+from .._rows import Chunk, Rows, add, gram_matrix, map_values, reduce_values
 from .._types import (
     LEAST_POWER,
     LOG_RANGE,
@@ -36,8 +28,14 @@ from ._certificate import Rounding, error_bound
 _PRECISE_CHUNK_ROWS = 256
 
 
-# Sees each chunk of a pass without groups, with its basis and its ``log q``.
-Watch = Callable[[Chunk, Basis, Vector], Any]
+# Lists rows for a later draw. It sees each chunk of a pass, its basis and its log q.
+Watch = Callable[[Chunk, DenseBasis, Vector], Shortlist]
+
+# A matrix as ``exp(shift)`` times the second member, so that neither overflows.
+_ShiftedGram = tuple[float, Matrix]
+
+# What a pass makes of some chunks: their part of H, and what a `Watch` listed.
+_Measured = tuple[_ShiftedGram, Shortlist | None]
 
 
 @dataclass(frozen=True)
@@ -54,7 +52,7 @@ class Weighing:
     """The weights that one pass found, and what is proven of them."""
 
     p: float
-    basis: Basis | SparseBasis
+    basis: Basis
     log_q: Values
     log_total: float  # Subtracted from (p/2) log q, it makes the weights sum to n.
     distance: float  # Frobenius norm of H - I, or a bound on it.
@@ -75,9 +73,9 @@ class Weighing:
 class Iterate(Weighing):
     """The outcome of one pass in a dense basis."""
 
-    basis: Basis
+    basis: DenseBasis
     gram: Matrix  # H for those weights. Its trace is n.
-    watched: Any = None  # The sum of what a `Watch` made of the chunks.
+    watched: Shortlist | None = None  # The sum of what a `Watch` made of the chunks.
 
     @property
     def objective(self) -> float:
@@ -89,7 +87,7 @@ class Iterate(Weighing):
         return symmetric_power(self.gram, -min(1 / 2, 1 / self.p))
 
 
-def _rows_and_logs(chunk: Chunk, basis: Basis) -> tuple[Matrix, Vector, Vector]:
+def _rows_and_logs(chunk: Chunk, basis: DenseBasis) -> tuple[Matrix, Vector, Vector]:
     """Return rows, the logs of their squared lengths, and those of the true rows.
 
     A row that is too small or too large to square comes back rescaled.
@@ -110,7 +108,7 @@ def _rows_and_logs(chunk: Chunk, basis: Basis) -> tuple[Matrix, Vector, Vector]:
     return Y, log_length, log_q
 
 
-def scaled_rows(chunk: Chunk, basis: Basis, log_q: Vector | None = None) -> Matrix:
+def scaled_rows(chunk: Chunk, basis: DenseBasis, log_q: Vector | None = None) -> Matrix:
     """Return rows in the basis, scaled so that each row or group has norm 1.
 
     ``log_q`` is that of all groups, and is not needed without groups.
@@ -121,7 +119,7 @@ def scaled_rows(chunk: Chunk, basis: Basis, log_q: Vector | None = None) -> Matr
     return Y
 
 
-def log_norms(rows: Rows, basis: Basis) -> Values:
+def log_norms(rows: Rows, basis: DenseBasis) -> Values:
     """Return ``log q`` for every row or group."""
 
     def per_row(chunk: Chunk) -> Vector:
@@ -163,7 +161,7 @@ def log_power_sums(log_q: Values, powers: Sequence[float]) -> Vector:
     return reduce_values(on_block, log_q, combine=np.logaddexp)
 
 
-def _group_depth(rows: Rows, basis: Basis) -> int:
+def _group_depth(rows: Rows, basis: DenseBasis) -> int:
     """Count the roundings that groups add to a squared norm in `log_norms`."""
     depth, n_rows = rows.group_sum_depth(), rows.layout.n_rows
     if not depth:
@@ -177,7 +175,7 @@ def _group_depth(rows: Rows, basis: Basis) -> int:
 
 def _shifted_gram(
     Y: Matrix, log_length: Vector, log_w: Vector, negligible: float
-) -> tuple[float, Matrix]:
+) -> _ShiftedGram:
     """Return ``shift`` and the sum of ``exp(log_w - shift) u u'`` over directions u.
 
     It overwrites ``Y`` and ``log_w``.
@@ -196,7 +194,7 @@ def _shifted_gram(
     return shift, gram_matrix(Y)
 
 
-def _merge(left: tuple[float, Matrix], right: tuple[float, Matrix]) -> Any:
+def _merge(left: _ShiftedGram, right: _ShiftedGram) -> _ShiftedGram:
     low, high = (left, right) if left[0] < right[0] else (right, left)
     if low[0] == -np.inf:
         return high
@@ -208,13 +206,13 @@ def _negligible(rows: Rows) -> float:
     return float(np.log(ROUNDOFF / rows.layout.n_rows))
 
 
-def _chunk_rows(basis: Basis) -> int | None:
+def _chunk_rows(basis: DenseBasis) -> int | None:
     return _PRECISE_CHUNK_ROWS if basis.is_precise else None
 
 
 def log_weighted_gram(
-    rows: Rows, basis: Basis, log_factor: Values
-) -> tuple[float, Matrix]:
+    rows: Rows, basis: DenseBasis, log_factor: Values
+) -> _ShiftedGram:
     """Return ``Y' diag(exp(log_factor)) Y`` as a shift and a matrix.
 
     There is one factor per row or per group.
@@ -222,7 +220,7 @@ def log_weighted_gram(
     negligible = _negligible(rows)
     per_group = None if rows.layout.group_sizes is None else log_factor
 
-    def on_chunk(chunk: Chunk, per_row: Values = None) -> tuple[float, Matrix]:
+    def on_chunk(chunk: Chunk, per_row: Values = None) -> _ShiftedGram:
         Y, log_length, log_q = _rows_and_logs(chunk, basis)
         factor = per_row if per_group is None else per_group[chunk.groups]
         log_w = np.where(log_q > -np.inf, factor + log_q, -np.inf)
@@ -233,19 +231,19 @@ def log_weighted_gram(
 
 
 def measure(
-    problem: WeightsProblem, basis: Basis, watch: Watch | None = None
+    problem: WeightsProblem, basis: DenseBasis, watch: Watch | None = None
 ) -> Iterate:
     """Make one pass. With groups it reads the rows twice: for ``q``, then for ``H``."""
     rows, p, rank = problem.rows, problem.p, basis.rank
     negligible = _negligible(rows)
 
-    def on_chunk(chunk: Chunk) -> tuple[Any, Vector]:
+    def on_chunk(chunk: Chunk) -> tuple[_Measured, Vector]:
         Y, log_length, log_q = _rows_and_logs(chunk, basis)
-        seen = watch and watch(chunk, basis, log_q)
+        seen = watch(chunk, basis, log_q) if watch else None
         return (_shifted_gram(Y, log_length, p / 2 * log_q, negligible), seen), log_q
 
-    def merge(left: Any, right: Any) -> Any:
-        return _merge(left[0], right[0]), watch and left[1] + right[1]
+    def merge(left: _Measured, right: _Measured) -> _Measured:
+        return _merge(left[0], right[0]), add(left[1], right[1]) if watch else None
 
     watched = None
     if rows.layout.group_sizes is None:

@@ -1,7 +1,7 @@
-"""Draw a stand-in during the pass before it, which spares lazy rows two reads.
+"""Draw the rows of a surrogate problem during a pass, which spares lazy rows two reads.
 
-That pass does not know yet which power of ``q`` the draw will follow, so it lists rows
-for both. Rows in memory get the same draw afterwards.
+Rows are drawn by a power of ``q``, their squared norm. Which power is known only once
+the pass has ended, so it lists rows for each. Rows in memory get the same draw later.
 """
 
 from dataclasses import dataclass
@@ -9,13 +9,12 @@ from functools import partial
 
 import numpy as np
 
-from .._draw import Lottery, Shortlist
-from .._rows import Basis, Chunk, Gathered, Rows
+from .._draw import PriorityDraw, Shortlist, scores_from_logs
+from .._linalg import DenseBasis
+from .._rows import Chunk, Gathered, Rows
 from .._types import Matrix, Vector
 from ._pass import Iterate, scaled_rows
-from ._stand_in import StandIn
-
-_MOST_LOG_SCORE = 600.0
+from ._surrogate import Surrogate
 
 
 @dataclass(frozen=True)
@@ -33,25 +32,20 @@ class _Listed:
 
 @dataclass(frozen=True)
 class Pool:
-    """For draw ``number``, of up to ``size`` rows, by one of these powers of ``q``."""
+    """The candidates for one draw, of up to ``size`` rows, by one of these powers."""
 
     powers: tuple[float, ...]
     size: int
-    number: int
+    number: int  # Of the draws before it, so that each has its own random numbers.
 
-    def _lottery(self, counts: list[int]) -> Lottery:
-        return Lottery(counts, offset=self.number << 50)
+    def _draw(self, counts: list[int]) -> PriorityDraw:
+        return PriorityDraw(counts, offset=self.number << 50)
 
     def _scores(self, log_q: Vector, counts: list[int]) -> list[Vector | None]:
-        def score(power: float) -> Vector:
-            logs = power * log_q
-            return np.exp(np.minimum(logs, _MOST_LOG_SCORE, out=logs), out=logs)
+        pairs = zip(self.powers, counts, strict=True)
+        return [scores_from_logs(a * log_q) if count else None for a, count in pairs]
 
-        return [
-            score(a) if n else None for a, n in zip(self.powers, counts, strict=True)
-        ]
-
-    def watch(self, chunk: Chunk, basis: Basis, log_q: Vector) -> Shortlist:
+    def watch(self, chunk: Chunk, basis: DenseBasis, log_q: Vector) -> Shortlist:
         """List the rows of a chunk that the draw may want."""
 
         def take(index: np.ndarray) -> _Listed:
@@ -59,13 +53,13 @@ class Pool:
             return _Listed(np.column_stack([rows, log_q[index]]))
 
         counts = [self.size] * len(self.powers)
-        lottery = self._lottery(counts)
-        priorities = lottery.priorities(chunk.start, self._scores(log_q, counts))
-        return lottery.shortlist(chunk.start, priorities, take)
+        draw = self._draw(counts)
+        priorities = draw.priorities(chunk.start, self._scores(log_q, counts))
+        return draw.shortlist(chunk.start, priorities, take)
 
-    def stand_in(
+    def surrogate(
         self, rows: Rows, current: Iterate, power: float, size: int
-    ) -> StandIn:
+    ) -> Surrogate:
         """Draw ``size`` rows by this power."""
         counts, log_q = [0] * len(self.powers), current.log_q
         counts[self.powers.index(power)] = size
@@ -75,11 +69,11 @@ class Pool:
             return _Listed(np.column_stack([found, log_q[index]]))
 
         if (listed := current.watched) is None:
-            lottery = self._lottery(counts)
-            priorities = lottery.priorities(0, self._scores(log_q, counts))
-            listed = lottery.shortlist(0, priorities, take)
+            draw = self._draw(counts)
+            priorities = draw.priorities(0, self._scores(log_q, counts))
+            listed = draw.shortlist(0, priorities, take)
         index, chances = listed.drawn(counts)
         table = listed.carried.table[index]
         units, log_count = Gathered(np.asfortranarray(table[:, :-1])), -np.log(chances)
         positions = listed.positions[index]
-        return StandIn(units, table[:, -1], log_count, positions, not log_count.any())
+        return Surrogate(units, table[:, -1], log_count, positions, not log_count.any())

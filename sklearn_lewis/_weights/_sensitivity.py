@@ -7,7 +7,8 @@ and ``t ** (p/2) w max(1, f)``.
 
 import numpy as np
 
-from .._rows import WORKSPACE_FLOATS, Basis, Rows, group_spectra, map_values
+from .._linalg import DenseBasis
+from .._rows import WORKSPACE_FLOATS, Rows, group_spectra, map_values
 from .._types import LOG_RANGE, ROUNDOFF, TINY, Matrix, Values, Vector
 from ._pass import Weighing, scaled_rows
 
@@ -49,7 +50,7 @@ def _top_shares(rows: Rows, iterate: Weighing) -> tuple[Vector, Vector]:
     ranks = np.minimum(rows.layout.group_sizes, basis.rank)
     low, high = 1 / ranks, np.ones(len(ranks))
     is_affordable = ranks.sum() * basis.rank <= _MOST_SPECTRUM_FLOATS
-    if isinstance(basis, Basis) and is_affordable and ranks.max() > 1:
+    if isinstance(basis, DenseBasis) and is_affordable and ranks.max() > 1:
         # A group's QR and its SVD each move a singular value by up to rank * size
         # roundings, and squaring doubles that. The change of basis takes less.
         noise = 4 * basis.rank * (basis.rounding + rows.layout.group_sizes * ROUNDOFF)

@@ -3,13 +3,14 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Generic, TypeVar
 
 import numpy as np
 
+from .._linalg import DenseBasis, find_basis, find_dense_basis, is_worth_making_dense
 from .._progress import SILENT, Progress
-from .._rows import Basis, Rows, find_basis
-from .._sparse import is_worth_making_dense
+from .._rows import Rows
 from .._types import SolverOptions
 from .._warnings import warn_unconverged
 from ._cohen_peng import cohen_peng
@@ -67,7 +68,7 @@ def solve(
     solver: str = "auto",
     max_iter: int | None = None,
     *,
-    basis: Basis | None = None,
+    basis: DenseBasis | None = None,
     progress: Progress = SILENT,
     n_done: int = 0,
 ) -> Solution[Iterate]:
@@ -76,7 +77,7 @@ def solve(
     ``n_done`` passes, of another solver, count towards a given ``max_iter``.
     """
     progress.begin()
-    basis = basis or find_basis(problem.rows)
+    basis = basis or find_dense_basis(problem.rows)
     if not basis.rank:
         log_q = problem.rows.unit_sums(lambda chunk: np.zeros(len(chunk))) - np.inf
         progress.end(1, 0.0)
@@ -115,14 +116,19 @@ def _solve_any(
     """Keep sparse rows sparse, unless only a dense basis can prove their weights."""
     _, solver, max_iter = options
     progress.begin()
-    iterates = sparse_iterates(problem) if solver in ("auto", "newton") else None
-    if iterates is None:
-        return solve(problem, solver, max_iter, progress=progress)
+    solve_dense = partial(solve, problem, solver, max_iter, progress=progress)
+    if solver not in ("auto", "newton"):
+        return solve_dense()
+    rows, basis = find_basis(problem.rows)
+    if isinstance(basis, DenseBasis):
+        return solve_dense(basis=basis)
+    if (iterates := sparse_iterates(replace(problem, rows=rows), basis)) is None:
+        return solve_dense()
     first = _run(iterates, problem.tol, 0, max_iter or _SPARSE_MAX_ITER, progress)
     is_over = first.converged or first.n_iter == max_iter or progress.was_stopped
-    if is_over or not is_worth_making_dense(problem.rows, first.iterate.error_bound):
+    if is_over or not is_worth_making_dense(rows, basis, first.iterate.error_bound):
         return first
-    second = solve(problem, solver, max_iter, progress=progress, n_done=first.n_iter)
+    second = solve_dense(n_done=first.n_iter)
     if first.iterate.error_bound < second.iterate.error_bound:
         return replace(first, n_iter=second.n_iter)
     return second
@@ -144,6 +150,7 @@ def solve_and_warn(
 
 
 def _is_at_floor(current: Weighing, tol: float) -> bool:
+    """Say whether rounding keeps this iterate from ``tol``, despite extra bits."""
     floor = current.rounding_floor
     if not current.basis.is_precise or floor <= tol:
         return False

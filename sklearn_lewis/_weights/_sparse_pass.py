@@ -6,24 +6,23 @@ that makes ``G`` the identity, ``H - I`` is the sum of ``(r - 1) d y y'``, where
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from .._rows import Chunk, Rows, map_values, persist, reduce_values
-from .._sparse import (
+from .._linalg import (
     GRAM_TERM_ROUNDINGS,
-    Factor,
     SparseBasis,
-    SplitGram,
+    SparseFactor,
+    SparseGram,
     inner_roundings,
 )
+from .._rows import Chunk, Rows, map_values, persist, reduce_values
 from .._types import LOG_RANGE, ROUNDOFF, Matrix, Values, Vector
 from ._certificate import log_error_bound
 from ._pass import Weighing, WeightsProblem, log_power_sums
 
-# With logarithms of the row factors up to the first, and of d up to the second, and
-# with forms from the third, no square underflows.
+# No square underflows if the logarithms of the row factors are within the first, those
+# of d are within the second, and the forms are at least the third.
 MOST_LOG_SCALE = 100.0
 _MOST_LOG_FACTOR = 350.0
 _LEAST_FORM = 1e-150
@@ -82,13 +81,15 @@ def measure_sparse(
         return np.where(block > -np.inf, log_d, 0)
 
     log_d = map_values(log_factors, guess)
-    factor = Factor(_gram(rows, basis, log_d), 0.0, is_precise=basis.is_precise)
+    factor = SparseFactor(_gram(rows, basis, log_d), 0.0, is_precise=basis.is_precise)
     basis = replace(basis, metric=factor)
     found = _logs_and_errors(rows, basis, log_size)
     log_q, errors = found[:, 0], found[:, 1]
     log_total = log_mean_power(log_q, p, basis.rank)
 
-    def on_block(start: int, log_q: Vector, error: Vector, log_d: Vector) -> Any:
+    def on_block(
+        start: int, log_q: Vector, error: Vector, log_d: Vector
+    ) -> tuple[Vector, Vector]:
         at = slice(None) if log_q.min() > -np.inf else log_q > -np.inf
         log_q, log_d, largest = log_q[at], log_d[at], error.max()
         log_r, roots = power * log_q - log_d - log_total, np.exp((log_d + log_q) / 2)
@@ -130,12 +131,12 @@ def log_mean_power(log_q: Values, p: float, rank: int) -> float:
     return float(log_power_sums(log_q, [p / 2])[0] - np.log(rank))
 
 
-def _gram(rows: Rows, basis: SparseBasis, log_d: Values) -> SplitGram:
+def _gram(rows: Rows, basis: SparseBasis, log_d: Values) -> SparseGram:
     per_group = None if rows.layout.group_sizes is None else log_d
 
-    def on_chunk(chunk: Chunk, per_row: Values = None) -> SplitGram:
+    def on_chunk(chunk: Chunk, per_row: Values = None) -> SparseGram:
         d = np.exp(per_row if per_group is None else per_group[chunk.groups])
-        Y = basis.rows(chunk)
+        Y = basis.block(chunk)
         return Y.precise_gram(d) if basis.is_precise else Y.gram(d)
 
     return rows.reduce(on_chunk, *([log_d] if per_group is None else []))

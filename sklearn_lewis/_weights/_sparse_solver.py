@@ -1,20 +1,21 @@
 """Lewis weights of sparse rows: the paper's update, with Anderson acceleration.
 
-The state is a guess at ``log q`` for each unit, since a basis would be dense.
+A whitening basis would be dense. So the state is a guess at ``log q`` for each row or
+group, where ``q`` is its squared norm in the Lewis basis.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
+from .._linalg import SparseBasis
 from .._rows import Chunk, Rows, map_values, persist, reduce_values
-from .._sparse import SparseBasis, find_sparse_basis
 from .._types import Matrix, Values, Vector
 from ._pass import WeightsProblem
 from ._sparse_pass import MOST_LOG_SCALE, SparseWeighing, log_mean_power, measure_sparse
 
+# Anderson's method mixes this many past steps, by a system with this relative ridge.
 _MEMORY = 6
 _RIDGE = 1e-10
 
@@ -25,14 +26,13 @@ _OBJECTIVE_NOISE = 1e-9
 _MOST_UNPROVEN = 3
 
 
-def sparse_iterates(problem: WeightsProblem) -> Iterator[SparseWeighing] | None:
-    """Return the outcomes of the passes, or None if the rows are better made dense."""
-    found = find_sparse_basis(problem.rows)
-    if found is None or (log_size := _log_size(found[0])) > MOST_LOG_SCALE:
+def sparse_iterates(
+    problem: WeightsProblem, basis: SparseBasis
+) -> Iterator[SparseWeighing] | None:
+    """Return the outcomes of the passes, or None if row factors are too extreme."""
+    if (log_size := _log_size(problem.rows)) > MOST_LOG_SCALE:
         return None
-    return _iterates(
-        replace(problem, rows=found[0]), found[1].without_cancellation(), log_size
-    )
+    return _iterates(problem, basis.without_cancellation(), log_size)
 
 
 def _log_size(rows: Rows) -> float:
@@ -76,7 +76,7 @@ def _iterates(
             best = objective
             history = [*history[-_MEMORY:], _plain_step(current, guess)]
         guess, last = _mixed(history, current, rank), current.distance
-        if is_first:  # Its weights did not sum to n.
+        if is_first:  # The first guess was not scaled like the later ones: forget it.
             history, is_first = [], False
 
 
@@ -111,7 +111,7 @@ def _mixed(history: list[_Step], current: SparseWeighing, rank: int) -> Values:
         weighted *= np.sqrt(leverage)
         return weighted @ weighted.T
 
-    shares: Any = np.ones(1)
+    shares: Vector = np.ones(1)
     if len(history) > 1:
         residuals = (step.residual for step in history)
         gram = reduce_values(products, current.leverage, *residuals)

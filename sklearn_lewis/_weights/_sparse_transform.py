@@ -4,37 +4,38 @@ The basis is ``[levels, centring @ root]``. The first part has one entry per lev
 second takes each level's centre out of the other columns, and the third whitens those.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
 
-from .._rows import MOST_DENSE_COLUMNS, WORKSPACE_FLOATS, Chunk, Rows
-from .._sparse import SparseBasis, with_ones
+from .._linalg import MOST_DENSE_COLUMNS, SparseBasis
+from .._rows import WORKSPACE_FLOATS, Chunk, Rows, with_ones
 from .._types import Matrix, Values, Vector
-from ._pass import Weighing
 from ._transform import without_rotation
 
-_BLOCK_COLUMNS = 32  # Of the basis, at a time: such a product stays small and quick.
+# Rows are multiplied by this many columns of the basis at a time, to bound the memory.
+_BLOCK_COLUMNS = 32
+
+_CSC_FIELDS = ("levels", "centring", "null")
 
 
 @dataclass(frozen=True)
 class CompactBasis:
-    """Maps rows of ``[X, 1]``. The first three are CSC matrices."""
+    """Maps rows of ``[X, 1]``. Stored samplers hold these fields, by their names."""
 
-    levels: Any
-    centring: Any
-    null: Any  # Combinations of columns that were zero, each scaled to at most 1.
+    levels: sparse.csc_array
+    centring: sparse.csc_array
+    null: sparse.csc_array  # Combinations of columns that were zero, scaled to 1.
     root: Matrix
     scales: Vector  # Bring each column's largest entry near 1. A zero column has 0.
     noise: float  # Of the decision on the rank.
 
     @classmethod
-    def of(cls, rows: Rows, found: Weighing) -> Self:
-        basis = found.basis
-        assert isinstance(basis, SparseBasis)
-        factor, matrix = basis.factor, basis.matrix() * np.exp(found.log_scale)
+    def of(cls, rows: Rows, basis: SparseBasis, log_scale: float) -> Self:
+        """Split the basis of a last pass, which ``exp(log_scale)`` multiplies."""
+        factor, matrix = basis.factor, basis.matrix() * np.exp(log_scale)
         first, rest = matrix[:, : factor.n_levels], matrix[:, factor.n_levels :]
         levels = first.multiply(np.sqrt(factor.level_inverse)[None])
         centring = rest - first @ sparse.csc_array(factor.centres)
@@ -51,24 +52,18 @@ class CompactBasis:
 
     def stored(self) -> dict[str, Any]:
         """Return plain arrays, which any later release can read."""
-
-        def plain(part: Any) -> Any:
-            if not sparse.issparse(part):
-                return part
-            return part.data, part.indices, part.indptr
-
-        return {field.name: plain(getattr(self, field.name)) for field in fields(self)}
+        stored = dict(vars(self))
+        for name in _CSC_FIELDS:
+            stored[name] = stored[name].data, stored[name].indices, stored[name].indptr
+        return stored
 
     @classmethod
     def restored(cls, stored: dict[str, Any]) -> Self:
-        def rebuilt(part: Any) -> Any:
-            if not isinstance(part, tuple):
-                return part
-            return sparse.csc_array(
-                part, shape=(len(stored["scales"]), len(part[2]) - 1)
-            )
-
-        return cls(**{name: rebuilt(part) for name, part in stored.items()})
+        parts = dict(stored)
+        for name in _CSC_FIELDS:
+            shape = len(stored["scales"]), len(stored[name][2]) - 1
+            parts[name] = sparse.csc_array(stored[name], shape=shape)
+        return cls(**parts)
 
     def square(self) -> Matrix:
         """Return the matrix that `canonical_basis` gives for dense rows."""

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._rows import Basis, Chunk, Rows, column_scales
+from .._linalg import DenseBasis
+from .._rows import Chunk, Rows, column_scales
 from .._types import ROUNDOFF, Matrix, Values, Vector
-from ._pass import Weighing
 
 
 def without_rotation(matrix: Matrix, scales: Vector) -> Matrix:
@@ -20,16 +20,21 @@ def without_rotation(matrix: Matrix, scales: Vector) -> Matrix:
     return square
 
 
-def canonical_basis(rows: Rows, found: Weighing) -> tuple[Matrix, Matrix]:
-    """Return the basis, and the matrix that `score_rows` tests new rows with."""
-    assert isinstance(found.basis, Basis)
-    scales, rank = column_scales(rows), found.basis.rank
-    is_used, n_columns = scales > 0, len(scales)
-    basis = without_rotation(found.basis.matrix * np.exp(found.log_scale), scales)
+def canonical_basis(
+    rows: Rows, found: DenseBasis, log_scale: float
+) -> tuple[Matrix, Matrix]:
+    """Return the square basis, and the matrix that `score_rows` tests new rows with.
 
-    # The first column scales a row. Its products with the others are at most its
-    # scaled length if it lies in the row space, up to the noise of the rank decision.
-    inverse = found.basis.inverse[:, is_used] * scales[is_used]
+    ``found`` is the basis of a last pass, which ``exp(log_scale)`` multiplies.
+    """
+    scales, rank = column_scales(rows), found.rank
+    is_used, n_columns = scales > 0, len(scales)
+    basis = without_rotation(found.matrix * np.exp(log_scale), scales)
+
+    # The test matrix has the columns' scales, and then null vectors over their noise.
+    # For a row in the row space, no product with those exceeds its largest scaled
+    # entry.
+    inverse = found.inverse[:, is_used] * scales[is_used]
     _, singular, directions = np.linalg.svd(
         inverse / np.abs(inverse).max(1, keepdims=True, initial=0)
     )

@@ -6,11 +6,7 @@ from sklearn.linear_model import Ridge, SGDRegressor
 from sklearn.neural_network import MLPRegressor
 
 from .._types import Vector
-from ._parts import (
-    children,
-    parts_of,
-    predicts,
-)
+from ._parts import children, parts_of, predicts
 
 # Given weights up to this mean are left to a gradient method as they are.
 _SAFE_MEAN_WEIGHT = 2.0

@@ -1,6 +1,7 @@
 """Read the objective of a fitted estimator whose loss is known."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,9 +12,9 @@ from sklearn.pipeline import Pipeline
 
 from .._input import checked_matrix
 from .._linear_model import LpRegressor
+from .._losses import HuberLoss, Loss, LpLoss, Penalty
 from .._quantile import QuantileRegressor
-from .._regression import Loss
-from .._sampling import HuberObjective, Objective
+from .._sampling import LinearFit, Objective
 
 # A subclass may minimise something else.
 _KNOWN = (
@@ -38,13 +39,15 @@ def _split(estimator: Any) -> tuple[list[Any], Any]:
 
 
 def known_loss(estimator: Any) -> Loss | None:
-    """Return the lp loss whose row factors the estimator's loss has, if it is known."""
+    """Return the loss that an estimator minimises, if it is known."""
     last = _split(estimator)[1]
     if type(last) not in _KNOWN:
         return None
     if isinstance(last, LpRegressor):
-        return Loss(float(last.p), last.quantile, last.group_loss)
-    return Loss(1.0, last.quantile) if hasattr(last, "quantile") else Loss(2.0)
+        return LpLoss(float(last.p), last.quantile, last.group_loss)
+    if isinstance(last, linear_model.HuberRegressor):
+        return HuberLoss(last.epsilon, getattr(last, "scale_", 1.0))
+    return LpLoss(1.0, last.quantile) if hasattr(last, "quantile") else LpLoss(2.0)
 
 
 def _features(steps: list[Any], config: dict[str, Any], X: Any) -> Any:
@@ -54,30 +57,34 @@ def _features(steps: list[Any], config: dict[str, Any], X: Any) -> Any:
     return checked_matrix(X)
 
 
-def objective_of(
+def describe_fit(
     estimator: Any, total_weight: Callable[[], float], has_groups: bool
-) -> Objective:
-    """Return the objective over rows of this total weight, at the estimator's fit."""
+) -> tuple[LinearFit, Objective]:
+    """Return an estimator's fit, and its objective over rows of this total weight."""
     (steps, last), loss = _split(estimator), known_loss(estimator)
     assert loss is not None
-    shared: dict[str, Any] = {
-        "loss": loss,
-        "coef": np.append(last.coef_, last.intercept_).astype(np.float64),
-        "has_intercept": bool(last.fit_intercept),
-        "features": partial(_features, steps, sklearn.get_config()),
-        "is_transformed": bool(steps),
-        "is_positive": bool(getattr(last, "positive", False)),
-    }
+    fit = LinearFit(
+        np.append(last.coef_, last.intercept_).astype(np.float64),
+        bool(last.fit_intercept),
+        partial(_features, steps, sklearn.get_config()),
+        is_transformed=bool(steps),
+    )
+    penalty = _penalty(last, total_weight)
+    penalty = replace(penalty, is_positive=bool(getattr(last, "positive", False)))
+    takes_groups = has_groups and isinstance(last, LpRegressor)
+    return fit, Objective(loss, penalty, not hasattr(last, "alpha"), takes_groups)
+
+
+def _penalty(last: Any, total_weight: Callable[[], float]) -> Penalty:
+    """Return the penalty beside a sum, and not a mean, of our form of the loss."""
     if not hasattr(last, "alpha"):
-        takes_groups = has_groups and isinstance(last, LpRegressor)
-        return Objective(**shared, takes_groups=takes_groups)
-    alpha, shared["is_penalised"] = float(np.ravel(last.alpha)[0]), True
+        return Penalty()
+    alpha = float(np.ravel(last.alpha)[0])
     if isinstance(last, linear_model.HuberRegressor):
-        shape = {"epsilon": last.epsilon, "scale": last.scale_}
-        return HuberObjective(**shared, **shape, l2=2 * alpha)
+        return Penalty(l2=2 * alpha)
     if isinstance(last, linear_model.Ridge):
-        return Objective(**shared, l2=alpha)
+        return Penalty(l2=alpha)
     alpha *= total_weight()  # The others take the mean of their loss.
-    if loss.p == 1:  # Our loss is twice the pinball loss.
-        return Objective(**shared, l1=2 * alpha)
-    return Objective(**shared, l1=alpha * last.l1_ratio, l2=alpha * (1 - last.l1_ratio))
+    if hasattr(last, "quantile"):  # Our loss is twice the pinball loss.
+        return Penalty(l1=2 * alpha)
+    return Penalty(l1=alpha * last.l1_ratio, l2=alpha * (1 - last.l1_ratio))

@@ -12,16 +12,8 @@ from typing import Self
 import numpy as np
 
 from .._input import Data
-from .._rows import (
-    Basis,
-    Chunk,
-    Gathered,
-    Rows,
-    column_noise,
-    find_basis,
-    gather,
-    symmetric_power,
-)
+from .._linalg import DenseBasis, column_noise, find_dense_basis, symmetric_power
+from .._rows import Chunk, Gathered, Rows, gather
 from .._types import ROUNDOFF, Indices, Matrix, Vector
 
 # The change of basis gets extra bits once it may round by more than this.
@@ -36,7 +28,7 @@ _NEW_SHARE = 1e-3
 class Assessment:
     """What an allocation is worth."""
 
-    basis: Basis  # It turns the information matrix into the identity.
+    basis: DenseBasis  # It turns the information matrix into the identity.
     variances: Vector
     log_det: float
     efficiency_bound: float
@@ -48,14 +40,14 @@ class Candidates:
 
     data: Data
     rows: Rows
-    basis: Basis
+    basis: DenseBasis
 
     @classmethod
     def of(cls, data: Data, tol: float = 1.0) -> Self:
         """Find a basis whose rounding is well below ``tol``."""
         rows = data.rows()
         limit = min(_LOOSEST_ROUNDING, tol / 100)
-        return cls(data, rows, find_basis(rows).rounding_below(limit))
+        return cls(data, rows, find_dense_basis(rows).rounding_below(limit))
 
     @property
     def rank(self) -> int:
@@ -99,11 +91,11 @@ class Candidates:
         is_used = counts > 0 if self.rank else counts == 0
         return is_used / np.count_nonzero(is_used)
 
-    def gather(self, units: Indices, basis: Basis) -> Gathered:
+    def gather(self, units: Indices, basis: DenseBasis) -> Gathered[Matrix]:
         """Collect the units at these sorted positions, in this basis."""
         return gather(self.rows, units, basis, self.rank)
 
-    def information(self, allocation: Vector, basis: Basis) -> Matrix:
+    def information(self, allocation: Vector, basis: DenseBasis) -> Matrix:
         """Return the information matrix in this basis."""
 
         def on_chunk(chunk: Chunk, shares: Vector) -> Matrix:
@@ -114,7 +106,7 @@ class Candidates:
 
         return self.rows.reduce(on_chunk, self._per_row(allocation))
 
-    def whitened(self, allocation: Vector, basis: Basis) -> Basis:
+    def whitened(self, allocation: Vector, basis: DenseBasis) -> DenseBasis:
         """Change the basis so that the information matrix becomes the identity."""
         return basis.then(symmetric_power(self.information(allocation, basis), -1 / 2))
 
@@ -151,7 +143,7 @@ class Candidates:
         return per_unit if self.data.codes is None else per_unit[self.data.codes]
 
 
-def as_blocks(units: Gathered) -> Matrix:
+def as_blocks(units: Gathered[Matrix]) -> Matrix:
     """Return an array of shape (n_units, most rows, n_columns), padded with zeros."""
     if units.starts is None:
         return units.rows[:, None, :]

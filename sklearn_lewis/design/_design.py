@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from .._input import check_data, check_p, check_tol, check_verbose
+from .._linalg import DenseBasis
 from .._progress import SILENT, Progress
-from .._rows import Basis, borrowed_threads
+from .._rows import borrowed_threads
 from .._types import Vector
 from .._warnings import warn_unconverged
 from .._weights import WeightsProblem, solve
@@ -121,7 +122,7 @@ class Outcome:
 
     design: Design
     shortfall: str | None
-    basis: Basis | None
+    basis: DenseBasis | None
 
     def warn(self) -> None:
         """Warn of the shortfall, if there is one."""
@@ -133,7 +134,7 @@ def solve_design(
     candidates: Candidates,
     p: float,
     tol: float,
-    basis: Basis | None = None,
+    basis: DenseBasis | None = None,
     progress: Progress = SILENT,
 ) -> Outcome:
     """Compute the design for checked input, from ``basis`` if one is known."""

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from .._rows import symmetric_power
+from .._linalg import symmetric_power
 from .._types import Indices, Matrix, Vector
 
 # Added to the information, in units of one optimal run, so that designs of too low a

@@ -34,7 +34,7 @@ _CG_TOLERANCE = 1e-4
 _CG_STEPS = 300
 
 
-def optimal_masses(units: Gathered, tol: float) -> tuple[Vector, Vector]:
+def optimal_masses(units: Gathered[Matrix], tol: float) -> tuple[Vector, Vector]:
     """Return masses with an efficiency of about ``1 - tol``, and their slacks."""
     n_units, rank = len(units.sizes), units.rows.shape[1]
     mass: Vector = np.full(n_units, rank / n_units)
@@ -54,17 +54,17 @@ def optimal_masses(units: Gathered, tol: float) -> tuple[Vector, Vector]:
     return best
 
 
-def _information(units: Gathered, mass: Vector) -> Matrix:
+def _information(units: Gathered[Matrix], mass: Vector) -> Matrix:
     return (units.rows.T * units.spread(mass)) @ units.rows
 
 
-def _whitened(units: Gathered, mass: Vector) -> Gathered:
+def _whitened(units: Gathered[Matrix], mass: Vector) -> Gathered[Matrix]:
     factor = np.linalg.cholesky(_information(units, mass))
     return replace(units, rows=units.rows @ lapack.dtrtri(factor, lower=1)[0].T)
 
 
 def _step(
-    units: Gathered, variances: Vector, mass: Vector, slack: Vector, tol: float
+    units: Gathered[Matrix], variances: Vector, mass: Vector, slack: Vector, tol: float
 ) -> tuple[Vector, Vector]:
     """Take Mehrotra's predictor and corrector step."""
     solve = _hessian_solver(units, variances, slack / mass)
@@ -90,7 +90,7 @@ def _step(
 
 
 def _hessian_solver(
-    units: Gathered, variances: Vector, diagonal: Vector
+    units: Gathered[Matrix], variances: Vector, diagonal: Vector
 ) -> Callable[[Vector], Vector]:
     """Return a solver for the Hessian plus a diagonal, where ``M`` is the identity."""
     hessian = _hessian(units)
@@ -106,7 +106,7 @@ def _hessian_solver(
         jitter *= 100
 
 
-def _hessian(units: Gathered) -> Matrix | None:
+def _hessian(units: Gathered[Matrix]) -> Matrix | None:
     """Form the Hessian in the cheaper of two ways, unless it takes too much memory."""
     Y, n_units = units.rows, len(units.sizes)
     n_rows, rank = Y.shape
@@ -123,7 +123,7 @@ def _hessian(units: Gathered) -> Matrix | None:
 
 
 def _iterative_solver(
-    units: Gathered, variances: Vector, diagonal: Vector
+    units: Gathered[Matrix], variances: Vector, diagonal: Vector
 ) -> Callable[[Vector], Vector]:
     Y, shape = units.rows, (len(diagonal), len(diagonal))
     scale = variances**2 / units.sizes + diagonal

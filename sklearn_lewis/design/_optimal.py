@@ -3,8 +3,8 @@
 import numpy as np
 
 from .._draw import draw_by_priority
+from .._linalg import symmetric_power
 from .._progress import SILENT, Progress
-from .._rows import symmetric_power
 from .._types import Indices, Vector
 from ._candidates import Assessment, Candidates
 from ._interior_point import optimal_masses

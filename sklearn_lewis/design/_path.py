@@ -8,7 +8,8 @@ import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
 
 from .._input import check_data, check_n_jobs, check_ps, check_tol, check_verbose
-from .._rows import Basis, borrowed_threads
+from .._linalg import DenseBasis
+from .._rows import borrowed_threads
 from .._types import Matrix, Vector
 from ._candidates import Candidates
 from ._design import Outcome, solve_design
@@ -143,7 +144,7 @@ def design_path(
 
 
 def _solve(
-    candidates: Candidates, p: float, tol: float, basis: Basis | None = None
+    candidates: Candidates, p: float, tol: float, basis: DenseBasis | None = None
 ) -> Outcome:
     with borrowed_threads():
         goal = min(tol, _YARDSTICK_TOL) if p == np.inf else tol

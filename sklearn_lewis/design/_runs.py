@@ -14,7 +14,8 @@ from .._input import (
     check_verbose,
     make_generator,
 )
-from .._rows import borrowed_threads, find_basis
+from .._linalg import find_dense_basis
+from .._rows import borrowed_threads
 from .._types import Indices
 from ._candidates import Candidates
 from ._starts import best_counts
@@ -113,7 +114,7 @@ def _rank_of(candidates: Candidates, counts: Indices) -> int:
     if not is_run.any():
         return 0
     chosen = data.X[np.flatnonzero(is_run)]
-    return find_basis(replace_fields(data, X=chosen, codes=None).rows()).rank
+    return find_dense_basis(replace_fields(data, X=chosen, codes=None).rows()).rank
 
 
 def _check_enough_runs(candidates: Candidates, fixed: Indices, n_runs: int) -> None:

@@ -5,13 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from .._rows import (
-    WORKSPACE_FLOATS,
-    Chunk,
-    Gathered,
-    column_scales,
-    gather,
-)
+from .._rows import WORKSPACE_FLOATS, Chunk, Gathered, column_scales, gather
 from .._types import ROUNDOFF, Indices, Matrix, Vector
 from ._candidates import Candidates, as_blocks
 
@@ -29,7 +23,7 @@ class Survivors:
 
     slots: Indices  # Each unit's place in `blocks`. Unused ones get the last, of zeros.
     blocks: Matrix  # Weighted, in a basis where their information is the identity.
-    plain: Gathered  # Unweighted, in the independent columns of X.
+    plain: Gathered[Matrix]  # Unweighted, in the independent columns of X.
     noise: Vector  # Of each of those columns.
     least_left: float
     log_det: float  # With no failure.
@@ -56,14 +50,14 @@ class Survivors:
         slots = np.full(len(allocation), len(used))
         slots[used] = np.arange(len(used))
         # The noise of the columns alone can leave this much in a lost direction.
-        blur = _margin(plain.rows * roots, noise) ** -2.0
+        from_noise = _margin(plain.rows * roots, noise) ** -2.0
         log_det = 2 * np.log(np.abs(triangle.diagonal())).sum()
         return cls(
             slots,
             np.concatenate([blocks, np.zeros_like(blocks[:1])]),
             plain,
             noise,
-            max(_LEAST_LEFT, float(4 * blur)),
+            max(_LEAST_LEFT, float(4 * from_noise)),
             float(log_det) + candidates.log_det_offset,
         )
 

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._input import Data, check_data, check_tilt, make_generator
-from .._rows import borrowed_threads, find_basis
+from .._linalg import find_dense_basis
+from .._rows import borrowed_threads
 from .._types import ROUNDOFF, Indices, Matrix, Vector
 from ._candidates import Candidates
 
@@ -73,7 +74,7 @@ def _candidates_among(data: Data, kept: Indices) -> Candidates | None:
     if len(kept) == data.n_rows:
         candidates = Candidates.of(data)
         return candidates if candidates.rank else None
-    rank = find_basis(data.rows()).rank
+    rank = find_dense_basis(data.rows()).rank
     if not rank:
         return None
     among = Candidates.of(replace(data, X=data.X[kept])) if len(kept) else None

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._input import check_data, check_fixed_point_p
-from .._rows import Rows, borrowed_threads, find_basis, map_values
+from .._linalg import find_dense_basis
+from .._rows import Rows, borrowed_threads, map_values
 from .._types import Values
 from .._weights import paper_iterates
 
@@ -60,7 +61,7 @@ def lewis_iterates(X: Any, p: float, *, groups: Any = None) -> Iterator[Values]:
 
 def _iterates(rows: Rows, p: float) -> Iterator[Values]:
     with borrowed_threads():
-        basis = find_basis(rows)
+        basis = find_dense_basis(rows)
     logs = paper_iterates(rows, basis, p)
     while True:
         # Closed before each yield, so that the caller keeps its threads.

@@ -7,7 +7,8 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 
 from .._draw import fixed_uniform
 from .._input import check_data, check_fixed_point_p
-from .._rows import Rows, borrowed_threads, find_basis, largest, reduce_values
+from .._linalg import find_dense_basis
+from .._rows import Rows, borrowed_threads, largest, reduce_values
 from .._types import Matrix, Vector
 from .._warnings import warn_unconverged
 from .._weights import WeightsProblem, log_norms, scaled_rows, solve
@@ -62,7 +63,7 @@ def local_rate(X: Any, p: float) -> float:
     p = check_fixed_point_p(p)
     rows = check_data(X).rows(p)
     with borrowed_threads():
-        basis = find_basis(rows)
+        basis = find_dense_basis(rows)
         if not basis.rank:
             return 0.0
         log_q = log_norms(rows, basis)

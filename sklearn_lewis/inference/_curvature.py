@@ -1,16 +1,16 @@
-"""Each row's slope and curvature under the loss, with kinks smoothed.
+"""Each row's curvature under the loss, with kinks smoothed.
 
-Below p = 2 the curvature lies in the rows near the fit. It is taken as the change of
-slope across a window, as by Powell (1991), with the width of Hall and Sheather (1988).
+Below p = 2 the curvature lies in the rows near the fit. It is the change of the
+gradient across a window, as by Powell (1991), of the width of Hall and Sheather (1988).
 """
 
 import numpy as np
 from scipy.stats import norm
 
-from .._regression import Loss
+from .._losses import LpLoss
 from .._types import Vector
 
-# A row of leverage h is estimated about as well as by this many over h rows.
+# The fit at a row of leverage h is about as precise as a mean of this / h rows.
 _ROWS_PER_INVERSE_LEVERAGE = 4
 _GRID = 12  # The widths are interpolated between so many counts of rows.
 
@@ -18,18 +18,13 @@ _GRID = 12  # The widths are interpolated between so many counts of rows.
 _MOST_TIED = 0.35
 
 
-def slopes(loss: Loss, r: Vector) -> Vector:
-    """Return the derivative of ``c * abs(r) ** p / p``."""
-    return loss.tilt(r) * np.sign(r) * np.abs(r) ** (loss.p - 1)
-
-
-def curvatures(loss: Loss, r: Vector, leverage: Vector) -> Vector | None:
+def curvatures(loss: LpLoss, r: Vector, leverage: Vector) -> Vector | None:
     """Return the second derivatives, or None if ties leave the residuals no density.
 
     Rows on the fit must have residuals of exactly 0.
     """
     if loss.p >= 2:
-        return (loss.p - 1) * loss.tilt(r) * np.abs(r) ** (loss.p - 2)
+        return loss.curvature(r, np.zeros(len(r)))
     share = loss.quantile if loss.p == 1 else np.clip(np.mean(r < 0), 1e-3, 1 - 1e-3)
     counts = np.geomspace(1, len(r), _GRID)
     windows = _windows(share, counts)
@@ -47,11 +42,12 @@ def curvatures(loss: Loss, r: Vector, leverage: Vector) -> Vector | None:
     own = np.log(_ROWS_PER_INVERSE_LEVERAGE / np.maximum(leverage, 1e-300))
     half = np.maximum((above - below) / 2, np.abs(others).min())
     widths = np.interp(own, np.log(counts), half)
-    bends = (slopes(loss, r + widths) - slopes(loss, r - widths)) / (2 * widths)
+    smoothed = (loss.gradient(r, widths) - loss.gradient(r, -widths)) / (2 * widths)
     if loss.p > 1:
-        return bends
-    # A row that the fit was drawn to says nothing of the density, unless it is alone.
-    return bends * np.where(r == 0, np.minimum(leverage, 1), 1)
+        return smoothed
+    # The fit passes through some rows by construction. They say nothing of the density,
+    # so each counts only by its leverage, which is 1 for the only row of a level.
+    return smoothed * np.where(r == 0, np.minimum(leverage, 1), 1)
 
 
 def _windows(share: float, counts: Vector) -> Vector:

@@ -12,7 +12,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
 
 from .._input import check_residuals
-from .._regression import Loss, lp_norm, residual_norms
+from .._losses import LpLoss, lp_norm, residual_norms
 from .._rows import borrowed_threads
 from .._types import NEGLIGIBLE_GAP, Vector
 from .._wrapping import parts_of
@@ -43,7 +43,7 @@ def feature_names(runs: list[Pipeline]) -> Any:
 
 
 def training_features(
-    runs: list[Pipeline], last: Any, losses: list[Loss], X: Any, y: Any, weights: Any
+    runs: list[Pipeline], last: Any, losses: list[LpLoss], X: Any, y: Any, weights: Any
 ) -> Any:
     """Return the rows as the last step saw them in its fit, or refuse to guess."""
     transformed = X

@@ -1,16 +1,15 @@
 """The covariance ``C^-1 B C^-1`` of a fit, formed in a well-conditioned basis."""
 
-import functools
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .._regression import Loss
-from .._rows import Chunk, Table, add, check_dense_width, resolve_basis, without_traces
-from .._sparse import Factor, adding_matrix, dense_gram, join_rows, resolve_sparse_basis
+from .._linalg import check_dense_width, dense_gram, resolve_basis
+from .._losses import LpLoss
+from .._rows import Chunk, Table, adding_matrix, join_rows
 from .._types import RESIDUAL_NOISE, TERM_NOISE, Matrix, Vector
-from ._curvature import curvatures, slopes
+from ._curvature import curvatures
 
 _RIDGE = 1e-15  # A direction with no curvature gets a huge error, not a crash.
 
@@ -28,31 +27,21 @@ class Regressors:
 
     @classmethod
     def of(cls, table: Table, intercept: bool) -> "Regressors":
-        width = table.X.shape[1] + intercept
-        check_dense_width(width)
+        check_dense_width(table.X.shape[1] + intercept)
         # The directions are those that the fit kept. Weights only remove rows.
-        rows = table.rows(np.inf, intercept=intercept).as_float64()
-        if (found := resolve_sparse_basis(rows, width)) is None:
-            dense, dropped = resolve_basis(rows)
-            Y = rows.map(dense, width=dense.rank)
-            null = without_traces(dropped.refined(dropped.vectors), dropped.norms)
-            is_known = (dropped.norms > 0) & ~null.any(axis=1)
-            leverage = np.einsum("ij,ij->i", Y, Y)
-            return cls(table, intercept, Y, dense.head, is_known, leverage)
-        rows, basis, _ = found
-        parts = rows.reduce(lambda chunk: [basis(chunk)])
-        factor = Factor(functools.reduce(add, (part.gram() for part in parts)))
-        used = np.delete(np.arange(parts[0].shape[1]), factor.n_levels + basis.unused)
-        Y = join_rows([part.tocsr() for part in parts])[:, used]
-        is_known = basis.columns.counts > 0
-        if basis.null.vectors is not None:
-            is_known[basis.null.vectors.indices] = False
-        leverage = np.concatenate([part.forms(factor) for part in parts])
+        space = resolve_basis(table.rows(np.inf, intercept=intercept).as_float64())
+        basis = space.basis.measured(space.rows)
+        blocks = space.rows.reduce(lambda chunk: [basis.block(chunk)])
         return cls(
-            table, intercept, Y, basis.matrix().toarray()[:, used], is_known, leverage
+            table,
+            intercept,
+            join_rows([block.to_matrix() for block in blocks]),
+            basis.coefficient_matrix(),
+            basis.is_identified(space.dropped),
+            np.concatenate([basis.leverages(block) for block in blocks]),
         )
 
-    def covariance(self, loss: Loss, coef: Vector) -> Matrix | None:
+    def covariance(self, loss: LpLoss, coef: Vector) -> Matrix | None:
         """Return that of ``coef``, or None if the residuals have no density."""
         table, Y, weights = self.table, self.Y, self.table.row_weights()
         rows = table.rows(intercept=self.intercept, target=True)
@@ -75,15 +64,16 @@ class Regressors:
         r /= unit
         if (found := curvatures(loss, r[kept], self.leverage[kept])) is None:
             return None
-        bends, scores = np.zeros(len(r)), weights * slopes(loss, r)
-        bends[kept] = found * weights[kept]
+        scores = weights * loss.gradient(r, np.zeros(len(r)))
+        row_curvatures = np.zeros(len(r))
+        row_curvatures[kept] = found * weights[kept]
         if table.codes is not None:
             spread = _cluster_spread(Y, scores, table.codes)
-        elif loss.p == 1:  # A slope's known variance, which rare levels cannot show.
+        elif loss.p == 1:  # The score's known variance, which a rare level cannot show.
             spread = dense_gram(Y, 4 * loss.quantile * (1 - loss.quantile) * weights**2)
         else:
             spread = dense_gram(Y, scores**2)
-        curvature = dense_gram(Y, bends)
+        curvature = dense_gram(Y, row_curvatures)
         sizes = np.sqrt(curvature.diagonal()) + 1e-150
         scaled = curvature / sizes / sizes[:, None] + _RIDGE * np.eye(len(sizes))
         response = (

@@ -9,8 +9,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._input import check_columns, check_data, check_share, in_memory
 from .._linear_model import LpRegressor
+from .._losses import LpLoss
 from .._quantile import QuantileRegressor
-from .._regression import Loss
 from .._rows import borrowed_threads, listed
 from .._types import Matrix
 from .._warnings import warn
@@ -214,14 +214,14 @@ def _names(model: Any, from_steps: Any) -> list[str]:
     return list(map(str, getattr(model, "feature_names_in_", names)))
 
 
-def _losses(model: Any) -> list[Loss]:
+def _losses(model: Any) -> list[LpLoss]:
     if isinstance(model, QuantileRegressor):
         if model.alpha:
             raise ValueError(
                 f"The penalty alpha={model.alpha} biases the coefficients, so their "
                 "intervals would not cover. Fit with alpha=0."
             )
-        return [Loss(1.0, float(quantile)) for quantile in np.ravel(model.quantile)]
+        return [LpLoss(1.0, float(quantile)) for quantile in np.ravel(model.quantile)]
     if getattr(model, "_has_groups", False):
         raise ValueError(
             "The model was fitted with groups, whose loss these errors are not for. "
@@ -231,11 +231,11 @@ def _losses(model: Any) -> list[Loss]:
         raise ValueError(
             "At p=inf a few rows decide the fit, and it is not normal. Use a finite p."
         )
-    return [Loss(float(model.p), model.quantile)]
+    return [LpLoss(float(model.p), model.quantile)]
 
 
 def _warn_of_gaps(
-    names: list[str], is_identified: np.ndarray, losses: list[Loss], found: list[Any]
+    names: list[str], is_identified: np.ndarray, losses: list[LpLoss], found: list[Any]
 ) -> None:
     if open_names := [names[index] for index in np.flatnonzero(~is_identified)]:
         warn(

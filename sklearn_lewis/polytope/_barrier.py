@@ -147,7 +147,7 @@ def _hessian(rows: Matrix, whitened: Matrix, weights: Vector, p: float) -> Matri
     solved on the shorter side of ``Z``.
     """
     m, n = rows.shape
-    sizes = np.abs(rows).max(axis=0)  # Taken out, so that no sum overflows.
+    sizes = np.abs(rows).max(axis=0)  # SampledRows out, so that no sum overflows.
     B = rows / sizes * np.sqrt(weights)[:, None]
     lengths = np.maximum(np.linalg.norm(whitened, axis=1), np.sqrt(TINY))
     V = whitened * (weights**0.25 / lengths)[:, None]

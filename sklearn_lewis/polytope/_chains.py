@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._rows import symmetric_power
+from .._linalg import symmetric_power
 from .._types import Matrix, Vector
 
 # There are as many chains as keep all slacks in cache, within these bounds.

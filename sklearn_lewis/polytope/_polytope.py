@@ -87,17 +87,17 @@ class Polytope:
         proof = None
         for _ in range(_MOST_PROGRAMS):
             distance = self.slack(x) / self.variables.lengths
-            blur = _MARGIN * (np.abs(self.A) @ np.abs(x)) / self.variables.lengths
-            is_short = distance <= blur
+            rounding = _MARGIN * (np.abs(self.A) @ np.abs(x)) / self.variables.lengths
+            is_short = distance <= rounding
             if not is_short.any():
                 return x
             # The multipliers of the last program average the faces to a constant,
             # which no point can exceed in its distance to all of them.
-            if proof is not None and proof @ distance <= 2 * proof @ blur:
-                if proof @ distance < -proof @ blur:
+            if proof is not None and proof @ distance <= 2 * proof @ rounding:
+                if proof @ distance < -proof @ rounding:
                     raise ValueError(_EMPTY.format(self._conflict(proof)))
                 break
-            room = distance - 2 * blur
+            room = distance - 2 * rounding
             room[~is_short & (room < 0)] = 0.0  # Inside by enough: do not zoom out.
             zoom = -room[is_short].min() or np.min(room, where=room > 0, initial=1.0)
             near = np.flatnonzero(room / zoom < _FAR)

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._rows import Chunk, Layout, MemoryRows, find_basis, precise_product
+from .._linalg import find_dense_basis
+from .._rows import Chunk, Layout, MemoryRows, precise_product
 from .._types import Matrix, Vector
 from ._linalg import orthonormalize, solve_program
 
@@ -39,7 +40,7 @@ def round_variables(A: Matrix, precision: Vector) -> RoundVariables:
     # Scaling by powers of two keeps parallel faces parallel.
     sizes = np.ldexp(1.0, np.frexp(np.abs(A * scales).max(axis=1))[1])
     balanced = A * scales / sizes[:, None]
-    basis = find_basis(MemoryRows(Chunk(balanced), Layout(m, precision)))
+    basis = find_dense_basis(MemoryRows(Chunk(balanced), Layout(m, precision)))
     if basis.rank < n:
         raise _unbounded(f"A has {n} columns and rank {basis.rank}")
 
@@ -92,11 +93,11 @@ def _escape(normals: Matrix) -> Vector | None:
     """Return a direction that nears no face by above 1e-7, if there is one."""
     # There is none if positive multiples of the normals add up to zero. The multiples
     # nearest to 1 often show that, and spare the linear program.
-    pull, gram = normals.sum(axis=0), normals.T @ normals
-    if (normals @ np.linalg.solve(gram, pull)).max() < 0.99:
+    total, gram = normals.sum(axis=0), normals.T @ normals
+    if (normals @ np.linalg.solve(gram, total)).max() < 0.99:
         return None
     result = solve_program(
-        pull, A_ub=normals, b_ub=np.zeros(len(normals)), bounds=(-1, 1)
+        total, A_ub=normals, b_ub=np.zeros(len(normals)), bounds=(-1, 1)
     )
     # A direction of length 1 that escapes gains at least the smallest singular value.
     return result.x if result.fun < -np.sqrt(np.linalg.eigvalsh(gram)[0]) / 2 else None

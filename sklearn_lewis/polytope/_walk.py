@@ -26,8 +26,8 @@ from ._polytope import Polytope, make_polytope, without_rounding_faces
 from ._tracking import refine_basis
 
 # Each step draws its standard deviation, in the metric, between 0 and
-# _LONGEST / n ** _SHRINKAGE. The short ones free the walk where the metric bends fast.
-# Both are from the mean squared jumps on cubes, simplices and random polytopes.
+# _LONGEST / n ** _SHRINKAGE. The short ones free the walk where the metric changes
+# fast. Both are from the mean squared jumps on cubes, simplices and random polytopes.
 _LONGEST = 4.0
 _SHRINKAGE = 0.75
 

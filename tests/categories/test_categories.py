@@ -16,7 +16,7 @@ from sklearn.linear_model import Ridge
 
 from examples.benchmarks.flights import CATEGORIES_BY_WIDTH, sparse_matrix
 from sklearn_lewis import LewisRegressor, LewisWeightSampler, LpRegressor, lewis_weights
-from sklearn_lewis._sparse import _find
+from sklearn_lewis._linalg import _choice
 from tests.reference import loss_norm, plain_weights
 from tests.tables import dummies, skewed_codes
 
@@ -113,7 +113,7 @@ def test_what_sparse_rows_cannot_prove_dense_ones_do(monkeypatch):
     table = sparse.hstack([X[:, 1:77], slopes], format="csr")
     centred = sparse.hstack([X[:, 1:77], dummies(DAYS, slopes.data - 1e7)]).toarray()
     assert_allclose(lewis_weights(table, 3).weights, plain_weights(centred, 3), 1e-8)
-    monkeypatch.setattr(_find, "_MOST_WORK", 0)
+    monkeypatch.setattr(_choice, "_MOST_WORK", 0)
     with pytest.warns(ConvergenceWarning, match="Rounding allows no better"):
         assert 1e-14 < lewis_weights(X, 3, tol=1e-14).error_bound < 1e-8
 
@@ -184,7 +184,7 @@ def test_a_refit_forgets_the_old_basis():
         assert sampler.components_.shape == (table.shape[1],) * 2
 
 
-def test_two_huge_categories_are_refused_before_the_memory_is_taken(many_levels):
+def test_two_huge_categories_are_refused_before_the_memory_is_allocated(many_levels):
     codes, y = many_levels
     table = sparse.hstack([dummies(codes), dummies(np.arange(len(y)) % 20_000)])
     tracemalloc.start()

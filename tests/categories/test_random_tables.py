@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from sklearn_lewis import LewisWeightSampler, LpRegressor, lewis_weights
-from sklearn_lewis._sparse import _columns, _find
+from sklearn_lewis._linalg.sparse import _columns, _find
 from tests.reference import highs_fit, loss_norm, relative_error
 from tests.tables import dummies, random_case, skewed_codes
 

@@ -85,7 +85,7 @@ def test_bools(name):
         lambda v: da.from_array(v, chunks=7),
     ],
 )
-def test_vectors_are_taken_by_position_from_any_container(convert):
+def test_vectors_are_read_by_position_from_any_container(convert):
     weights, groups = np.arange(30.0) % 4, np.arange(30.0) % 9
     for model in (LpRegressor(3), LewisRegressor(p=3)):
         expected = model.fit(X, Y, weights, groups=groups).coef_

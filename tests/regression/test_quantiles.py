@@ -12,7 +12,8 @@ from sklearn.metrics import d2_pinball_score, mean_pinball_loss
 from sklearn.model_selection import GridSearchCV
 
 from sklearn_lewis import LewisRegressor, LpRegressor, QuantileRegressor
-from sklearn_lewis._regression import _central_path, _linalg
+from sklearn_lewis._linalg import DenseBlock
+from sklearn_lewis._regression.quantile import _interior_point
 from tests.reference import highs_fit, loss_norm, with_ones
 from tests.tables import dummies, skewed_codes
 
@@ -109,11 +110,11 @@ def test_rows_stay_aside_only_if_the_others_can_balance_them(spare):
     # A hundred rows above the median, against one on it that weighs about as much.
     weights, e = np.r_[np.ones(100), 100 * (1 + spare)], np.r_[np.ones(100), 0]
     low, high = np.where(e, 2, 1e-3), np.where(e, 1e-15, 2 - 1e-3)
-    block = _central_path._Block(
-        weights[:, None], e, low, high, 0 * e + 1e-15, e + 1e-15
+    block = _interior_point._PathRows(
+        DenseBlock(weights[:, None]), e, low, high, 0 * e + 1e-15, e + 1e-15
     )
-    factor = _linalg.factor_of(block.linearise(0.5)[0])
-    end = _central_path._narrowed([block], factor, np.zeros(1), 0.5, goal=1e-10)
+    factor = block.linearise(0.5)[0].factor()
+    end = _interior_point._narrowed([block], factor, np.zeros(1), 0.5, goal=1e-10)
     if spare > 0:
         assert_allclose(end.u, np.r_[np.ones(100), -1 / (1 + spare)], rtol=1e-12)
     else:

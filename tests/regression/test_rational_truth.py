@@ -15,7 +15,7 @@ from scipy.interpolate import BSpline
 from sklearn.exceptions import ConvergenceWarning
 
 from sklearn_lewis import LpRegressor
-from sklearn_lewis._sparse import _find
+from sklearn_lewis._linalg import _choice
 from tests.rational import best_loss, echelon, loss, rational
 from tests.reference import highs_fit, with_ones
 
@@ -100,7 +100,7 @@ def true_gap(model, case, A):
 @pytest.mark.parametrize("seed", range(N_DRAWS))
 def test_no_gap_is_below_the_truth_and_no_poor_fit_is_silent(seed, monkeypatch):
     case, (p, quantile) = draw(seed), LOSSES[seed % len(LOSSES)]
-    monkeypatch.setattr(_find, "_is_mostly_zeros", lambda rows: case.is_sparse)
+    monkeypatch.setattr(_choice, "_is_mostly_zeros", lambda rows: case.is_sparse)
     model = LpRegressor(p, quantile=quantile, fit_intercept=case.intercept)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ConvergenceWarning)

@@ -104,7 +104,7 @@ def test_rare_levels_share_a_weight_of_one_each(p, seed):
 def test_groups_keep_their_weights_when_columns_nearly_repeat(p):
     X = np.random.default_rng(0).integers(-9, 10, (600, 3)).astype(float)
     groups = np.arange(600) % 40
-    blurred = X @ [[1, 1, 1], [0, 2.0**-34, 0], [0, 0, 2.0**-20]]  # Exactly.
-    found = lewis_weights(blurred, p, groups=groups)
+    sheared = X @ [[1, 1, 1], [0, 2.0**-34, 0], [0, 0, 2.0**-20]]  # Exactly.
+    found = lewis_weights(sheared, p, groups=groups)
     assert found.converged
     assert_allclose(found.weights, lewis_weights(X, p, groups=groups).weights, 2e-8)

@@ -11,7 +11,8 @@ from scipy.special import rel_entr
 from sklearn.exceptions import ConvergenceWarning
 
 from sklearn_lewis import lewis_weights
-from sklearn_lewis._rows import MemoryRows, borrowed_threads, find_basis
+from sklearn_lewis._linalg import find_dense_basis
+from sklearn_lewis._rows import MemoryRows, borrowed_threads
 from sklearn_lewis._weights import WeightsProblem
 from sklearn_lewis._weights._fixed_point import fixed_point
 from sklearn_lewis.diagnostics import lewis_iterates
@@ -81,7 +82,7 @@ def test_there_are_n_rounds_and_they_suffice(grouped, p, tol):
     limit = math.ceil(p * math.log(8 * p * math.sqrt(total_rank) / tol))
     rows = MemoryRows.of(X, groups=groups)
     with borrowed_threads():
-        rounds = list(fixed_point(WeightsProblem(rows, p, tol), find_basis(rows)))
+        rounds = list(fixed_point(WeightsProblem(rows, p, tol), find_dense_basis(rows)))
         weights = rounds[-1].weights()
     assert len(rounds) == limit
     assert_allclose(weights, algorithm_1(X, p, codes, 300)[-1], rtol=tol)

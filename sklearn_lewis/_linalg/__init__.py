@@ -1,0 +1,30 @@
+"""The linear algebra of the solvers: four protocols, for dense and for sparse rows."""
+
+from ._choice import (
+    ColumnSpace,
+    find_basis,
+    find_dense_fit_basis,
+    find_fit_basis,
+    is_worth_making_dense,
+    resolve_basis,
+)
+from ._dropped import Dropped, Remainders
+from ._proof_constants import LEAST_SINGULAR
+from ._protocols import Basis, Block, Factor, Gram, MomentSums, stacked
+from ._width import MOST_DENSE_COLUMNS, TooWideError, check_dense_width
+from .dense import (
+    DenseBasis,
+    DenseBlock,
+    column_noise,
+    find_dense_basis,
+    symmetric_power,
+)
+from .sparse import (
+    GRAM_TERM_ROUNDINGS,
+    SparseBasis,
+    SparseFactor,
+    SparseGram,
+    dense_gram,
+    inner_roundings,
+    with_data,
+)

@@ -1,0 +1,144 @@
+"""The one place that chooses between the dense and the sparse basis.
+
+Rows that are mostly zeros get the sparse basis, unless their entries do not suit it.
+All others get the dense one, whatever container they came in.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._draw import fixed_uniform
+from .._rows import Chunk, Rows
+from ._dropped import Dropped
+from ._protocols import Basis
+from ._width import MOST_DENSE_COLUMNS
+from .dense import DenseBasis, find_dense_basis, resolve_dense_basis, symmetric_power
+from .sparse import (
+    DENSE_SHARE,
+    GRAM_TERM_ROUNDINGS,
+    SparseBasis,
+    find_sparse_basis,
+    resolve_sparse_basis,
+)
+
+# Below these sizes dense products are as quick. Work is rows times columns squared.
+_FEWEST_COLUMNS = 48
+_LEAST_WORK = 1e7
+
+# The most that a mean row may hold, as shares of all columns: of dense columns, and of
+# entries in sparse ones. They are judged from a few rows.
+_MOST_DENSE, _MOST_ENTRIES = 1 / 2, 1 / 8
+_JUDGED_ROWS = 256
+
+# Beyond this work the dense basis takes minutes. A sparse solver that has proven this
+# bound, but not its tolerance, then ends with a warning.
+_MOST_WORK, _NEAR_MISS = 1e11, 1e-5
+
+# Each round of whitening gains a factor of a million in the condition.
+_MOST_WHITENINGS = 6
+
+
+@dataclass(frozen=True)
+class ColumnSpace:
+    """A basis of the span of some columns, and the directions that it leaves out."""
+
+    rows: Rows  # In the chunks that the basis needs.
+    basis: Basis
+    dropped: Dropped
+    is_whitened: bool = False  # Whether Y has the singular values that a proof needs.
+
+
+def find_basis(rows: Rows) -> tuple[Rows, DenseBasis | SparseBasis]:
+    """Return a basis for Lewis weights, without directions that are only rounding."""
+    found = find_sparse_basis(rows) if _is_mostly_zeros(rows) else None
+    return found or (rows, find_dense_basis(rows))
+
+
+def resolve_basis(rows: Rows, *, by_unit: bool = False) -> ColumnSpace:
+    """Return a basis of every direction that float64 can tell from zero.
+
+    With ``by_unit``, the rows of ``Y`` may be added up within each group.
+    """
+    found = _resolve_if_sparse(rows, rows.layout.n_columns, by_unit)
+    if found is None:
+        return ColumnSpace(rows, *resolve_dense_basis(rows))
+    return ColumnSpace(*found)
+
+
+def find_fit_basis(rows: Rows, tol: float, *, by_unit: bool) -> ColumnSpace:
+    """Return such a basis of all columns but the target, to prove a gap of ``tol``."""
+    found = _resolve_if_sparse(rows, rows.layout.n_columns - 1, by_unit)
+    if found is not None:
+        sparse_rows, basis, dropped = found
+        basis = basis.measured(sparse_rows)
+        is_whitened = _allows_a_proof(sparse_rows, basis)
+        if is_whitened or rows.layout.n_columns > MOST_DENSE_COLUMNS:
+            return ColumnSpace(sparse_rows, basis, dropped, is_whitened)
+    return find_dense_fit_basis(rows, tol)
+
+
+def find_dense_fit_basis(rows: Rows, tol: float) -> ColumnSpace:
+    """Find the rank of all columns but the target, and whiten them with their factors.
+
+    The singular values are measured, unless the last Gram matrix was well conditioned
+    and the rows round by too little to matter.
+    """
+    basis, dropped = resolve_dense_basis(rows.without_target())
+    zeros = np.zeros(basis.rank)  # The target has no part in Y.
+    basis = DenseBasis(
+        np.vstack([basis.head, zeros]), np.column_stack([basis.inverse, zeros])
+    )
+    is_whitened = not basis.rank or not (rows.layout.is_scaled or basis.rounding > 1e-9)
+    for _ in range(_MOST_WHITENINGS):
+        if is_whitened:
+            break
+        gram = rows.reduce(basis.rounding_below(1e-4).gram)
+        least, most = np.linalg.eigvalsh(gram)[[0, -1]]
+        # These limits are within the squares of 0.7 and 1.3, with room for rounding.
+        if not (is_whitened := 0.6 < least <= most < 1.5):
+            basis = basis.then(symmetric_power(gram, -1 / 2))
+            is_whitened = least > 1e-6 * most and basis.rounding < 1e-9
+    return ColumnSpace(rows, basis.rounding_below(tol), dropped, is_whitened)
+
+
+def is_worth_making_dense(rows: Rows, basis: Basis, reached: float) -> bool:
+    """Say whether to go on in the dense basis, when this one proved only so much."""
+    if isinstance(basis, DenseBasis):
+        return False
+    n_rows, n_columns = rows.layout.n_rows, rows.layout.n_columns
+    is_slow = n_rows * n_columns**2 > _MOST_WORK and reached <= _NEAR_MISS
+    return n_columns <= MOST_DENSE_COLUMNS and not is_slow
+
+
+def _resolve_if_sparse(
+    rows: Rows, n_columns: int, by_unit: bool
+) -> tuple[Rows, SparseBasis, Dropped] | None:
+    if not _is_mostly_zeros(rows):
+        return None
+    return resolve_sparse_basis(rows, n_columns, by_unit=by_unit)
+
+
+def _allows_a_proof(rows: Rows, basis: SparseBasis) -> bool:
+    """Say whether the exact ``Y`` has singular values from 0.7 to 1.3 in the metric."""
+    size = rows.layout.chunk_rows
+    depth = size + rows.n_merges(size) + GRAM_TERM_ROUNDINGS
+    mismatch = basis.factor.mismatch(depth, basis.n_terms)
+    # The exact rows differ from the computed ones, on which that was measured.
+    moved = basis.total_error(basis.factor)
+    # `most_precise` may move them as far again. The singular values are then within
+    # sqrt(1 +- mismatch) +- 2 moved, which this keeps between 0.7 and 1.3.
+    return bool(mismatch + 3 * moved < 0.4)
+
+
+def _is_mostly_zeros(rows: Rows) -> bool:
+    n_rows, n_columns = rows.layout.n_rows, rows.layout.n_columns
+    if n_columns > MOST_DENSE_COLUMNS:
+        return True
+    if n_columns < _FEWEST_COLUMNS or n_rows * n_columns**2 < _LEAST_WORK:
+        return False
+    positions = np.unique((fixed_uniform(0, _JUDGED_ROWS) * n_rows).astype(np.intp))
+    counts = rows.take(positions, Chunk.pattern).sum(axis=0)
+    is_dense = counts > DENSE_SHARE * max(counts.max(), len(positions) / 2)
+    entries = counts[~is_dense].sum() / len(positions)
+    return is_dense.mean() <= _MOST_DENSE and entries <= _MOST_ENTRIES * n_columns

@@ -1,0 +1,237 @@
+"""What a solver may ask of a basis, a block of rows, a Gram matrix and its factor.
+
+A basis maps the rows of ``[X, 1, y]`` to rows ``Y`` that span the columns of ``[X, 1]``
+and are well conditioned. Solvers work on a `step` in the columns of ``Y``, and the
+basis turns that into coefficients. ``coef`` is a multiple of ``[-beta, 1]``, so that a
+row's residual is ``row @ coef``.
+
+Objects of one kind go together: a sparse basis gives sparse blocks, whose Gram matrices
+and factors are sparse too. An object of another kind must not be passed to them.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol, Self
+
+import numpy as np
+
+from .._rows import Chunk, Gathered, Rows
+from .._types import Indices, Matrix, Vector
+from ._dropped import Dropped
+
+
+class Factor(Protocol):
+    """A factored Gram matrix ``G``."""
+
+    def solve(self, target: Vector) -> Vector:
+        """Return ``G^-1 target``. A singular ``G`` is regularised."""
+
+
+class Gram(Protocol):
+    """A positive semidefinite matrix ``Y' diag(weights) Y``."""
+
+    def __add__(self, other: Self) -> Self: ...
+
+    def __mul__(self, number: float) -> Self: ...
+
+    def padded(self) -> Self:
+        """Return the Gram matrix of the same rows with a column of zeros appended."""
+
+    def factor(self) -> Factor: ...
+
+
+class Block(Protocol):
+    """Some rows of ``Y``, in memory."""
+
+    @property
+    def shape(self) -> tuple[int, int]: ...
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, rows: Indices) -> Self: ...
+
+    def __add__(self, other: Self) -> Self: ...
+
+    def __matmul__(self, step: Vector) -> Vector: ...
+
+    def __rmatmul__(self, weights: Matrix) -> Matrix: ...
+
+    def scaled(self, factors: Vector) -> Self:
+        """Multiply each row by its factor."""
+
+    def above(self, others: Sequence[Self]) -> Self:
+        """Return these rows with those of other blocks below them."""
+
+    def with_column(self, column: Vector) -> Self:
+        """Append a column."""
+
+    def summed(self, slots: Indices, n_slots: int) -> Self:
+        """Add up the rows in each slot. Those of one slot must share their level."""
+
+    def run_sums(self, starts: Indices) -> Self:
+        """Do the same for the runs of adjacent rows that begin at these positions."""
+
+    def gram(self, weights: Vector | None = None) -> Gram:
+        """Return ``Y' diag(weights) Y``, for weights that are not negative."""
+
+    def hessian(self, weights: Vector) -> Gram:
+        """Return that Gram matrix as precisely as `Basis.damped_solver` assumes."""
+
+    def graded_factor(self, weights: Vector, addend: Gram) -> Factor:
+        """Factor ``gram(weights) + addend``, for weights of very different sizes."""
+
+    def forms(self, factor: Factor) -> Vector:
+        """Return the quadratic form ``y' G^-1 y`` of each row."""
+
+    def flat_directions(self, least: float) -> Matrix:
+        """Return, as columns, the steps that change none of these rows.
+
+        A squared singular value below the share ``least`` counts as 0.
+        """
+
+    @property
+    def n_levels(self) -> int:
+        """The number of leading columns that never share a row. It may be 0."""
+
+    def levels(self) -> Indices:
+        """Return which of those columns each row has an entry in, or -1."""
+
+    def to_matrix(self) -> Any:
+        """Return the independent columns, as an array or as a CSR matrix."""
+
+
+class MomentSums(Protocol):
+    """The sums over some rows that `Basis.bound_moment` needs."""
+
+    def __add__(self, later: Self) -> Self: ...
+
+
+class Basis(Protocol):
+    """The map from chunks of ``[X, 1, y]`` to blocks of ``Y``, and from steps back.
+
+    Rows of ``Y`` and residuals come multiplied by their rows' factors.
+    """
+
+    @property
+    def rank(self) -> int: ...
+
+    # The rows in this basis.
+
+    def block(self, chunk: Chunk, index: Indices | None = None) -> Block:
+        """Return the rows of ``Y`` for a chunk, or for some of its rows."""
+
+    def times(self, chunk: Chunk, step: Vector) -> Vector:
+        """Return ``Y @ step``."""
+
+    def weighted_sum(self, chunk: Chunk, weights: Vector) -> Vector:
+        """Return ``weights @ Y``."""
+
+    def gather(
+        self, rows: Rows, units: Indices, coef: Vector
+    ) -> tuple[Gathered[Block], Vector]:
+        """Bring ``Y`` and the residuals of some rows or groups into memory.
+
+        A group may be replaced by fewer rows that have the same norm at every step.
+        """
+
+    def rows_that_fit(self, n_floats: int, per_row: int = 0) -> float:
+        """Return how many rows of ``Y`` fit into so much memory beyond the input.
+
+        ``per_row`` counts the floats that the caller holds beside each row.
+        """
+
+    def group_gram(
+        self, rows: Rows, factors: Callable[[Chunk], Vector], weights: Vector
+    ) -> Gram:
+        """Return the weighted Gram matrix of each group's sum of ``factors * Y``."""
+
+    @property
+    def n_strata(self) -> int:
+        """The number of sets of rows that may be added up within each set."""
+
+    def strata(self, chunk: Chunk) -> Indices | int:
+        """Return the set that each row is in."""
+
+    def slot_sums(
+        self, chunk: Chunk, slots: Indices, n_slots: int, weights: Vector, r: Vector
+    ) -> tuple[Block, Vector]:
+        """Add up ``weights * Y`` and ``weights * r`` in slots that mix no strata."""
+
+    # The geometry of all rows, which is that of the Gram matrix Y'Y.
+
+    def measured(self, rows: Rows) -> Self:
+        """Return this basis, ready for the next four methods on these rows."""
+
+    def leverages(self, block: Block) -> Vector:
+        """Return about ``y' (Y'Y)^-1 y`` for each row of a block."""
+
+    def length(self, step: Vector) -> float:
+        """Return about ``|Y @ step|``."""
+
+    def solve_normal_equations(self, moment: Vector) -> Vector:
+        """Return about the least squares step, for residuals with this ``Y'r``."""
+
+    def damped_solver(self, hessian: Gram) -> Callable[[Vector, float], Vector]:
+        """Return ``solve(target, damping)`` for the matrix ``hessian + damping Y'Y``.
+
+        Curvature that is below the rounding of the Hessian is raised to that.
+        """
+
+    # Coefficients of the columns as they were given.
+
+    def residual(self, chunk: Chunk, coef: Vector) -> Vector:
+        """Return ``[X, 1, y] @ coef``."""
+
+    def moved(self, coef: Vector, step: Vector) -> Vector:
+        """Return the coefficients whose `residual` is less by ``Y @ step``."""
+
+    def gradient_in_basis(self, gradient: Vector) -> Vector:
+        """Turn a gradient by the coefficients into that by the step."""
+
+    def interpolator(self, chunk: Chunk, Y: Block) -> Callable[[Vector], Vector]:
+        """Return the map from residuals of these rows to coefficients that fit them."""
+
+    def coefficient_matrix(self) -> Matrix:
+        """Return the matrix that maps `Block.to_matrix`'s columns to coefficients."""
+
+    def is_identified(self, dropped: Dropped) -> np.ndarray:
+        """Say which columns are not zero, and in no dependence among the columns."""
+
+    # Rounding, for the proofs.
+
+    @property
+    def is_precise(self) -> bool:
+        """Whether residuals are computed with about 100 bits."""
+
+    def precise(self) -> Self:
+        """Return this basis with such residuals."""
+
+    def most_precise(self) -> Self:
+        """Return it with the extra bits in ``Y`` too, wherever they help."""
+
+    @property
+    def n_terms(self) -> int:
+        """Bound the entries in a row of ``Y``, or of ``[X, 1, y]``."""
+
+    @property
+    def residual_rounding(self) -> float:
+        """Bound the error of `residual`, as a share of the size of its terms."""
+
+    def term_size(self, coef: Vector) -> float:
+        """Return about the norm, over all rows, of the terms of their residuals."""
+
+    def moment_sums(self, chunk: Chunk, u: Vector) -> MomentSums:
+        """Return a chunk's part of ``Y'u``, in a form whose rounding is known."""
+
+    def bound_moment(
+        self, sums: MomentSums, dual_length: float, rows: Rows
+    ) -> tuple[float, float]:
+        """Bound the norm of ``Y'u`` in whitened columns, for the exact rows.
+
+        ``dual_length`` is ``|u|``. The second result is the part of the bound that
+        allows for rounding.
+        """
+
+
+def stacked(parts: Sequence[Block]) -> Block:
+    """Put blocks below each other."""
+    return parts[0].above(parts[1:])

@@ -1,0 +1,12 @@
+"""Rows that are whitened, so that their columns are orthonormal and dense."""
+
+from ._basis import DenseBasis, symmetric_power
+from ._block import DenseBlock
+from ._rank import (
+    above_stored_rounding,
+    column_noise,
+    find_dense_basis,
+    in_echelon_form,
+    resolution,
+    resolve_dense_basis,
+)

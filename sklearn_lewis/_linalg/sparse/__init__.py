@@ -1,0 +1,12 @@
+"""Rows that are mostly zeros, at a cost that follows their entries.
+
+Whitening would make them dense. So they are kept as they are, as a `SparseBlock`, and
+each solve goes through a `SparseFactor` of their Gram matrix.
+"""
+
+from ._basis import SparseBasis
+from ._block import GRAM_TERM_ROUNDINGS
+from ._columns import DENSE_SHARE
+from ._factor import SparseFactor, SparseGram
+from ._find import find_sparse_basis, resolve_sparse_basis
+from ._products import dense_gram, inner_roundings, with_data

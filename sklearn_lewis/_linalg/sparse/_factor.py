@@ -1,0 +1,244 @@
+"""The sparse `Gram` and `Factor`: eliminate the levels, and factor what is left.
+
+The *levels* are columns that never share a row, such as the dummies of one category.
+The Gram matrix is ``G = [[diag(levels), cross], [cross', corner]]``, and its Schur
+complement is ``S = corner - cross' b``, for ``b = cross / levels``. With the inverse
+``M`` of ``S``, a row with the entry ``l`` in level j and the other entries ``z`` has
+the *form* ``y' G^-1 y``, which is
+
+    l^2 / levels[j] + (z - l b[j]) M (z - l b[j])'.
+
+The stored numbers define that form exactly, and so a basis ``T`` in which it is
+``|y T|^2``. That is never built. `mismatch` bounds how far ``T' G T`` is from I.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from ..._rows import as_array, precise_product, precise_product_error
+from ..._types import ROUNDOFF, TINY, Indices, Matrix, Vector
+from .._cholesky import regularised_cholesky
+from ._products import (
+    dense_gram,
+    inner_roundings,
+    precise_inner,
+    row_forms,
+    row_lengths,
+    scale_rows,
+)
+
+# The complement is a difference, so its noise is a share of the Gram matrix's diagonal.
+RIDGE = 1e-14
+
+
+@dataclass(frozen=True)
+class SparseGram:
+    """The symmetric matrix ``[[diag(levels), cross], [cross', corner]]``."""
+
+    levels: Vector
+    cross: Any  # An array, or a CSR matrix.
+    corner: Matrix
+    unused: Indices  # Columns of the corner that a `SparseFactor` is to leave out.
+
+    def __add__(self, other: "SparseGram") -> "SparseGram":
+        return replace(
+            self,
+            levels=self.levels + other.levels,
+            cross=self.cross + other.cross,
+            corner=self.corner + other.corner,
+        )
+
+    def __mul__(self, number: float) -> "SparseGram":
+        levels, cross = self.levels * number, self.cross * number
+        return replace(self, levels=levels, cross=cross, corner=self.corner * number)
+
+    def __matmul__(self, vectors: Matrix) -> Matrix:
+        first, rest = vectors[: len(self.levels)], vectors[len(self.levels) :]
+        top = (self.levels * first.T).T + self.cross @ rest
+        return np.concatenate([top, self.cross.T @ first + self.corner @ rest])
+
+    def padded(self) -> "SparseGram":
+        if sparse.issparse(self.cross):
+            cross = self.cross.copy()
+            cross.resize((len(self.levels), len(self.corner) + 1))
+        else:
+            cross = np.pad(self.cross, [(0, 0), (0, 1)])
+        return replace(self, cross=cross, corner=np.pad(self.corner, (0, 1)))
+
+    def diagonal(self) -> Vector:
+        return np.concatenate([self.levels, self.corner.diagonal()])
+
+    def factor(self) -> "SparseFactor":
+        return SparseFactor(self)
+
+
+def schur_complement(gram: SparseGram, *, is_precise: bool = False) -> Matrix:
+    """Return what is left of the corner once the levels are eliminated."""
+    inverse = np.where(gram.levels > TINY, 1 / gram.levels, 0)
+    if not is_precise:
+        return gram.corner - dense_gram(gram.cross, inverse)
+    scaled = scale_rows(gram.cross, np.sqrt(inverse))
+    explained = as_array(precise_inner(scaled, scaled))
+    return gram.corner - (explained + explained.T) / 2
+
+
+class SparseFactor:
+    """A factored Gram matrix. Columns that are unused or empty get zeros.
+
+    The ridge grows until Cholesky succeeds. If it never does, `mismatch` shows that.
+    """
+
+    def __init__(
+        self, gram: SparseGram, ridge: float = RIDGE, *, is_precise: bool = False
+    ) -> None:
+        self.gram, self.is_precise, self.n_levels = gram, is_precise, len(gram.levels)
+        self.level_inverse = np.where(gram.levels > TINY, 1 / gram.levels, 0)
+        squares = gram.corner.diagonal()
+        # Powers of two that bring the diagonal near 1, and 0 for an empty column.
+        self.scales = np.ldexp(1.0 * (squares > TINY), -np.frexp(np.sqrt(squares))[1])
+        self.scales[gram.unused] = 0
+        self._schur = schur_complement(gram, is_precise=is_precise)
+        self._schur *= self.scales
+        self._schur *= self.scales[:, None]
+        self._schur.flat[:: len(squares) + 1] += self.scales == 0
+        self._upper, self._cross_t = self._schur, gram.cross.T
+        if len(squares):
+            self._upper = regularised_cholesky(self._schur.T, ridge, least_retry=RIDGE)
+
+    def solve(self, target: Matrix) -> Matrix:
+        """Return ``G^-1 target``, for a vector or for the columns of a matrix."""
+        first = (self.level_inverse * target[: self.n_levels].T).T
+        if not len(self.scales):
+            return first
+        rest = (self.scales * (target[self.n_levels :] - self._cross_t @ first).T).T
+        rest = (self.scales * lapack.dpotrs(self._upper, rest)[0].T).T
+        first -= (self.level_inverse * (self.gram.cross @ rest).T).T
+        return np.concatenate([first, rest])
+
+    def log_det(self) -> float:
+        used = self.scales > 0
+        pivots = self._upper.diagonal()[used] / self.scales[used]
+        return float(np.log(self.gram.levels).sum() + 2 * np.log(pivots).sum())
+
+    def corner_root(self) -> Matrix:
+        """Return ``R`` with ``R R' = M``, with one column per used column."""
+        root = lapack.dtrtri(self._upper)[0] if len(self.scales) else self._upper
+        return (root * self.scales[:, None])[:, self.scales > 0]
+
+    @cached_property
+    def corner_inverse(self) -> Matrix:
+        """``M``, the corner of the inverse."""
+        upper = lapack.dpotri(self._upper)[0] if len(self.scales) else self._upper
+        return (upper + np.triu(upper, 1).T) * self.scales * self.scales[:, None]
+
+    @cached_property
+    def centres(self) -> Matrix:
+        """``b``, which for dummies is the mean of the other columns in each level."""
+        return scale_rows(self.gram.cross, self.level_inverse)
+
+    @cached_property
+    def cross_inverse(self) -> Matrix:
+        """The inverse where the levels meet the others. Only for a dense ``cross``."""
+        return self.centres @ -self.corner_inverse
+
+    @cached_property
+    def level_forms(self) -> Vector:
+        """The diagonal of the inverse among the levels."""
+        if sparse.issparse(self.centres):
+            return self.level_inverse + row_forms(self.centres, self.corner_inverse)
+        shared = np.einsum("ij,ij->i", self.cross_inverse, self.centres)
+        return self.level_inverse - shared
+
+    @cached_property
+    def reach(self) -> Vector:
+        """``s`` such that ``(|x| @ s) ** 2`` bounds all terms in the form of ``x``."""
+        own = np.sqrt(self.corner_inverse.diagonal())
+        levels = np.sqrt(self.level_inverse) + abs(self.centres) @ own
+        return np.concatenate([levels, own])
+
+    @cached_property
+    def form_depth(self) -> int:
+        """Bound the roundings behind an entry of the inverse outside the corner.
+
+        A level's form is two sums over the entries of its centre. The centre, which is
+        used twice, the level's inverse and the last addition round once each.
+        """
+        return 2 * self._most_shared + 4
+
+    @cached_property
+    def _most_shared(self) -> int:
+        """The most columns of the corner that share rows with one level."""
+        return int(row_lengths(self.centres).max())
+
+    def bound_length(self, sizes: Vector) -> float:
+        """Bound ``|T' e|`` for every ``e`` with entries of at most these sizes."""
+        first, own = sizes[: self.n_levels], self.reach[self.n_levels :]
+        rest = own @ (sizes[self.n_levels :] + abs(self.centres).T @ first)
+        return float(np.hypot(np.sqrt(self.level_inverse @ first**2), rest))
+
+    def mismatch(self, depth: float, n_terms: int) -> float:
+        """Bound the Frobenius norm of ``T' G T - I``, for the exact Gram matrix.
+
+        Its rows have at most ``n_terms`` entries, and each term of the computed one
+        went through ``depth`` roundings. Let ``D`` be the diagonal of ``G``. If each
+        term errs by a share ``e``, then by Cauchy and Schwarz the quadratic form errs
+        by at most ``e sum((|y| @ |x|)^2) <= e n_terms x'Dx``. So the error lies between
+        plus and minus ``e n_terms D``, and adds at most ``e n_terms |T' D T|``.
+        """
+        used = self.scales > 0
+        if not (self.level_inverse.all() and np.all(np.isfinite(self.reach))):
+            return np.inf
+        if np.count_nonzero(~used) > len(self.gram.unused):
+            return np.inf
+        # T' D T is the identity on the levels, of norm sqrt(n_levels), and a rest whose
+        # norm is at most its trace: the sum of G_jj (G^-1)_jj, less 1 for each level.
+        in_corner = self.gram.corner.diagonal() @ self.corner_inverse.diagonal()
+        in_levels = abs(self.gram.levels @ self.level_forms - self.n_levels)
+        # The stored inverse of a level, and its centre, stand for entries of G that are
+        # off by one more rounding.
+        in_gram = (depth + 1) * n_terms * (self.n_levels**0.5 + in_corner + in_levels)
+        rounding = ROUNDOFF * (in_gram + self._schur_roundings(n_terms) * in_corner)
+        # Callers use no bound above 0.4. There a tenth more covers the second order,
+        # and the use of computed values for D and the inverse.
+        return 1.1 * float(rounding + self._inverse_residual(used))
+
+    def _schur_roundings(self, n_terms: int) -> float:
+        """Bound the error of the Schur complement, in roundings of the corner's ``D``.
+
+        A level explains no more of a quadratic form than its own rows hold. So the
+        terms of the explained part, like those of the corner, are within ``n_terms D``.
+        """
+        # Each of a term's two entries takes a root and a product, and differs from the
+        # stored centre by one rounding: 6. The subtraction rounds both its sides: 2.
+        fixed = 8
+        if not self.is_precise:  # The product, and the additions over the levels.
+            return (fixed + self.n_levels) * n_terms
+        # A precise sum rounds once, and once more as it is made symmetric. What it
+        # loses besides is within D times the entries of one level.
+        return (fixed + 2) * n_terms + inner_roundings(
+            self.n_levels
+        ) * self._most_shared
+
+    def _inverse_residual(self, used: np.ndarray) -> float:
+        """Bound ``|M S - I|``, which is at least ``|M^(1/2) S M^(1/2) - I|``."""
+        if not (size := int(used.sum())):
+            return 0.0
+        block, scales = np.ix_(used, used), self.scales[used]
+        inverse = self.corner_inverse[block] / scales / scales[:, None]
+        schur = self._schur[block]
+        if self.is_precise:
+            # Entries of the scaled complement are below 1, and balancing doubles them
+            # at most. The norm of the errors is at most size times the largest.
+            product = precise_product(inverse, schur)
+            error = 2 * size * precise_product_error(size) * np.abs(inverse).max()
+        else:
+            product = inverse @ schur
+            error = size * ROUNDOFF * np.linalg.norm(inverse) * np.linalg.norm(schur)
+        # A precise product, which is near I, also rounds each entry twice.
+        product.flat[:: size + 1] -= 1
+        return float(np.linalg.norm(product) + error + 2 * size * ROUNDOFF)

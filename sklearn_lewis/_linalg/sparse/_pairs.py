@@ -1,0 +1,109 @@
+"""The products of each row's entries, in pairs, built once for many passes.
+
+With one column per entry of the Gram matrix, that matrix is ``weights @ pairs``, and
+the quadratic forms of all rows are ``pairs @ entries``.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..._types import Indices, Matrix, Vector
+from ._products import dense_gram, entry_rows, row_forms, with_data
+
+# The pairs of a longer row take too much memory, so each pass multiplies it afresh.
+_LONGEST_ROW = 12
+
+_Terms = tuple[Indices, Indices, Vector]  # Rows, places among the entries, products.
+
+
+class Pairs:
+    """Of a CSR matrix whose first ``n_levels`` columns never share a row.
+
+    The entries are laid out as the levels' diagonal, the square of the other columns,
+    and then where those meet the levels: in full, or on `cross_pattern`.
+    """
+
+    def __init__(self, matrix: Any, n_levels: int, is_cross_dense: bool) -> None:
+        n_rows, width = matrix.shape[0], matrix.shape[1] - n_levels
+        self.shape = n_levels, width
+        rows, is_level = entry_rows(matrix), matrix.indices < n_levels
+        at = np.flatnonzero(is_level)
+        levels = rows[at], matrix.indices[at], matrix.data[at]
+        at = np.flatnonzero(~is_level)
+        others = rows[at], matrix.indices[at] - n_levels, matrix.data[at]
+
+        rows, places, products = _cross_terms(levels, others, n_rows, width)
+        self.cross_pattern, n_cross = None, n_levels * width
+        if not is_cross_dense:
+            keys, places = np.unique(places, return_inverse=True)
+            ends = np.searchsorted(keys, np.arange(n_levels + 1) * width)
+            parts, n_cross = (np.ones(len(keys)), keys % width, ends), len(keys)
+            self.cross_pattern = sparse.csr_array(parts, shape=self.shape)
+        terms = [(*levels[:2], levels[2] ** 2)]
+        terms.append((rows, places + (n_levels + width**2), products))
+
+        is_long = np.bincount(others[0], minlength=n_rows) > _LONGEST_ROW
+        self.long_rows = np.flatnonzero(is_long)
+        if self.long_rows.size:
+            self._long = matrix[self.long_rows][:, n_levels:]
+            is_short = ~is_long[others[0]]
+            others = others[0][is_short], others[1][is_short], others[2][is_short]
+        terms += _corner_terms(others, n_levels, width)
+
+        rows, places, products = zip(*terms, strict=True)
+        where = [np.concatenate(part, dtype=np.int32) for part in (rows, places)]
+        shape = n_rows, n_levels + width**2 + n_cross
+        self._by_row = sparse.coo_array((np.concatenate(products), where), shape=shape)
+        self._by_entry = self._by_row.T
+
+    def gram(self, weights: Vector) -> tuple[Vector, Any, Matrix]:
+        """Return the levels' diagonal, the cross block and the corner."""
+        (n_levels, width), entries = self.shape, np.ravel(self._by_entry @ weights)
+        half = entries[n_levels : n_levels + width**2].reshape(width, width)
+        corner, cross = half + half.T, entries[n_levels + width**2 :]
+        np.fill_diagonal(corner, half.diagonal())
+        if self.long_rows.size:
+            corner += dense_gram(self._long, weights[self.long_rows])
+        levels = entries[:n_levels].copy()
+        if self.cross_pattern is None:
+            return levels, cross.reshape(self.shape), corner
+        return levels, with_data(self.cross_pattern, cross), corner
+
+    def forms(self, levels: Vector, cross: Matrix, corner: Matrix) -> Vector:
+        """Return the quadratic form of each row, under a matrix with these entries."""
+        entries = np.concatenate([levels, corner.ravel(), cross.ravel()])
+        entries[len(levels) :] *= 2
+        entries[len(levels) : len(levels) + corner.size : len(corner) + 1] /= 2
+        forms = np.ravel(self._by_row @ entries)
+        if self.long_rows.size:
+            forms[self.long_rows] += row_forms(self._long, corner)
+        return forms
+
+
+def _cross_terms(levels: _Terms, others: _Terms, n_rows: int, width: int) -> _Terms:
+    """Pair each row's level with its other entries."""
+    start, value = np.zeros(n_rows, dtype=np.int64), np.zeros(n_rows)
+    start[levels[0]], value[levels[0]] = levels[1], levels[2]
+    start *= width
+    rows, columns, values = others
+    if len(levels[0]) < n_rows:
+        at = np.flatnonzero(value[rows])
+        rows, columns, values = rows[at], columns[at], values[at]
+    return rows, start[rows] + columns, value[rows] * values
+
+
+def _corner_terms(others: _Terms, offset: int, width: int) -> list[_Terms]:
+    """Pair each entry with itself, then with the next in its row, and so on."""
+    rows, columns, values = others
+    starts = columns * width + offset
+    terms = [(rows, starts + columns, values**2)]
+    at, gap = np.flatnonzero(rows[:-1] == rows[1:]), 1
+    padded = np.append(rows, -1)
+    while at.size:
+        own, partners = rows[at], at + gap
+        products = values[at] * values[partners]
+        terms.append((own, starts[at] + columns[partners], products))
+        at, gap = at[padded[partners + 1] == own], gap + 1
+    return terms

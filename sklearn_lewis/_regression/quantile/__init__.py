@@ -1,0 +1,4 @@
+"""The exact fit at p = 1, without groups: a median or another quantile."""
+
+from ._preprocessing import quantile_regression
+from ._vertex import vertex_near

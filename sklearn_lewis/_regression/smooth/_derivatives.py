@@ -1,0 +1,102 @@
+"""The gradient and Hessian of the smoothed loss, and the dual point that they give.
+
+A row or a group with the residual ``r`` adds ``c (|r|^2 + smoothing^2) ** (p/2) / p``,
+where ``c`` is a quantile's tilt. Residuals are divided by ``top``, the largest of their
+norms, so that no power overflows.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._linalg import Gram
+from ..._losses import LpLoss
+from ..._rows import Chunk
+from ..._types import LEAST_POWER, Matrix, Values, Vector
+from .._problem import Dual, FitProblem
+
+
+@dataclass(frozen=True)
+class Derivatives:
+    """Those of the loss by the step, with residuals and step in units of ``top``."""
+
+    descent: Vector  # Minus the gradient.
+    drift: Vector  # Its derivative by the logarithm of the smoothing.
+    hessian: Gram
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """Coefficients, and what is needed to differentiate the loss there."""
+
+    loss: LpLoss
+    coef: Vector
+    top: float
+    smoothing: float
+    group_norms: Values | None
+
+    def terms(self, r: Vector) -> tuple[Vector, Vector]:
+        """Return the IRLS weights of these residuals, and their smoothed squares."""
+        smallest = LEAST_POWER ** (2 / max(self.loss.p, 2))
+        squares = np.maximum(r * r + (self.smoothing / self.top) ** 2, smallest)
+        return self.loss.irls_weight(r, squares), squares
+
+    def row_terms(self, chunk: Chunk, r: Vector) -> tuple[Vector, Vector, Vector]:
+        """Return `terms` for each row, and its weight in the Hessian."""
+        if self.group_norms is not None:
+            irls_weights, squares = self.terms(
+                self.group_norms[chunk.groups] / self.top
+            )
+            return irls_weights, squares, irls_weights
+        irls_weights, squares = self.terms(r)
+        if not self.smoothing:
+            return irls_weights, squares, (self.loss.p - 1) * irls_weights
+        ratio = self.loss.curvature_ratio(r, (self.smoothing / self.top) ** 2, squares)
+        return irls_weights, squares, irls_weights * ratio
+
+
+def differentiate(problem: FitProblem, point: Expansion) -> Derivatives:
+    """Make one pass, and with groups a second for their rank-one terms."""
+    basis, p = problem.basis, problem.loss.p
+    smoothed_share = (p - 2) * (point.smoothing / point.top) ** 2
+
+    def residual(chunk: Chunk) -> Vector:
+        return basis.residual(chunk, point.coef) / point.top
+
+    def on_chunk(chunk: Chunk) -> tuple[Matrix, Gram]:
+        Y, r = basis.block(chunk), residual(chunk)
+        irls_weights, squares, curvature = point.row_terms(chunk, r)
+        descent = irls_weights * r
+        gradients = np.stack([descent, descent * smoothed_share / squares]) @ Y
+        return gradients, Y.hessian(curvature)
+
+    (descent, drift), hessian = problem.rows.reduce(on_chunk)
+    if point.group_norms is not None and p != 2:
+        # Along its own residual, a group's curvature is p - 1 times that across it.
+        irls_weights, squares = point.terms(point.group_norms / point.top)
+        along = basis.group_gram(problem.rows, residual, irls_weights / squares)
+        hessian = hessian + along * (p - 2)
+    return Derivatives(descent, drift, hessian)
+
+
+def newton_dual(problem: FitProblem, point: Expansion, step: Vector) -> Dual:
+    """Return the gradient by residual, as the Hessian predicts it after the step.
+
+    The Newton equation says exactly that ``Y'`` times this is zero.
+    """
+    basis, p = problem.basis, problem.loss.p
+    along_groups = None
+    if point.group_norms is not None:
+        along_groups = problem.rows.unit_sums(
+            lambda c: basis.residual(c, point.coef) / point.top * basis.times(c, step)
+        )
+
+    def dual(chunk: Chunk) -> Vector:
+        r = basis.residual(chunk, point.coef) / point.top
+        irls_weights, squares, curvature = point.row_terms(chunk, r)
+        u = irls_weights * r - curvature * basis.times(chunk, step)
+        if along_groups is not None:
+            u -= (p - 2) * irls_weights / squares * along_groups[chunk.groups] * r
+        return u
+
+    return dual

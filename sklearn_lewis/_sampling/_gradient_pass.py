@@ -1,0 +1,167 @@
+"""One read of all rows: the loss of a fit, its gradient, and a sample to improve it.
+
+The sample is the union of independent draws. The first follows the Lewis weights. The
+second favours the rows that give the loss its curvature, which at p = 1 are those
+nearest to the fit. A third, if there is one, favours rows with a large gradient.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._draw import PriorityDraw, Shortlist
+from .._losses import PowerSum, merge_power_sums, power_sum
+from .._rows import WORKSPACE_FLOATS, Chunk, Layout, MemoryRows, add
+from .._types import Matrix, Summary, Vector
+from ._draws import group_counts, group_members, group_sample, row_sample
+from ._local_loss import LocalLoss, PredictedRows, RowTerms
+from ._objective import LinearFit
+from ._sample import Population, Sample, SampledRows
+
+# Maps a chunk of ``[features, 1, y]``, and its `given`, `lengths` and `scores`, to a
+# summary and to some numbers per row.
+_OnChunk = Callable[[Chunk, Vector, Vector, Vector], tuple[Summary, Matrix]]
+
+
+@dataclass(frozen=True)
+class LossSums:
+    """The sums of `RowTerms` over some rows. Those of features include a last 1."""
+
+    power: float
+    costs: PowerSum
+    negative_gradient: Vector  # By the coefficients.
+    ties: Vector  # The weighted sum of the rows on the fit, or empty if they are few.
+    totals: Vector
+
+    @classmethod
+    def of(
+        cls, chunk: Chunk, rows: PredictedRows, terms: RowTerms, power: float
+    ) -> "LossSums":
+        features = replace(chunk, y=None)
+        return cls(
+            power,
+            power_sum(terms.costs, power),
+            features.weighted_sum(terms.negative_gradient * rows.factors),
+            np.zeros(0) if terms.ties is None else features.weighted_sum(terms.ties),
+            np.array([column.sum() for column in terms.totals.T]),
+        )
+
+    def __add__(self, other: "LossSums") -> "LossSums":
+        return LossSums(
+            self.power,
+            merge_power_sums(self.costs, other.costs, self.power),
+            self.negative_gradient + other.negative_gradient,
+            self.ties + other.ties,
+            self.totals + other.totals,
+        )
+
+    @property
+    def largest_cost(self) -> float:
+        return self.costs[0]
+
+    @property
+    def norm(self) -> float:
+        """The norm of the costs."""
+        return self.costs[0] * self.costs[1] ** (1 / self.power)
+
+    @property
+    def loss(self) -> float:
+        return self.norm**self.power / self.power
+
+
+def gradient_pass(
+    population: Population, fit: LinearFit, loss: LocalLoss, draw: PriorityDraw
+) -> tuple[LossSums, Sample]:
+    """Return the sums over all rows, and the next sample. Groups take two reads."""
+    if population.table.codes is not None:
+        return _pass_over_groups(population, fit, loss, draw)
+    n_draws = len(draw.counts)
+
+    def on_chunk(
+        chunk: Chunk, given: Vector, lengths: Vector, scores: Vector
+    ) -> tuple[LossSums, Matrix]:
+        rows = PredictedRows.of(chunk, fit.coef, given)
+        terms = loss.terms(rows)
+        by_loss = loss.row_scores(terms, lengths, scores)
+        all_scores = [scores, *itertools.islice(by_loss, n_draws - 1)]
+        if chunk.log_scale is not None:
+            all_scores = [score * (given > 0) for score in all_scores]
+        sums = LossSums.of(chunk, rows, terms, loss.power)
+        return sums, draw.priorities(chunk.start, all_scores)
+
+    def on_rows(rows: SampledRows, X: Any) -> tuple[LossSums, Shortlist]:
+        sums, priorities = _over_features(fit, rows, X, on_chunk, n_draws)
+        return sums, draw.shortlist(rows.positions[0], priorities, rows.__getitem__)
+
+    sums, listed = population.reduce(on_rows)
+    return sums, row_sample(listed)
+
+
+def _pass_over_groups(
+    population: Population, fit: LinearFit, loss: LocalLoss, draw: PriorityDraw
+) -> tuple[LossSums, Sample]:
+    """Read the rows for each group's scores, and again for the gradient and sample."""
+    by_group = _group_sums(population, fit, loss)
+    by_loss = loss.group_scores(by_group, population.lengths, population.scores)
+    scores = [population.scores, *by_loss][: len(draw.counts)]
+    counts, norms = group_counts(population, draw, scores), loss.group_norms(by_group)
+
+    def on_chunk(chunk: Chunk, given: Vector, *_: Vector) -> tuple[LossSums, Matrix]:
+        rows = PredictedRows.of(chunk, fit.coef, given)
+        if norms is not None:
+            rows = replace(rows, group_norms=norms[chunk.groups])
+        sums = LossSums.of(chunk, rows, loss.terms(rows), loss.power)
+        return sums, np.empty((len(chunk), 0))
+
+    def on_rows(rows: SampledRows, X: Any) -> tuple[LossSums, SampledRows]:
+        return _over_features(fit, rows, X, on_chunk, 0)[0], group_members(rows, counts)
+
+    sums, members = population.reduce(on_rows)
+    if norms is not None:  # Each group counts once, and not once per row.
+        sums = replace(sums, costs=power_sum(norms, loss.power))
+    return sums, group_sample(members, counts)
+
+
+def _group_sums(population: Population, fit: LinearFit, loss: LocalLoss) -> Matrix:
+    n_groups = population.table.n_units
+
+    def on_chunk(chunk: Chunk, given: Vector, *_: Vector) -> tuple[int, Matrix]:
+        return 0, loss.group_summands(PredictedRows.of(chunk, fit.coef, given))
+
+    def on_rows(rows: SampledRows, X: Any) -> Matrix:
+        summands = _over_features(fit, rows, X, on_chunk, loss.n_group_sums)[1]
+        assert rows.codes is not None
+        sums = [np.bincount(rows.codes, column, n_groups) for column in summands.T]
+        return np.column_stack(sums)
+
+    return population.reduce(on_rows)
+
+
+def _over_features(
+    fit: LinearFit, rows: SampledRows, X: Any, function: _OnChunk[Summary], width: int
+) -> tuple[Summary, Matrix]:
+    """Apply a function to the rows' features, which are ``X`` if there are no steps."""
+
+    def run(rows: SampledRows, X: Any) -> tuple[Summary, Matrix]:
+        # A layout of one column has the longest chunks, which suit products with
+        # vectors.
+        layout = Layout(len(rows), precision=np.zeros(1))
+        log_scale = rows.log_factors if rows.log_factors.any() else None
+        whole = Chunk(X, True, rows.y, log_scale, rows.codes, int(rows.positions[0]))
+        return MemoryRows(whole, layout).reduce_and_map(
+            function, rows.given, rows.lengths, rows.scores, width=width
+        )
+
+    if not fit.is_transformed:
+        return run(rows, X)
+    # The steps get copies, a part at a time, since they may work in place.
+    n_parts = min(X.size // WORKSPACE_FLOATS + 1, len(rows))
+    parts = (rows[index] for index in np.array_split(np.arange(len(rows)), n_parts))
+    sums, mapped = zip(
+        *(run(part, fit.features(part.X)) for part in parts), strict=True
+    )
+    return functools.reduce(add, sums), np.concatenate(mapped)

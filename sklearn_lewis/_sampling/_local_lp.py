@@ -1,0 +1,175 @@
+"""The lp loss near one fit: scaled against overflow, and smoothed at its kink.
+
+Here ``x`` is a residual times its row's factor, in units of the largest in the sample.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from .._losses import LpLoss
+from .._types import LEAST_POWER, RESIDUAL_NOISE, TERM_NOISE, Matrix, Vector
+from ._local_loss import PredictedRows, RowTerms
+from ._sample import Sample
+
+# Above this p only the largest residuals count, and no gradient is matched.
+_LARGEST_SMOOTH_P = 256.0
+
+# Takes the place of such a p, or of infinity. From here on weights hardly change.
+P_FOR_INFINITY = 32.0
+
+# Rows on the fit have residuals below this share of a typical one, of either sign.
+_ON_THE_FIT = 1e-7
+
+# Below p = 2, the curvature is smoothed over the nearest rows, this many per column.
+_ROWS_PER_COLUMN = 5
+
+
+@dataclass(frozen=True)
+class LocalLpLoss:
+    """The methods without a docstring are those of `LocalLoss`."""
+
+    loss: LpLoss
+    takes_groups: bool
+    unit: float = 1.0
+    smoothing_width: float = 0.0  # A row with a smaller x lies on the fit.
+    noise: float = 0.0
+    has_ties: bool = False  # Whether many rows lie on a fit at p = 1.
+    fit_error: float = 0.0  # About how far a fit at p = 1 is off, per row length.
+
+    n_group_sums = 1
+
+    def scaled_to(
+        self, rows: PredictedRows, term_sizes: Vector, n_coefs: int, *, is_norm: bool
+    ) -> Self:
+        """Set the scales from a sample, and the sizes of its predictions' terms."""
+        x, targets = np.abs(self._residuals(rows)), np.abs(rows.y) * rows.factors
+        unit = (float(x.max()) or 1.0) if is_norm else 1.0  # A penalty has its units.
+        typical_terms = float(np.median(term_sizes * rows.factors + targets)) / unit
+        large_target = float(np.quantile(targets, 0.9)) / unit
+        # Large terms that cancel do not make a fit exact.
+        noise = RESIDUAL_NOISE * min(typical_terms, large_target)
+        sizes = np.quantile(x, [0.5, 0.9, 0.99, 0.999]) / unit
+        # Most rows may lie on the fit, and their residuals are not typical.
+        typical = float(sizes[np.argmax(sizes > _ON_THE_FIT * np.append(sizes[1:], 0))])
+        width = max(_ON_THE_FIT * typical, noise, TERM_NOISE * typical_terms, 1e-100)
+        n_on_fit = np.count_nonzero(x < width * unit)
+        is_quantile = self.loss.p == 1 and not self.takes_groups
+        has_ties = bool(is_quantile and n_on_fit > 2 * n_coefs)
+        return replace(
+            self, unit=unit, smoothing_width=width, noise=noise, has_ties=has_ties
+        )
+
+    def with_plain_error(self, rows: PredictedRows, sample: Sample, width: int) -> Self:
+        """Assume the error that a quantile fit of ``width`` columns has on one draw."""
+        distances = self._distances(rows, sample.rows.lengths)
+        quantile, order = self.loss.quantile, np.argsort(distances)
+        # About this share of all rows lies between such a fit and the best one.
+        crossed = 2 * np.sqrt(quantile * (1 - quantile) * width / len(distances))
+        reached = np.cumsum(sample.counts[order]) / sample.counts.sum()
+        index = min(
+            np.searchsorted(reached, crossed), np.isfinite(distances).sum() // 2
+        )
+        error = float(np.nan_to_num(distances[order[index]], posinf=0))
+        return replace(self, fit_error=error)
+
+    @property
+    def power(self) -> float:
+        return self.loss.p
+
+    @property
+    def has_gradient(self) -> bool:
+        return self.loss.p <= _LARGEST_SMOOTH_P
+
+    @property
+    def has_kinks(self) -> bool:
+        return self.loss.p < 2
+
+    def terms(self, rows: PredictedRows) -> RowTerms:
+        x = self._residuals(rows)
+        sizes = x if rows.group_norms is None else rows.group_norms
+        irls_weights, ties = self._irls_weights(sizes), None
+        if self.has_ties:  # The whole weight on the fit and none off it, continuously.
+            off = np.minimum(np.abs(x) / self.smoothing_width, 1e100)
+            ties = 1 / (1 + np.square(off)) * rows.given
+        return RowTerms(
+            self.loss.costs(sizes),
+            x * irls_weights * self.loss.tilt(x),
+            irls_weights,
+            rows.given[:, None],
+            ties,
+        )
+
+    def row_scores(
+        self, terms: RowTerms, lengths: Vector, scores: Vector
+    ) -> Iterator[Vector]:
+        nearness = lengths * terms.irls_weights
+        if self.loss.p == 1:
+            # Only rows that may cross the fit have curvature. So the score is flat up
+            # to the fit's error, and falls with the squared distance beyond that.
+            nearness = 1 / (1 / (nearness * nearness) + self.fit_error**2)
+        yield lengths * nearness
+        yield lengths * np.abs(terms.negative_gradient)
+
+    def group_summands(self, rows: PredictedRows) -> Matrix:
+        return np.square(self._residuals(rows))[:, None]
+
+    def group_scores(
+        self, sums: Matrix, lengths: Vector, scores: Vector
+    ) -> Iterator[Vector]:
+        norms = np.sqrt(sums[:, 0])
+        irls_weights = self._irls_weights(norms)
+        yield lengths * lengths * irls_weights
+        yield lengths * norms * irls_weights
+
+    def group_norms(self, sums: Matrix) -> Vector | None:
+        return np.sqrt(sums[:, 0]) if self.takes_groups else None
+
+    def curvature(self, rows: PredictedRows, lengths: Vector, n_coefs: int) -> Vector:
+        if rows.group_norms is not None:  # `along_groups` has the rest.
+            return self._irls_weights(rows.group_norms)
+        x, p = self._residuals(rows), self.loss.p
+        if p >= 2:
+            return (p - 1) * self.loss.tilt(x) * self._irls_weights(x)
+        distances = self._distances(rows, lengths)
+        distances = np.sort(distances[np.isfinite(distances)])
+        nearest = min(_ROWS_PER_COLUMN * n_coefs, len(distances) // 4)
+        reach = distances[nearest : nearest + 1].sum()  # 0 if all are on the fit.
+        rest = np.maximum(reach * lengths, self.smoothing_width) ** 2
+        # The tilts of the two sides of the kink average to 1.
+        squares, untilted = x * x + rest, LpLoss(p)
+        ratios = untilted.curvature_ratio(x, rest, squares)
+        return ratios * untilted.irls_weight(x, squares)
+
+    def along_groups(self, rows: PredictedRows) -> tuple[Vector, Vector] | None:
+        if rows.group_norms is None or self.loss.p <= 2:  # Below 2 it is negative.
+            return None
+        squares = rows.group_norms**2 + self.smoothing_width**2
+        weights = (self.loss.p - 2) * self._irls_weights(rows.group_norms) / squares
+        return self._residuals(rows), weights
+
+    def other_gain(self, rows: PredictedRows, counts: Vector, totals: Vector) -> float:
+        return 0.0
+
+    def _residuals(self, rows: PredictedRows) -> Vector:
+        x = (rows.y - rows.prediction) / self.unit
+        return x if np.isscalar(rows.factors) else x * rows.factors
+
+    def _irls_weights(self, x: Vector) -> Vector:
+        """Return those of the smoothed loss, without a quantile's tilt."""
+        p = self.loss.p if self.has_gradient else P_FOR_INFINITY
+        if p == 2:
+            return np.ones(len(x))
+        squares = x * x + self.smoothing_width**2
+        if p == 1:  # A root is several times as quick as a power.
+            return 1 / np.sqrt(squares)
+        # Rows outside the sample may be far above its largest.
+        squares = np.clip(squares, LEAST_POWER ** (2 / p), 1e100 ** (2 / p))
+        return LpLoss(p).irls_weight(x, squares)
+
+    def _distances(self, rows: PredictedRows, lengths: Vector) -> Vector:
+        """Return the residuals per unit of row length, and inf for rows on the fit."""
+        sizes = np.abs(self._residuals(rows))
+        return np.where(sizes > self.smoothing_width, sizes / lengths, np.inf)

@@ -1,0 +1,129 @@
+"""The surrogate problem: Lewis weights of a weighted sample that stands for all rows.
+
+``q`` is the squared norm of a row or a group in the present basis. The surrogate is in
+memory, so it can be solved between two passes over the rows.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from .._draw import draw_by_priority, scores_from_logs
+from .._linalg import symmetric_power
+from .._rows import (
+    WORKSPACE_FLOATS,
+    Gathered,
+    gather,
+    largest,
+    take_values,
+    thin_product,
+)
+from .._types import TINY, Indices, Matrix, Vector
+from ._pass import Iterate, WeightsProblem, log_power_sums, scaled_rows
+
+# Wide matrices get this many rows per column even beyond the work space.
+_FEWEST_ROWS_PER_COLUMN = 20
+
+
+@dataclass(frozen=True)
+class Surrogate:
+    """Rows or groups of norm 1. Unit j has weight ``count[j] * q[j] ** (p/2)``."""
+
+    units: Gathered[Matrix]
+    log_q: Vector
+    log_count: Vector  # How many units each one stands for.
+    positions: Indices
+    is_complete: bool  # Whether it holds every unit that is not zero.
+
+    @cached_property
+    def rank(self) -> int:
+        return self.units.rows.shape[1]
+
+    def weights(self, p: float) -> Vector:
+        """Return the weights at ``p``, scaled to sum to the rank."""
+        log_w = self.log_count + p / 2 * self.log_q
+        weights = np.exp(np.maximum(log_w - log_w.max(), -200))
+        return weights * (self.rank / weights.sum())
+
+    def gram(self, weights: Vector) -> Matrix:
+        scaled = self.units.rows * self.units.spread(np.sqrt(weights))[:, None]
+        return scaled.T @ scaled
+
+    def changed(self, change: Matrix) -> "Surrogate":
+        """Return the surrogate in the basis ``y @ change``."""
+        rows = thin_product(self.units.rows, change)
+        squares = np.maximum(self.units.total(np.einsum("ij,ij->i", rows, rows)), TINY)
+        rows *= self.units.spread(squares**-0.5)[:, None]
+        units = Gathered(rows, self.units.starts)
+        return replace(self, units=units, log_q=self.log_q + np.log(squares))
+
+    def calibrated(self, gram: Matrix, p: float) -> "Surrogate":
+        """Tilt the rows so that the surrogate's Gram matrix is exactly this one.
+
+        The surrogate's gradient is then that of all rows, and sampling error is left in
+        its curvature alone.
+        """
+        own = self.gram(self.weights(p))
+        tilted = self.changed(
+            symmetric_power(own, -1 / 2) @ symmetric_power(gram, 1 / 2)
+        )
+        log_count = self.log_count + tilted.log_q - self.log_q
+        return replace(tilted, log_q=self.log_q, log_count=log_count)
+
+
+def most_rows(rank: int) -> int:
+    """Return the number of rows that a surrogate may hold."""
+    return max(WORKSPACE_FLOATS // rank, _FEWEST_ROWS_PER_COLUMN * rank)
+
+
+def draw_surrogate(
+    problem: WeightsProblem,
+    current: Iterate,
+    n_rows: int,
+    powers: tuple[float, ...],
+    certain: Indices,
+    stream: int,
+) -> Surrogate:
+    """Draw about ``n_rows`` rows, favouring large ``q ** power`` for each power.
+
+    The ``certain`` units are added, and stand for themselves alone.
+    """
+    rows, log_q, basis = problem.rows, current.log_q, current.basis
+    sizes = rows.layout.group_sizes
+    cost = None if sizes is None else np.minimum(sizes, basis.rank)
+    if (rows.layout.n_rows if cost is None else cost.sum()) <= n_rows:
+        positions, own_log_q = largest(rows.layout.n_units, log_q)
+        log_count: Vector = np.zeros(len(positions))
+        is_complete = True
+    else:
+        positions, own_log_q, probabilities = draw_by_priority(
+            log_q, n_rows, _score(current, powers), costs=cost, stream=stream
+        )
+        log_count = -np.log(probabilities)
+        is_complete = not log_count.any()
+        log_count[np.isin(positions, certain, assume_unique=True)] = 0.0
+        if (missing := np.setdiff1d(certain, positions, assume_unique=True)).size:
+            order = np.argsort(np.concatenate([positions, missing]))
+            positions = np.concatenate([positions, missing])[order]
+            own_log_q = np.concatenate([own_log_q, take_values(log_q, missing)])[order]
+            log_count = np.concatenate([log_count, np.zeros(len(missing))])[order]
+    group_log_q = None if sizes is None else log_q
+    in_basis = partial(scaled_rows, basis=basis, log_q=group_log_q)
+    units = gather(rows, positions, in_basis, basis.rank)
+    return Surrogate(units, own_log_q, log_count, positions, is_complete)
+
+
+def _score(current: Iterate, powers: tuple[float, ...]) -> Callable[[Vector], Vector]:
+    """Return the map from ``log q`` to its largest share of any ``sum(q ** power)``."""
+    is_single = len(powers) == 1  # Its sum would only scale all scores alike.
+    log_totals = np.zeros(1) if is_single else log_power_sums(current.log_q, powers)
+
+    def score(log_q: Vector) -> Vector:
+        logs = powers[0] * log_q - log_totals[0]
+        for power, log_total in zip(powers[1:], log_totals[1:], strict=True):
+            np.maximum(logs, power * log_q - log_total, out=logs)
+        return scores_from_logs(logs)
+
+    return score
