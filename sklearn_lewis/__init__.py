@@ -1,6 +1,7 @@
 """Certified Lewis weights, row sampling and fast lp regression for scikit-learn."""
 
 from . import datasets, metrics
+from ._classifier import LewisClassifier
 from ._incremental import IncrementalLewisRegressor
 from ._lewis import LewisResult, lewis_weights
 from ._linear_model import LpRegressor
@@ -13,6 +14,7 @@ __version__ = "0.2.0"
 
 __all__ = [
     "IncrementalLewisRegressor",
+    "LewisClassifier",
     "LewisRegressor",
     "LewisResult",
     "LewisWeightSampler",

@@ -1,4 +1,4 @@
-"""What the regressors share: `predict`, `score` and their tags."""
+"""What the regressors share: `score` and their tags, and a linear `predict`."""
 
 from collections.abc import Callable
 from typing import Any
@@ -16,24 +16,7 @@ from ._types import Matrix, Values
 class PairedRegressorMixin(RegressorMixin):
     """A regressor that keeps the columns of a Dask frame and its predictions paired."""
 
-    _predict: Callable[[Any], tuple[Data, Values]]  # Checks X, and predicts.
-
-    def predict(self, X: Any) -> Any:
-        """Predict the target.
-
-        Parameters
-        ----------
-        X : array-like, sparse matrix, data frame or Dask collection
-            Rows with the columns seen in `fit`.
-
-        Returns
-        -------
-        ndarray of shape (n_rows,)
-            The predictions. A lazy Dask array for Dask input.
-        """
-        check_is_fitted(self)
-        data, predictions = self._predict(X)
-        return data.partitioned(predictions)
+    predict: Callable[..., Any]
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the coefficient of determination, R squared.
@@ -59,6 +42,29 @@ class PairedRegressorMixin(RegressorMixin):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+
+class LinearRegressorMixin(PairedRegressorMixin):
+    """Such a regressor that predicts from its own coefficients."""
+
+    _predict: Callable[[Any], tuple[Data, Values]]  # Checks X, and predicts.
+
+    def predict(self, X: Any) -> Any:
+        """Predict the target.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, data frame or Dask collection
+            Rows with the columns seen in `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+            The predictions. A lazy Dask array for Dask input.
+        """
+        check_is_fitted(self)
+        data, predictions = self._predict(X)
+        return data.partitioned(predictions)
 
 
 def stacked_coefficients(model: Any, data: Data) -> Matrix:

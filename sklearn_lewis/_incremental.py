@@ -19,13 +19,13 @@ from ._input import (
     summarise_once,
 )
 from ._linear_model import LpRegressor
-from ._meta_estimator import SampleMetaEstimator
+from ._meta_estimator import SampleMetaRegressor
 from ._sampling import Reducer, Reservoir
 from ._state import store_fit
 from ._wrapping import fit_weighted, suit_gradient_methods
 
 
-class IncrementalLewisRegressor(SampleMetaEstimator):
+class IncrementalLewisRegressor(SampleMetaRegressor):
     """Fit a regressor on a Lewis sample of rows that are read only once.
 
     Each batch is joined to the sample so far, and that is sampled again by the Lewis

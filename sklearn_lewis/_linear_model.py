@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from sklearn.base import BaseEstimator
 
-from ._base import PairedRegressorMixin, stacked_coefficients
+from ._base import LinearRegressorMixin, stacked_coefficients
 from ._callbacks import CallbackMixin, fit_progress, with_callbacks
 from ._input import (
     Data,
@@ -25,7 +25,7 @@ from ._types import Values, Vector
 from ._warnings import warn_unconverged
 
 
-class LpRegressor(CallbackMixin, PairedRegressorMixin, BaseEstimator):
+class LpRegressor(CallbackMixin, LinearRegressorMixin, BaseEstimator):
     """Linear regression that minimises an lp loss exactly, for ``1 <= p <= inf``.
 
     With residuals ``r = y - prediction`` and sample weights ``s``, it minimises

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
 from sklearn.utils import Tags, get_tags
+from sklearn.utils.validation import check_is_fitted
 
 from ._base import PairedRegressorMixin
 from ._input import (
@@ -16,47 +17,25 @@ from ._input import (
     check_loss,
     check_p,
     map_features,
+    predict_with_options,
 )
 from ._linear_model import LpRegressor, linear_prediction
 from ._losses import LpLoss
 from ._types import Values
-from ._wrapping import check_takes_weights, final_step, natural_p
+from ._wrapping import check_regressor, final_step, natural_p
 
 
-class SampleMetaEstimator(MetaEstimatorMixin, PairedRegressorMixin, BaseEstimator):
-    """A regressor that predicts by `estimator_`, a clone of `estimator`."""
+class SampleMetaEstimator(MetaEstimatorMixin, BaseEstimator):
+    """An estimator that predicts by `estimator_`, a clone of `estimator`."""
 
     estimator: Any
-    p: float | None
     fit_intercept: bool
     estimator_: Any
 
-    def _template(self, groups: Any = None) -> tuple[Any, LpLoss]:
-        """Return the estimator to fit, and the loss to sample for."""
-        if self.estimator is None:
-            template = LpRegressor(fit_intercept=self.fit_intercept)
-        else:
-            check_takes_weights(self.estimator)
-            template = clone(self.estimator)
-        final = final_step(template)
-        has_list = np.ndim(getattr(final, "quantile", 0.5))
-        if has_list and not isinstance(final, LpRegressor):
-            raise ValueError(
-                f"{type(self).__name__} samples for one quantile, got a list. Wrap "
-                "one estimator per quantile, or fit QuantileRegressor on all rows."
-            )
-        p = natural_p(final) if self.p is None else self.p
-        if not isinstance(final, LpRegressor):
-            return template, LpLoss(check_p(p, allow_inf=True))
-        final.set_params(p=p)
-        return template, LpLoss(
-            *check_loss(p, final.quantile, final.group_loss, groups)
-        )
-
-    def _predict(self, X: Any) -> tuple[Data, Values]:
+    def _checked_features(self, X: Any) -> Data:
+        check_is_fitted(self)
         with self._advice_on_steps():
-            data = check_features(self, X)
-        return data, prediction(self.estimator_, data)
+            return check_features(self, X)
 
     @contextmanager
     def _advice_on_steps(self) -> Iterator[None]:
@@ -80,12 +59,65 @@ class SampleMetaEstimator(MetaEstimatorMixin, PairedRegressorMixin, BaseEstimato
     def intercept_(self) -> Any:
         return self.estimator_.intercept_
 
+
+class SampleMetaRegressor(PairedRegressorMixin, SampleMetaEstimator):
+    """Such an estimator around a regressor, which is an `LpRegressor` by default."""
+
+    p: float | None
+
+    def predict(self, X: Any, **options: Any) -> Any:
+        """Predict the target.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, data frame or Dask collection
+            Rows with the columns seen in `fit`.
+        **options : dict
+            Passed on to the estimator's ``predict``, such as ``return_std``.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+            The predictions, or whatever the options ask for. A lazy Dask array for Dask
+            input.
+        """
+        data = self._checked_features(X)
+        if not options:
+            return data.partitioned(prediction(self.estimator_, data))
+        return predict_with_options(self.estimator_.predict, data, options)
+
+    def _template(
+        self, groups: Any = None, loss_name: Any = None
+    ) -> tuple[Any, LpLoss]:
+        """Return the estimator to fit, and the loss to sample for."""
+        own_p = 1.0 if loss_name == "absolute_error" else None
+        if self.estimator is None:
+            template = LpRegressor(own_p or 2.0, fit_intercept=self.fit_intercept)
+        else:
+            check_regressor(self.estimator)
+            template = clone(self.estimator)
+        final = final_step(template)
+        has_list = np.ndim(getattr(final, "quantile", 0.5))
+        if has_list and not isinstance(final, LpRegressor):
+            raise ValueError(
+                f"{type(self).__name__} samples for one quantile, got a list. Wrap "
+                "one estimator per quantile, or fit QuantileRegressor on all rows."
+            )
+        p = natural_p(final) if self.p is None else self.p
+        if not isinstance(final, LpRegressor):
+            p = own_p if own_p and self.p is None else p
+            return template, LpLoss(check_p(p, allow_inf=True))
+        final.set_params(p=p)
+        return template, LpLoss(
+            *check_loss(p, final.quantile, final.group_loss, groups)
+        )
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = (
-            not isinstance(self.estimator, BaseEstimator)
-            or get_tags(self.estimator).input_tags.sparse
-        )
+        if isinstance(self.estimator, BaseEstimator):
+            inner = get_tags(self.estimator)
+            tags.input_tags.sparse = inner.input_tags.sparse
+            tags.target_tags.positive_only = inner.target_tags.positive_only
         return tags
 
 
@@ -93,4 +125,4 @@ def prediction(estimator: Any, data: Data) -> Values:
     """Predict for rows that have been checked."""
     if type(estimator) is LpRegressor:  # Spares a copy and a second check of X.
         return linear_prediction(estimator, data)
-    return map_features(estimator.predict, data)
+    return map_features(estimator.predict, data, like=np.empty(0))

@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.metrics import d2_pinball_score
 
-from ._base import PairedRegressorMixin, stacked_coefficients
+from ._base import LinearRegressorMixin, stacked_coefficients
 from ._callbacks import CallbackMixin, fit_progress, with_callbacks
 from ._input import (
     Data,
@@ -25,7 +25,7 @@ from ._state import check_coefficients, store_fit
 from ._types import Matrix, Values
 
 
-class QuantileRegressor(CallbackMixin, PairedRegressorMixin, BaseEstimator):
+class QuantileRegressor(CallbackMixin, LinearRegressorMixin, BaseEstimator):
     """Linear regression of one quantile or of many, with an L1 penalty.
 
     It takes the place of ``sklearn.linear_model.QuantileRegressor``, with the same

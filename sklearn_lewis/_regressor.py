@@ -1,51 +1,22 @@
 """The estimator that fits another on a Lewis sample."""
 
-from functools import cache, partial
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import clone
 
-from ._callbacks import CallbackMixin, FitProgress, fit_progress, with_callbacks
-from ._input import (
-    Data,
-    check_count_or_auto,
-    check_data,
-    check_flag,
-    check_max_excess,
-    check_n_samples,
-    check_solver_options,
-    copy_for_estimator,
-    describe_features,
-    join,
-    make_generator,
-)
+from ._callbacks import with_callbacks
+from ._input import check_count_or_auto, check_data, check_flag
 from ._linear_model import LpRegressor
-from ._meta_estimator import SampleMetaEstimator, prediction
-from ._sampling import (
-    Handling,
-    Learner,
-    Sample,
-    SampleOptions,
-    fit_on_sample,
-    sampling_p,
-)
-from ._state import LazyStateMixin, sample_attributes, store_fit
-from ._types import Vector
-from ._wrapping import (
-    describe_fit,
-    final_step,
-    fit_weighted,
-    known_loss,
-    suit_gradient_methods,
-)
+from ._meta_estimator import SampleMetaRegressor
+from ._sampled_fit import SampledFitMixin
+from ._wrapping import REGRESSION_LOSSES, check_target_range, final_step, loss_of
 
 # (largest p, top-ups), for an `LpRegressor` inside something that hides its loss.
 _AUTO_TOP_UPS = ((4.0, 0), (16.0, 2), (np.inf, 4))
 
 
-class LewisRegressor(LazyStateMixin, CallbackMixin, SampleMetaEstimator):
-    """Fit a regressor on a small weighted sample that preserves an lp loss.
+class LewisRegressor(SampleMetaRegressor, SampledFitMixin):
+    """Fit a regressor on a small weighted sample, and get nearly the fit of all rows.
 
     The rows are drawn by the Lewis weights of ``[X, 1, y]``, so rare categories and
     large residuals are in the sample. Where the loss is known, top-ups then draw again
@@ -53,8 +24,9 @@ class LewisRegressor(LazyStateMixin, CallbackMixin, SampleMetaEstimator):
     the fit very near the best one, and `excess_loss_` estimates how near.
 
     The loss is known for `LpRegressor`, ``QuantileRegressor``, ``LinearRegression``,
-    ``Ridge``, ``Lasso``, ``ElasticNet`` and ``HuberRegressor``, alone or as the last
-    step of a Pipeline.
+    ``Ridge``, ``Lasso``, ``ElasticNet``, ``HuberRegressor``, ``PoissonRegressor``,
+    ``GammaRegressor`` and ``TweedieRegressor``, alone or as the last step of a
+    Pipeline.
 
     Parameters
     ----------
@@ -62,15 +34,21 @@ class LewisRegressor(LazyStateMixin, CallbackMixin, SampleMetaEstimator):
         What to fit; None is an `LpRegressor`. It must take ``sample_weight``, or pass
         it on as a Pipeline, a search or an ensemble does. Every part that takes
         weights gets them. See :ref:`wrapping`.
+    loss : {"auto", "squared_error", "absolute_error", "poisson", "gamma"}, \
+default="auto"
+        Declares the loss of a linear model that is not in the list above, such as
+        glum's. It needs ``coef_`` and ``intercept_``, and may have any penalty.
+        ``"poisson"`` and ``"gamma"`` mean the log link. It never changes the estimator.
     p : float, default=None
         The exponent to sample for. None takes that of the estimator or of a Pipeline's
-        last step: an `LpRegressor`'s ``p``, 1 for ``QuantileRegressor`` and
-        ``HuberRegressor``, and 2 otherwise. A value is also set on that
-        `LpRegressor`. ``numpy.inf`` samples with ``p=32``.
+        last step: an `LpRegressor`'s ``p``, 1 for ``QuantileRegressor``,
+        ``HuberRegressor`` and ``loss="absolute_error"``, and 2 otherwise. A value is
+        also set on that `LpRegressor`. ``numpy.inf`` samples with ``p=32``.
     n_samples : int, float or "auto", default="auto"
         The most rows to use, top-ups included: a count, a fraction, or 500 per unit of
-        rank. It is raised to the rank if it is below it. With groups it counts groups,
-        which are drawn whole, and ``"auto"`` takes at least 50 per unit of rank.
+        rank. Below the rank it is raised to that, with a warning. With groups it counts
+        groups, which are drawn whole, and ``"auto"`` takes at least 50 per unit of
+        rank.
     n_top_ups : int or "auto", default="auto"
         The refits, of which the best on all rows is kept. They adapt the sample to
         the fit; see :ref:`which-sample-size`. ``"auto"`` refits until `excess_loss_` is
@@ -106,8 +84,10 @@ class LewisRegressor(LazyStateMixin, CallbackMixin, SampleMetaEstimator):
         That of `estimator_`, if it has one.
     excess_loss_ : float
         An estimate, not a bound, of ``norm / best norm - 1`` over all rows, or of
-        ``objective / best objective - 1`` for an estimator with a penalty. It is 0 if
-        all rows were fitted, and otherwise NaN if the loss is not known.
+        ``objective / best objective - 1`` for an estimator with a penalty and for a
+        generalised linear model, whose loss is half the deviance. With a declared loss
+        it is relative to the loss alone. It is 0 if all rows were fitted, and otherwise
+        NaN if the loss is not known.
     weights_ : ndarray of shape (n_rows,) or (n_groups,)
         The Lewis weights of ``[X, 1, y]``.
     sensitivity_bounds_ : ndarray of shape (n_rows, 2) or (n_groups, 2)
@@ -133,6 +113,7 @@ class LewisRegressor(LazyStateMixin, CallbackMixin, SampleMetaEstimator):
 
     See Also
     --------
+    LewisClassifier : The same for a classifier.
     LpRegressor : The exact fit on all rows.
     LewisWeightSampler : The sample alone.
 
@@ -154,6 +135,7 @@ class LewisRegressor(LazyStateMixin, CallbackMixin, SampleMetaEstimator):
         self,
         estimator: Any = None,
         *,
+        loss: str = "auto",
         p: float | None = None,
         n_samples: int | float | str = "auto",
         n_top_ups: int | str = "auto",
@@ -166,6 +148,7 @@ class LewisRegressor(LazyStateMixin, CallbackMixin, SampleMetaEstimator):
         verbose: int = 0,
     ) -> None:
         self.estimator = estimator
+        self.loss = loss
         self.p = p
         self.n_samples = n_samples
         self.n_top_ups = n_top_ups
@@ -190,7 +173,8 @@ class LewisRegressor(LazyStateMixin, CallbackMixin, SampleMetaEstimator):
         y : array-like of shape (n_rows,)
             The target.
         sample_weight : array-like of shape (n_rows,), default=None
-            The weight of each row in the loss. 0 removes the row.
+            The weight of each row in the loss. 0 removes the row. For a count with an
+            exposure, give the rate as ``y`` and the exposure here.
         groups : array-like of shape (n_rows,), default=None
             A label per row. Groups are drawn whole, and an `LpRegressor` gets their
             labels. See :ref:`groups-in-a-search`.
@@ -200,77 +184,29 @@ class LewisRegressor(LazyStateMixin, CallbackMixin, SampleMetaEstimator):
         self
             The fitted estimator.
         """
-        intercept = check_flag(self.fit_intercept, "fit_intercept")
-        template, loss = self._template(groups)
-        p, own_loss = sampling_p(loss.p), known_loss(template)
-        options = SampleOptions(
-            p,
-            check_n_samples(self.n_samples),
-            check_solver_options(p, self.tol, self.solver, self.max_iter),
-            make_generator(self.random_state),
-            self._n_top_ups(template, loss.p),
-            self._max_excess(template),
-        )
+        check_flag(self.fit_intercept, "fit_intercept")
+        template, weighed_for = self._template(groups, self.loss)
+        loss = loss_of(template, self.loss, REGRESSION_LOSSES)
+        n_top_ups = check_count_or_auto(self.n_top_ups, "n_top_ups", minimum=0)
+        if n_top_ups is None and loss is None:
+            n_top_ups = _top_ups_by_residuals(template, weighed_for.p)
+        request = self._request(template, loss, weighed_for, n_top_ups)
         with self._advice_on_steps():
             data = check_data(X, y, sample_weight, groups, needs_y=True)
-        total_weight = cache(partial(data.total_weight, "sum"))
-
-        with fit_progress(self, X, y, sample_weight, groups) as progress:
-            learner = Learner(
-                partial(_fit_clone, template, data, progress),
-                lambda model: prediction(model[0], data),
-                lambda model: describe_fit(model[0], total_weight, groups is not None),
-                own_loss,
-                data.container,
-                Handling(copy_for_estimator, join),
-            )
-            best, weighed = fit_on_sample(
-                data, loss, intercept, options, learner, progress
-            )
-            estimator, weights = best.model
-            found = sample_attributes(weighed, best.positions, weights, data)
-            own = {"estimator_": estimator, "excess_loss_": best.excess}
-            store_fit(self, describe_features(X, data), found, own)
+        check_target_range(loss, data)
+        self._fit_on_samples(request, data, (X, y, sample_weight, groups))
         return self
 
-    def _n_top_ups(self, template: Any, p: float) -> int | None:
-        """Return a count, or None to leave it to the estimates of the excess."""
-        count = check_count_or_auto(self.n_top_ups, "n_top_ups", minimum=0)
-        if count is not None:
-            return count
-        if known_loss(template):
-            return None
-        if not isinstance(final_step(template), LpRegressor):
-            return 0
-        return next(count for largest_p, count in _AUTO_TOP_UPS if p <= largest_p)
-
-    def _max_excess(self, template: Any) -> float | None:
-        limit = check_max_excess(self.max_excess_loss)
-        if limit is not None and not known_loss(template):
-            raise ValueError(
-                f"max_excess_loss needs a known loss, and that of {template!r} is not. "
-                "Set n_samples instead, or wrap LpRegressor, QuantileRegressor, "
-                "LinearRegression, Ridge, Lasso, ElasticNet or HuberRegressor, alone "
-                "or at the end of a Pipeline."
-            )
-        return limit
-
     def __setstate__(self, state: dict[str, Any]) -> None:
-        added: dict[str, Any] = {"max_excess_loss": None}  # Since version 0.1.0.
+        # What the pickles of versions 0.1.0 and 0.2.0 may lack.
+        added: dict[str, Any] = {"max_excess_loss": None, "loss": "auto"}
         if "estimator_" in state:
             added["excess_loss_"] = np.nan
         super().__setstate__(added | state)
 
 
-def _fit_clone(
-    template: Any, data: Data, progress: FitProgress, sample: Sample
-) -> tuple[Any, Vector]:
-    """Return a clone fitted on a sample, and the weights as it was given them."""
-    estimator, rows, groups = clone(template), sample.rows, None
-    if data.labels is not None and isinstance(final_step(template), LpRegressor):
-        groups = data.labels[rows.codes]
-    X = copy_for_estimator(rows.X, np.arange(len(rows)))
-    weights = suit_gradient_methods(estimator, sample.weights, len(rows) / data.n_rows)
-    with progress.wrapped_fit(estimator):
-        fit_weighted(estimator, X, rows.y.copy(), weights, groups)
-    return estimator, weights
+def _top_ups_by_residuals(template: Any, p: float) -> int:
+    """Return what "auto" means for an estimator whose loss is not known."""
+    if not isinstance(final_step(template), LpRegressor):
+        return 0
+    return next(count for largest_p, count in _AUTO_TOP_UPS if p <= largest_p)

@@ -32,7 +32,8 @@ LAYERS = """
     _lewis _sampler _linear_model _quantile _sensitivities
     _wrapping
     _meta_estimator
-    _regressor _incremental
+    _sampled_fit
+    _regressor _classifier _incremental
     metrics datasets diagnostics polytope design inference
     __init__.py
 """.splitlines()

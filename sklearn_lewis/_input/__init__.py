@@ -13,7 +13,12 @@ from ._calls import (
     checked_matrix,
     describe_features,
 )
-from ._containers import copy_for_estimator, map_features, take_rows
+from ._containers import (
+    copy_for_estimator,
+    map_features,
+    predict_with_options,
+    take_rows,
+)
 from ._data import Data
 from ._designs import (
     check_allocations,
@@ -40,6 +45,7 @@ from ._parameters import (
     check_n_samples,
     check_p,
     check_quantiles,
+    check_real,
     check_share,
     check_solver_options,
     check_tol,

@@ -11,6 +11,7 @@ from .._rows import is_dask, reduce_values
 from .._types import Vector
 from .._warnings import warn
 from ._arrays import as_matrix, as_vector, as_weights, check_length
+from ._classes import read_classes, weighted_classes
 from ._data import Data
 from ._frames import is_frame, unwrap
 from ._labels import as_labels, encode_labels
@@ -29,14 +30,18 @@ def check_data(
     needs_weight: bool = True,
     name: str = "X",
     compute: bool = False,
+    has_classes: bool = False,
 ) -> Data:
-    """Check the data of a fit. ``compute`` brings Dask input into memory first."""
+    """Check the data of a fit. ``compute`` brings Dask input into memory first.
+
+    With ``has_classes``, ``y`` holds a classifier's labels.
+    """
     if needs_y and y is None:
         raise ValueError(
             "This estimator requires y to be passed, but the target y is None."
         )
     arguments = {name: X, "y": y, "sample_weight": sample_weight, "groups": groups}
-    data = _read(arguments, compute)
+    data = _read(arguments, compute, has_classes)
     weights = data.sample_weight if needs_weight else None
     if weights is not None and not reduce_values(lambda _, w: int(w.any()), weights):
         raise ValueError(NO_WEIGHT)
@@ -50,23 +55,36 @@ def check_data(
     return data
 
 
-def _read(arguments: dict[str, Any], compute: bool = False) -> Data:
+def _read(
+    arguments: dict[str, Any], compute: bool = False, has_classes: bool = False
+) -> Data:
     given = [unwrap(data, name) for name, data in arguments.items()]
     if is_dask(given[0]) and not compute:
         from ._dask import check_dask
 
-        return check_dask(*given)
-    return _check_in_memory(next(iter(arguments)), *in_memory(**arguments))
+        return check_dask(*given, has_classes=has_classes)
+    return _check_in_memory(
+        next(iter(arguments)), *in_memory(**arguments), has_classes=has_classes
+    )
 
 
 def _check_in_memory(
-    name: str, given: Any, y: Any = None, weights: Any = None, groups: Any = None
+    name: str,
+    given: Any,
+    y: Any = None,
+    weights: Any = None,
+    groups: Any = None,
+    *,
+    has_classes: bool = False,
 ) -> Data:
     X, precision, categorical, names = as_matrix(given, name)
     n_rows = X.shape[0]
-    labels, codes = None, None
-    if y is not None:
+    labels = codes = classes = None
+    if has_classes:
+        y, class_labels = read_classes(y, warn_column=True)
+    elif y is not None:
         y = as_vector(y, "y", warn_column=True)
+    if y is not None:
         check_length("y", len(y), n_rows, name)
     if weights is not None:
         is_scalar = isinstance(weights, Real)
@@ -76,9 +94,20 @@ def _check_in_memory(
         groups = as_labels(groups)
         check_length("groups", len(groups), n_rows, name)
         labels, codes = encode_labels(groups)
+    if has_classes:
+        y, classes = weighted_classes(class_labels, y, weights)
     frame = given if is_frame(given) else None
     return Data(
-        X, precision, y, weights, codes, labels, categorical, frame, names=names
+        X,
+        precision,
+        y,
+        weights,
+        codes,
+        labels,
+        categorical,
+        frame,
+        names=names,
+        classes=classes,
     )
 
 
@@ -103,12 +132,14 @@ def check_residuals(y_true: Any, y_pred: Any, sample_weight: Any, groups: Any) -
     return check_data(residuals, None, sample_weight, groups, name="y_true")
 
 
-def check_scored(predictions: Any, y: Any, sample_weight: Any) -> list[Any]:
+def check_scored(
+    predictions: Any, y: Any, sample_weight: Any, *, has_classes: bool = False
+) -> list[Any]:
     """Return the arguments of ``score`` in memory, still paired."""
     given = {"predict(X)": predictions, "y": y, "sample_weight": sample_weight}
     predictions, y, weights = in_memory(**given)
     weights = None if weights is None else as_vector(weights, "sample_weight")
-    return [predictions, as_vector(y, "y"), weights]
+    return [predictions, y if has_classes else as_vector(y, "y"), weights]
 
 
 def _header(X: Any, data: Any) -> Any:

@@ -8,8 +8,8 @@ import numpy as np
 import sklearn
 from scipy import sparse
 
-from .._rows import WORKSPACE_FLOATS, is_dask, map_values, positions_within
-from .._types import Indices, Matrix, Values
+from .._rows import WORKSPACE_FLOATS, is_dask, map_lazy_like, positions_within
+from .._types import Indices, Matrix
 from ._arrays import check_length
 from ._checksums import Checksums, by_column, changed_rows, is_reordered, numbers_in
 from ._data import Data
@@ -105,10 +105,11 @@ def copy_for_estimator(block: Any, positions: Indices) -> Any:
     return without_decimals(rows) if is_frame(rows) else rows
 
 
-def map_features(function: Callable[[Any], Any], data: Data) -> Values:
-    """Return ``function`` of all rows, one number per row, lazily for Dask.
+def map_features(function: Callable[[Any], Any], data: Data, like: Any = None) -> Any:
+    """Return ``function`` of all rows, lazily for Dask.
 
-    It gets copies, a part at a time, since it may work in place.
+    It gets copies, a part at a time, since it may work in place. A lazy result gets the
+    type, and the shape of a row, of ``like``. Without that, one row is tried at once.
     """
     source = data.container
     config = sklearn.get_config()  # Each thread and worker has its own.
@@ -121,4 +122,42 @@ def map_features(function: Callable[[Any], Any], data: Data) -> Values:
         with sklearn.config_context(**config):
             return join([function(copy_for_estimator(block, part)) for part in parts])
 
-    return map_values(on_block, source) if is_dask(source) else on_block(0, source)
+    if not is_dask(source):
+        return on_block(0, source)
+    like = function(_first_row(source)) if like is None else like
+    return map_lazy_like(on_block, [source], np.asarray(like))
+
+
+def _first_row(source: Any) -> Any:
+    return copy_for_estimator(partitions(source)[0].compute(), np.arange(1))
+
+
+def predict_with_options(
+    predict: Callable[..., Any], data: Data, options: dict[str, Any]
+) -> Any:
+    """Call another estimator's ``predict`` with keyword arguments.
+
+    In memory it gets all rows at once, since an argument may hold one value per row,
+    and a result may be a covariance of all rows. Dask partitions are predicted apart.
+    """
+    source, predict = data.container, functools.partial(predict, **options)
+    if not is_dask(source):
+        return predict(copy_for_estimator(source, np.arange(data.n_rows)))
+    if per_row := [name for name, value in options.items() if np.ndim(value)]:
+        raise ValueError(
+            f"With Dask input, predict cannot pass on the array {per_row[0]}. Compute "
+            "X first, or call estimator_.predict on each partition."
+        )
+    # Only a trial shows what the options make it return.
+    trial = predict(_first_row(source))
+    if not isinstance(trial, tuple):
+        return data.partitioned(map_features(predict, data, like=trial))
+    if any(np.shape(part) != (1,) for part in trial):
+        raise ValueError(
+            "With Dask input, predict can return only one number per row in each of "
+            "its results. Compute X first."
+        )
+    both = map_features(
+        lambda X: np.column_stack(predict(X)), data, np.empty((0, len(trial)))
+    )
+    return tuple(data.partitioned(both[:, j]) for j in range(len(trial)))

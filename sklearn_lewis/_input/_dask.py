@@ -13,6 +13,7 @@ import numpy as np
 from .._rows import is_dask
 from ._arrays import as_matrix, as_vector, as_weights, check_length
 from ._checksums import Checksums, by_column, index_hashes, reordered_index
+from ._classes import Tally, read_classes, weighted_classes
 from ._data import Data
 from ._frames import is_frame
 from ._labels import as_labels, encode_labels
@@ -30,7 +31,7 @@ class _Partition:
     """What the first read of a partition found."""
 
     sums: Checksums
-    detail: Any  # What `as_matrix` adds, or the distinct labels.
+    detail: Any  # What the argument's reader returns beside the values.
     index_hashes: tuple[int, int] | None
 
 
@@ -40,7 +41,13 @@ def _read_matrix(block: Any) -> tuple[Any, Any]:
 
 
 def _read_target(block: Any) -> tuple[Any, Any]:
-    return as_vector(block, "y"), None
+    y = as_vector(block, "y")
+    return y, y.min(initial=np.inf)
+
+
+def _read_classes(block: Any) -> tuple[Any, Any]:
+    y, labels = read_classes(block)
+    return y, (labels, Tally.of(len(labels), 0, y))
 
 
 def _read_weights(block: Any) -> tuple[Any, Any]:
@@ -49,7 +56,7 @@ def _read_weights(block: Any) -> tuple[Any, Any]:
 
 def _read_labels(block: Any) -> tuple[Any, Any]:
     labels, codes = encode_labels(as_labels(block))
-    return codes, labels
+    return codes, (labels, None)
 
 
 def _first_read(
@@ -68,6 +75,10 @@ def _reread(
     values = read(block)[0] if block.shape[0] else block
     sums.verify(values, name)
     return block if as_given else values
+
+
+def _renumbered(numbering: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    return numbering[codes.astype(np.intp, copy=False)]
 
 
 class _Source:
@@ -96,19 +107,37 @@ class _Source:
     def sizes(self) -> tuple[int, ...]:
         return tuple(filter(None, self.all_sizes))
 
+    def labels(self) -> np.ndarray:
+        """Return the sorted labels of all partitions, of groups or of classes."""
+        seen = np.concatenate([labels for labels, _ in self.details])
+        return encode_labels(seen, self.name)[0]
+
+    def tally(self, labels: np.ndarray) -> Tally:
+        """Return the tally of the classes, with no second read of the partitions."""
+        starts = np.cumsum((0, *self.sizes[:-1]))
+        parts = (
+            own.renumbered(np.searchsorted(labels, own_labels), len(labels), start)
+            for (own_labels, own), start in zip(self.details, starts, strict=True)
+        )
+        return functools.reduce(Tally.__add__, parts)
+
+    @property
+    def details(self) -> list[Any]:
+        return [part.detail for part in self.found]
+
     def array(self, labels: np.ndarray | None = None, as_given: bool = False) -> Any:
         """Return the checked values, or the partitions themselves, as an array."""
-        arrays = []
+        arrays, kind = [], np.intp if self.name == "groups" else np.float64
         for block, first in zip(self.blocks, self.found, strict=True):
             read = functools.partial(
                 _reread, self.read, self.name, first.sums, as_given
             )
             part = dask.delayed(read)(block)
             if labels is not None:  # From the partition's numbering to the common one.
-                numbering = np.searchsorted(labels, first.detail)
-                part = dask.delayed(functools.partial(np.take, numbering))(part)
+                numbering = np.searchsorted(labels, first.detail[0]).astype(kind)
+                part = dask.delayed(functools.partial(_renumbered, numbering))(part)
             shape = (first.sums.n_rows, *np.shape(first.sums.plain))
-            meta = np.empty((0,) * len(shape), float if labels is None else np.intp)
+            meta = np.empty((0,) * len(shape), kind)
             arrays.append(da.from_delayed(part, shape, meta=meta))
         return da.concatenate(arrays)
 
@@ -125,13 +154,18 @@ def _refuse_reordered(source: _Source, X: _Source) -> None:
 
 
 def check_dask(
-    X: Any, y: Any = None, sample_weight: Any = None, groups: Any = None
+    X: Any,
+    y: Any = None,
+    sample_weight: Any = None,
+    groups: Any = None,
+    *,
+    has_classes: bool = False,
 ) -> Data:
     """Return Dask arrays that are matched to ``X`` by position."""
     check_two_dimensions(X)
     given = {
         "X": (X, _read_matrix),
-        "y": (y, _read_target),
+        "y": (y, _read_classes if has_classes else _read_target),
         "sample_weight": (sample_weight, _read_weights),
         "groups": (groups, _read_labels),
     }
@@ -149,22 +183,31 @@ def check_dask(
         raise ValueError(NO_ROWS)
 
     arrays: dict[str, Any] = dict.fromkeys(given)
-    labels = None
+    labelled = ["groups", "y"] if has_classes else ["groups"]
+    labels: dict[str, np.ndarray] = {}
     for name, (value, read) in given.items():
         if name in sources:
             source = sources[name]
             check_length(name, sum(source.sizes), sum(sizes))
             _refuse_reordered(source, features)
-            if name == "groups":
-                seen = np.concatenate([part.detail for part in source.found])
-                labels = encode_labels(seen)[0]
-            arrays[name] = source.array(labels).rechunk({0: sizes})
+            if name in labelled:
+                labels[name] = source.labels()
+            arrays[name] = source.array(labels.get(name)).rechunk({0: sizes})
         elif name == "sample_weight" and isinstance(value, Real):
             arrays[name] = da.full(sum(sizes), as_weights([value])[0], chunks=(sizes,))
         elif value is not None:
-            values, labels = read(value)
+            values, detail = read(value)
+            if name in labelled:
+                labels[name] = detail[0]
             check_length(name, len(values), sum(sizes))
             arrays[name] = da.from_array(values, chunks=(sizes,), name=False)
+    classes, target = None, sources.get("y")
+    if has_classes:
+        tally = target.tally(labels["y"]) if target else None
+        arrays["y"], classes = weighted_classes(
+            labels["y"], arrays["y"], arrays["sample_weight"], tally
+        )
+    least_target = min(target.details) if target and not has_classes else None
     precision = np.max([part.detail[0] for part in features.found], axis=0)
     names = list(X.columns) if is_frame(X) else []
     sums = [part.sums for part in features.found]
@@ -174,10 +217,12 @@ def check_dask(
         arrays["y"],
         arrays["sample_weight"],
         arrays["groups"],
-        labels,
+        labels.get("groups"),
         names=names or None,
         categorical=features.found[0].detail[1],
         frame=features.array(as_given=True) if names else None,
         partition_rows=features.all_sizes,
         checksums=by_column(names, sums) if names else {},
+        classes=classes,
+        least_lazy_target=least_target,
     )

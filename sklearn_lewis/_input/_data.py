@@ -3,7 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from .._rows import Table, is_dask
+from .._rows import Table, is_dask, reduce_values
+from .._sampling import Classes
 from .._types import Matrix, Values
 
 
@@ -16,11 +17,18 @@ class Data(Table):
     frame: Any = None
     partition_rows: tuple[int, ...] = ()  # Of a Dask X, empty partitions included.
     checksums: dict[Any, Matrix] = field(default_factory=dict)  # Of a Dask frame.
+    classes: Classes | None = None  # If y holds the numbers of classes.
+    least_lazy_target: float | None = None  # Of a Dask y, from its first read.
 
     @property
     def container(self) -> Any:
         """The rows as another estimator should get them."""
         return self.X if self.frame is None else self.frame
+
+    def least_target(self) -> float:
+        if self.least_lazy_target is not None:
+            return self.least_lazy_target
+        return reduce_values(lambda _, y: float(y.min()), self.y, combine=min)
 
     def partitioned(self, values: Values) -> Values:
         """Give lazy values the partitions of ``X``, so that its frame can take them."""

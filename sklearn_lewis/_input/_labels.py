@@ -1,4 +1,4 @@
-"""Labels of groups, and the positions of rows that a caller has chosen."""
+"""Labels of groups or classes, and the positions of rows that a caller has chosen."""
 
 from typing import Any
 
@@ -27,25 +27,27 @@ def as_labels(groups: Any) -> np.ndarray:
     return labels
 
 
-def encode_labels(labels: np.ndarray) -> tuple[np.ndarray, Indices]:
+def encode_labels(
+    labels: np.ndarray, name: str = "groups"
+) -> tuple[np.ndarray, Indices]:
     """Return the sorted distinct labels, and each row's position among them."""
     if labels.dtype.kind != "O":
-        _refuse_missing(labels, labels != labels)
-        return np.unique(labels, return_inverse=True)
+        _refuse_missing(labels, labels != labels, name)
+        return _encode_small_integers(labels) or np.unique(labels, return_inverse=True)
     try:
         distinct = set(labels)
     except TypeError as error:
         raise TypeError(
-            f"groups must hold labels such as numbers or strings ({error})."
+            f"{name} must hold labels such as numbers or strings ({error})."
         ) from error
     if any(map(is_missing, distinct)):
-        _refuse_missing(labels, np.fromiter(map(is_missing, labels), dtype=bool))
+        _refuse_missing(labels, np.fromiter(map(is_missing, labels), dtype=bool), name)
     try:
         ordered = sorted(distinct)
     except TypeError as error:
         kinds = " and ".join(sorted({type(label).__name__ for label in distinct}))
         raise TypeError(
-            f"groups mixes labels of type {kinds}, which cannot be sorted. "
+            f"{name} mixes labels of type {kinds}, which cannot be sorted. "
             "Convert them to one type, such as str."
         ) from error
     position = {label: index for index, label in enumerate(ordered)}
@@ -55,11 +57,25 @@ def encode_labels(labels: np.ndarray) -> tuple[np.ndarray, Indices]:
     return as_labels(ordered), codes
 
 
-def _refuse_missing(labels: np.ndarray, missing: np.ndarray) -> None:
+def _encode_small_integers(labels: np.ndarray) -> tuple[np.ndarray, Indices] | None:
+    """Count them, which is several times as quick as sorting. Or return None."""
+    if labels.dtype.kind not in "biu" or not len(labels):
+        return None
+    if not 0 <= labels.min() <= labels.max() <= len(labels):
+        return None
+    numbers = labels.astype(np.intp)
+    is_seen = np.bincount(numbers) > 0
+    return np.flatnonzero(is_seen).astype(labels.dtype), (np.cumsum(is_seen) - 1)[
+        numbers
+    ]
+
+
+def _refuse_missing(labels: np.ndarray, missing: np.ndarray, name: str) -> None:
     if missing.any():
         row = int(np.argmax(missing))
+        shown = "NaN" if name == "y" and labels.dtype.kind == "f" else labels[row]
         raise ValueError(
-            f"groups has a missing label ({labels[row]}), first in row {row}. "
+            f"{name} has a missing label ({shown}), first in row {row}. "
             "Give such rows a label or drop them."
         )
 

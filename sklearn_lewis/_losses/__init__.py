@@ -2,6 +2,8 @@
 
 from ._huber import HuberLoss
 from ._lp import LpLoss
+from ._margin import LogLoss, MarginLoss, SquaredHingeLoss
+from ._multinomial import MultinomialLoss, probabilities
 from ._norms import (
     PowerSum,
     lp_norm,
@@ -13,3 +15,4 @@ from ._norms import (
 )
 from ._penalty import Penalty
 from ._protocol import Loss
+from ._tweedie import TweedieLoss

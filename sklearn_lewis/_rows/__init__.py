@@ -13,7 +13,7 @@ from ._joining import (
     with_rows,
 )
 from ._largest import largest
-from ._lazy import is_dask, merge_on_workers, persist, persist_on_cluster
+from ._lazy import is_dask, map_lazy_like, merge_on_workers, persist, persist_on_cluster
 from ._memory import MemoryRows
 from ._names import listed
 from ._product import (

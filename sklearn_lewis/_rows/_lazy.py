@@ -91,10 +91,16 @@ def map_lazy_values(
     function: Callable[..., Matrix], arrays: Sequence[Any], width: int | None
 ) -> Any:
     """Return a lazy float64 array with the row chunks of ``arrays``."""
+    return map_lazy_like(function, arrays, np.empty(0 if width is None else (0, width)))
+
+
+def map_lazy_like(
+    function: Callable[..., Any], arrays: Sequence[Any], like: np.ndarray
+) -> Any:
+    """Return such an array with the type, and the shape of a row, of ``like``."""
     import dask.array as da
 
-    tail = () if width is None else (width,)
-    meta = np.empty((0,) * (1 + len(tail)))
+    meta, tail = np.empty((0,) * like.ndim, like.dtype), like.shape[1:]
     parts = zip(_on_blocks(function, arrays), arrays[0].chunks[0], strict=True)
     return da.concatenate(
         [da.from_delayed(part, (size, *tail), meta=meta) for part, size in parts]

@@ -1,5 +1,6 @@
 """The sampled fit, whole: its size, the draws, the top-ups, and samples of streams."""
 
+from ._classes import Classes
 from ._fit import fit_on_sample, sampling_p
 from ._learner import Learner
 from ._lewis_sample import SampleOptions, Weighed, weigh, weighted_rows

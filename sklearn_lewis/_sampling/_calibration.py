@@ -5,12 +5,15 @@ or a group, always counts once for itself. Only what it counts for the units lef
 changed. So weights stay positive, and those of units that were certain stay exact.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from .._linalg import Block
 from .._types import Vector
+from ._class_systems import solve_by_blocks
 from ._gradient_pass import LossSums
 from ._local_sample import LocalSample
 from ._sample import Sample
@@ -32,33 +35,50 @@ def calibrated(local: LocalSample, full: LossSums) -> Sample:
     counts = local.per_unit(sample.counts)
     if terms.ties is not None:
         # Rows on the fit have no gradient, but they resist a step by their weight.
-        counts = _matched(*_equations(local, terms.ties, full.ties), counts)
-    Z, target = _equations(local, local.negative_gradients, full.negative_gradient)
-    # The totals are scaled to about the size of the columns of Z.
-    sizes = np.abs(terms.totals).max(axis=0) * len(terms.totals) ** 0.5
-    for column in (terms.totals / sizes).T:
-        Z = Z.with_column(local.unit_sums(column))
-    counts = _matched(Z, np.append(target, full.totals / sizes), counts)
+        counts = _matched([_equations(local, terms.ties, full.ties)], counts)
+    by_class = zip(
+        np.atleast_2d(local.negative_gradients.T),
+        np.atleast_2d(full.negative_gradient.T),
+        strict=True,
+    )
+    *others, last = (_equations(local, *pair) for pair in by_class)
+    counts = _matched([*others, _with_totals(last, local, full)], counts)
     return replace(
         sample, counts=counts if local.units is None else counts[local.units]
     )
 
 
-def _equations(
-    local: LocalSample, factors: Vector, total: Vector
-) -> tuple[Block, Vector]:
-    """Return each unit's term in a sum of the features times factors, and that sum."""
-    size = np.abs(factors).max() or 1.0
+class _Equations(NamedTuple):
+    """Asks for ``counts @ Z == target``, where ``Z`` has one row per unit."""
+
+    Z: Block
+    target: Vector
+
+
+def _equations(local: LocalSample, factors: Vector, total: Vector) -> _Equations:
+    """Ask that the features, times these factors, add up to this total."""
+    size, width = np.abs(factors).max() or 1.0, local.A.shape[1]
     Z = local.unit_rows(local.span.Y.scaled(factors / size))
-    return Z, local.span.basis.gradient_in_basis(total[: local.A.shape[1]] / size)
+    return _Equations(Z, local.span.basis.gradient_in_basis(total[:width] / size))
 
 
-def _matched(Z: Block, target: Vector, counts: Vector) -> Vector:
-    """Return counts near these with ``counts @ Z == target``, as far as any have it."""
-    others = counts - 1
+def _with_totals(
+    equations: _Equations, local: LocalSample, full: LossSums
+) -> _Equations:
+    """Ask for the totals too, scaled to about the size of the other columns."""
+    Z, totals = equations.Z, local.terms.totals
+    sizes = np.abs(totals).max(axis=0) * len(totals) ** 0.5
+    for column in (totals / sizes).T:
+        Z = Z.with_column(local.unit_sums(column))
+    return _Equations(Z, np.append(equations.target, full.totals / sizes))
+
+
+def _matched(equations: Sequence[_Equations], counts: Vector) -> Vector:
+    """Return counts near these that meet the equations, as far as any do."""
+    others, Zs = counts - 1, [Z for Z, _ in equations]
     for _ in range(_MOST_STEPS):
-        factor = Z.gram(others + _RIDGE * counts).factor()
-        wanted = 1 + Z @ factor.solve(target - (1 + others) @ Z)
+        missing = [target - (1 + others) @ Z for Z, target in equations]
+        wanted = 1 + _least_change(Zs, others + _RIDGE * counts, missing)
         if not np.isfinite(wanted).all():
             break
         allowed = np.clip(wanted, *_FACTORS)
@@ -66,3 +86,21 @@ def _matched(Z: Block, target: Vector, counts: Vector) -> Vector:
         if not np.any((wanted != allowed) & (others > 0)):
             break
     return 1 + others
+
+
+def _least_change(
+    Zs: Sequence[Block], weights: Vector, missing: Sequence[Vector]
+) -> Vector:
+    """Return the least relative change of the weights that adds the missing sums."""
+    factors = [Z.gram(weights).factor() for Z in Zs]
+    if len(Zs) == 1:
+        return Zs[0] @ factors[0].solve(missing[0])
+
+    def change(multipliers: list[Vector]) -> Vector:
+        return np.sum([Z @ own for Z, own in zip(Zs, multipliers, strict=True)], axis=0)
+
+    def added_sums(multipliers: list[Vector]) -> list[Vector]:
+        added = weights * change(multipliers)
+        return [added @ Z for Z in Zs]
+
+    return change(solve_by_blocks(added_sums, factors, missing))

@@ -1,43 +1,57 @@
 """Estimate how far a fit is from the best one on all rows.
 
-A Newton step gains ``g' C^-1 g / 2``. The gradient ``g`` is that of all rows, and the
-curvature ``C`` comes from the next sample, which was drawn for that purpose.
+The estimate is the gain of one Newton step. The gradient is that of all rows, and the
+curvature comes from the next sample, which was drawn for that purpose.
 """
 
+from typing import NamedTuple
+
 import numpy as np
-from scipy import sparse
 
 from .._losses import Penalty, lp_norm
-from .._rows import with_rows
-from .._types import Vector
+from .._types import Matrix
 from ._gradient_pass import LossSums
-from ._local_sample import LocalSample, Span
+from ._local_sample import LocalSample
+from ._newton_gain import newton_gains
 from ._objective import Objective
 
 # The gain counts as at most this share of the objective, which cannot fall below 0.
 _MOST_GAIN = 0.99
 
 
+class Excess(NamedTuple):
+    """Estimates of ``objective / best objective - 1``, or of that for a norm."""
+
+    total: float
+    from_sampling: float  # What it would be if the sample had been fitted exactly.
+
+
 def objective_value(objective: Objective, fitted: LocalSample, full: LossSums) -> float:
     """Return what the excess is measured in: the objective, or else the norm."""
     if objective.is_norm:
         return full.norm * fitted.loss.unit
-    return full.loss + objective.penalty.value(fitted.fit.slopes)
+    return full.loss + objective.penalty.value(fitted.fit.coef)
 
 
 def estimate_excess(
     objective: Objective, fitted: LocalSample, full: LossSums, fresh: LocalSample
-) -> float:
+) -> Excess:
     """Estimate it from the fitted sample, the sums over all rows and a fresh sample."""
-    loss, penalty = fitted.loss, objective.penalty
+    loss, penalty, coef = fitted.loss, objective.penalty, fitted.fit.coef
     if full.largest_cost <= loss.noise:
-        return 0.0
+        return Excess(0.0, 0.0)
     if not loss.has_gradient:
-        return _excess_over_sample(objective, fitted, full)
-    gain = _newton_gain(fresh, penalty, *_unbalanced_gradient(penalty, fitted, full))
-    gain += loss.other_gain(fresh.rows, fresh.sample.counts, full.totals)
-    share = min(gain / (full.loss + penalty.value(fitted.fit.slopes)), _MOST_GAIN)
-    return float(np.expm1(-np.log1p(-share) / (loss.power if objective.is_norm else 1)))
+        return Excess(*[_excess_over_sample(objective, fitted, full)] * 2)
+    value = full.loss + penalty.value(coef)
+    if not 0 < value < np.inf:
+        return Excess(*[0.0 if value == 0 else np.inf] * 2)
+    is_free, *gradients = _unbalanced_gradients(penalty, fitted, full)
+    l2 = penalty.strengths(len(coef))[1][: len(is_free)]
+    gains = np.array(newton_gains(fresh, l2, is_free, gradients))
+    gains += loss.other_gain(fresh.rows, fresh.sample.counts, full.totals)
+    shares = np.fmin(gains / value, _MOST_GAIN)  # A gain of NaN counts as the most.
+    root = loss.power if objective.is_norm else 1
+    return Excess(*np.expm1(-np.log1p(-shares) / root).tolist())
 
 
 def _excess_over_sample(
@@ -51,56 +65,35 @@ def _excess_over_sample(
     return max(full.norm / own - 1, 0.0) if own else np.inf
 
 
-def _unbalanced_gradient(
+def _unbalanced_gradients(
     penalty: Penalty, fitted: LocalSample, full: LossSums
-) -> tuple[Vector, np.ndarray]:
-    """Return minus the objective's gradient, and which coefficients may move."""
-    width = fitted.A.shape[1]
-    descent, coef = full.negative_gradient[:width], fitted.fit.coef[:width]
-    is_slope = np.arange(width) < len(fitted.fit.slopes)
-    # An L1 penalty or a bound holds a slope at 0, until the gradient overcomes it.
-    is_held = is_slope & (coef == 0) & (penalty.l1 > 0 or penalty.is_positive)
-    is_free = ~is_held | (
-        (descent if penalty.is_positive else np.abs(descent)) > penalty.l1
-    )
+) -> tuple[np.ndarray, Matrix, Matrix]:
+    """Return which coefficients may move, and the two negative gradients of `Excess`.
+
+    Each has one column per class. The first gradient is that of the objective. The
+    second is the difference between the loss of all rows and that of the sample. An
+    exact fit balances the sample's against the penalty, and then the two are equal.
+    """
+    width, n_coefs = fitted.A.shape[1], len(fitted.fit.coef)
+    descent = full.negative_gradient[:width].reshape(width, -1)
+    coef = fitted.fit.coef[:width].reshape(width, -1)
+    own = np.atleast_2d(fitted.sample.counts * fitted.negative_gradients.T) @ fitted.A
+    difference = descent - own.T
+    l1, l2 = (strengths[:width, None] for strengths in penalty.strengths(n_coefs))
+    is_slope = np.arange(width)[:, None] < n_coefs - 1
+    # An L1 penalty or a bound holds a coefficient at 0, until the gradient overcomes
+    # it.
+    may_hold = (l1 > 0) | (is_slope & (penalty.is_positive or not penalty.is_known))
+    is_held = may_hold & (coef == 0)
+    is_free = ~is_held | ((descent if penalty.is_positive else np.abs(descent)) > l1)
+    if penalty.is_known and not fitted.loss.has_kinks:
+        signs = np.sign(np.where(is_held, descent, coef))
+        return is_free, descent - (l1 * signs + l2 * coef), difference
+    # The gradient of an unknown penalty, or of the rows on a kink, is whatever balanced
+    # the sample. So only the difference is unbalanced.
+    is_free &= ~is_held | (np.abs(descent) > np.abs(own.T))
     if fitted.loss.has_kinks:
-        # Rows on the fit have a range of gradients, and took those that balanced the
-        # sample. So what is unbalanced is the difference from the sample's gradient.
-        own = (fitted.sample.counts * fitted.negative_gradients) @ fitted.A
-        is_free &= ~is_held | (np.abs(descent) > np.abs(own))
-        return descent - own, is_free
-    signs = np.sign(np.where(is_held, descent, coef))
-    return descent - is_slope * (penalty.l1 * signs + penalty.l2 * coef), is_free
-
-
-def _newton_gain(
-    local: LocalSample, penalty: Penalty, descent: Vector, is_free: np.ndarray
-) -> float:
-    if not is_free.any():
-        return 0.0
-    rows, counts = local.rows, local.sample.counts
-    curvature = local.loss.curvature(rows, local.sample.rows.lengths, len(descent))
-    weights: Vector = counts * rows.factors**2 * curvature
-    if is_free.all() and not penalty.l2:
-        span = local.span
-    else:
-        span, weights = _penalised_span(local, penalty, is_free, weights)
-    gram = span.Y.gram(weights)
-    if (along := local.loss.along_groups(rows)) is not None:
-        residuals, strengths = along
-        sums = local.unit_rows(span.Y.scaled(residuals * rows.factors))
-        gram = gram + sums.gram(local.per_unit(counts * strengths))
-    moment = span.basis.gradient_in_basis(descent[is_free])
-    return float(abs(moment @ gram.factor().solve(moment))) / 2
-
-
-def _penalised_span(
-    local: LocalSample, penalty: Penalty, is_free: np.ndarray, weights: Vector
-) -> tuple[Span, Vector]:
-    """Keep the free columns, and add one row per slope for a quadratic penalty."""
-    A = local.A[:, np.flatnonzero(is_free)]
-    if penalty.l2:
-        n_slopes = np.count_nonzero(is_free[: len(local.fit.slopes)])
-        A = with_rows(A, sparse.eye_array(n_slopes, A.shape[1], format="csr"))
-        weights = np.append(weights, np.full(n_slopes, penalty.l2))
-    return Span.of(A), weights
+        return is_free, difference, difference
+    # No penalty excuses the intercept. Its gradient shows a loss that was declared
+    # wrongly.
+    return is_free, np.where(is_slope, difference, descent), difference

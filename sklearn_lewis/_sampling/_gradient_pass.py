@@ -33,7 +33,7 @@ class LossSums:
 
     power: float
     costs: PowerSum
-    negative_gradient: Vector  # By the coefficients.
+    negative_gradient: Matrix  # By the coefficients, and in their shape.
     ties: Vector  # The weighted sum of the rows on the fit, or empty if they are few.
     totals: Vector
 
@@ -45,7 +45,7 @@ class LossSums:
         return cls(
             power,
             power_sum(terms.costs, power),
-            features.weighted_sum(terms.negative_gradient * rows.factors),
+            features.weighted_sum(rows.times_factors(terms.negative_gradient).T).T,
             np.zeros(0) if terms.ties is None else features.weighted_sum(terms.ties),
             np.array([column.sum() for column in terms.totals.T]),
         )
@@ -86,7 +86,7 @@ def gradient_pass(
     ) -> tuple[LossSums, Matrix]:
         rows = PredictedRows.of(chunk, fit.coef, given)
         terms = loss.terms(rows)
-        by_loss = loss.row_scores(terms, lengths, scores)
+        by_loss = loss.row_scores(terms, lengths)
         all_scores = [scores, *itertools.islice(by_loss, n_draws - 1)]
         if chunk.log_scale is not None:
             all_scores = [score * (given > 0) for score in all_scores]
@@ -106,7 +106,7 @@ def _pass_over_groups(
 ) -> tuple[LossSums, Sample]:
     """Read the rows for each group's scores, and again for the gradient and sample."""
     by_group = _group_sums(population, fit, loss)
-    by_loss = loss.group_scores(by_group, population.lengths, population.scores)
+    by_loss = loss.group_scores(by_group, population.lengths)
     scores = [population.scores, *by_loss][: len(draw.counts)]
     counts, norms = group_counts(population, draw, scores), loss.group_norms(by_group)
 
@@ -147,9 +147,8 @@ def _over_features(
     """Apply a function to the rows' features, which are ``X`` if there are no steps."""
 
     def run(rows: SampledRows, X: Any) -> tuple[Summary, Matrix]:
-        # A layout of one column has the longest chunks, which suit products with
-        # vectors.
-        layout = Layout(len(rows), precision=np.zeros(1))
+        # The chunks are as long as suits a matrix of the width of the predictions.
+        layout = Layout(len(rows), precision=np.zeros(np.size(fit.coef[0])))
         log_scale = rows.log_factors if rows.log_factors.any() else None
         whole = Chunk(X, True, rows.y, log_scale, rows.codes, int(rows.positions[0]))
         return MemoryRows(whole, layout).reduce_and_map(

@@ -6,13 +6,26 @@ import numpy as np
 
 from .._draw import SMALLEST_SCORE, Draw, draw
 from .._progress import SILENT, Progress
-from .._rows import Rows, Table, concatenate, map_values, reduce_values, take_values
+from .._rows import (
+    Rows,
+    Table,
+    concatenate,
+    map_values,
+    positions_within,
+    reduce_values,
+    take_values,
+)
 from .._types import Indices, SolverOptions, Values, Vector
 from .._weights import Solution, Weighing, sensitivity_bounds, solve_and_warn
+from ._classes import Classes
 from ._size import sample_size, weights_tol
 
 # The share of a sample that is spread evenly. It bounds the sample weights.
 _UNIFORM_SHARE = 0.1
+
+# The score of a unit that must be drawn. Those that bring in a class come before it.
+_CERTAIN_SCORE = 1 / SMALLEST_SCORE
+_CLASS_SCORE = 1e20 * _CERTAIN_SCORE
 
 
 @dataclass(frozen=True)
@@ -36,10 +49,17 @@ class Weighed:
     rows: Rows
     lewis_weights: Values
     size: int  # The units that a sample may have.
+    classes: Classes | None = None
 
     @property
     def rank(self) -> int:
         return self.solution.iterate.basis.rank
+
+    @property
+    def n_parameters(self) -> int:
+        """The number of free coefficients in a linear model of these rows."""
+        n_predictions = 1 if self.classes is None else len(self.classes) - 1
+        return max(self.rank, 1) * n_predictions
 
     @property
     def certain_from(self) -> float:
@@ -51,12 +71,15 @@ class Weighed:
 
     def draw(self, size: int, rng: np.random.Generator) -> Draw:
         """Draw exactly so many units, so that their weighted loss is unbiased."""
+        scores, always_from = self.lewis_weights, self.certain_from
+        if self.classes is not None:
+            scores, always_from = self._scores(floor=0.0), _CLASS_SCORE
         return draw(
-            eligible_scores(self.lewis_weights, self.table),
+            eligible_scores(scores, self.table),
             size,
             rng,
             uniform_share=_UNIFORM_SHARE,
-            always_from=self.certain_from,
+            always_from=always_from,
         )
 
     def sensitivity_bounds(self) -> Values:
@@ -65,14 +88,30 @@ class Weighed:
     def scores(self) -> Values:
         """Return scores for a `PriorityDraw` that favour units as `draw` does."""
         floor = _UNIFORM_SHARE / (1 - _UNIFORM_SHARE) * self.rank / self.table.n_units
-        floor, certain_from = max(floor, SMALLEST_SCORE), self.certain_from
+        return self._scores(max(floor, SMALLEST_SCORE))
 
-        def on_block(start: int, weights: Vector) -> Vector:
-            scores = weights + floor
-            scores[weights >= certain_from] = 1 / SMALLEST_SCORE
+    def _scores(self, floor: float) -> Values:
+        """Half of a classifier's scores are spread equally over its classes."""
+        certain_from, rank, classes = self.certain_from, max(self.rank, 1), self.classes
+        for_classes = None if classes is None else classes.certain_units(self.table)
+
+        def on_block(
+            start: int, weights: Vector, shares: Vector | None = None
+        ) -> Vector:
+            scores = floor + (
+                weights if shares is None else (weights + rank * shares) / 2
+            )
+            scores[weights >= certain_from] = _CERTAIN_SCORE
+            if for_classes is not None:
+                scores[positions_within(for_classes, start, len(scores))] = _CLASS_SCORE
             return scores
 
-        return map_values(on_block, self.lewis_weights)
+        shares = [] if classes is None else [classes.shares(self.table)]
+        return map_values(on_block, self.lewis_weights, *shares)
+
+    def root_weights(self) -> Values:
+        """Return the roots of the weights, which are the `lengths` at p = 2."""
+        return map_values(lambda _, block: np.sqrt(block), self.lewis_weights)
 
     def lengths(self) -> Values:
         """Return the length of each unit in the Lewis basis."""
@@ -82,13 +121,19 @@ class Weighed:
 
 
 def weigh(
-    table: Table, rows: Rows, options: SampleOptions, progress: Progress = SILENT
+    table: Table,
+    rows: Rows,
+    options: SampleOptions,
+    progress: Progress = SILENT,
+    classes: Classes | None = None,
 ) -> Weighed:
     """Compute the Lewis weights of ``rows``, which are read from ``table``."""
     aim = weights_tol(options.solver.tol, options.n_samples, table)
     solution = solve_and_warn(rows, options.p, options.solver, progress, aim)
     size = sample_size(options.n_samples, solution.iterate.basis.rank, table)
-    return Weighed(table, solution, rows, solution.iterate.weights(), size)
+    if classes is not None:
+        size = min(max(size, len(classes)), table.n_units)
+    return Weighed(table, solution, rows, solution.iterate.weights(), size, classes)
 
 
 def eligible_scores(scores: Values, table: Table) -> Values:

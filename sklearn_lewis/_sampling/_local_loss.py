@@ -20,7 +20,7 @@ class PredictedRows:
     """Some rows' targets, their predictions by one fit, and their weights."""
 
     y: Vector
-    prediction: Vector
+    prediction: Matrix  # A vector, or one column per class.
     given: Vector  # The caller's sample weights.
     # A row counts as if it were multiplied by this: the p-th root of its weight under
     # an lp loss, and the square root under any other.
@@ -28,11 +28,15 @@ class PredictedRows:
     group_norms: Vector | None = None  # Of each row's group, if the loss takes those.
 
     @classmethod
-    def of(cls, chunk: Chunk, coef: Vector, given: Vector) -> Self:
+    def of(cls, chunk: Chunk, coef: Matrix, given: Vector) -> Self:
         """Predict for a chunk of ``[features, 1, y]``."""
         assert chunk.y is not None
         factors = 1.0 if chunk.log_scale is None else np.exp(chunk.log_scale)
         return cls(chunk.y, replace(chunk, y=None).times(coef), given, factors)
+
+    def times_factors(self, values: Matrix) -> Matrix:
+        """Multiply each row of a vector or a matrix by its factor."""
+        return values if np.isscalar(self.factors) else (values.T * self.factors).T
 
 
 @dataclass(frozen=True)
@@ -40,7 +44,7 @@ class RowTerms:
     """What each row, multiplied by its factor, adds to the loss and its derivatives."""
 
     costs: Vector  # The loss is ``sum(costs ** power) / power``.
-    negative_gradient: Vector  # By the multiplied row's prediction.
+    negative_gradient: Matrix  # By the multiplied row's prediction.
     irls_weights: Vector  # The row's weight in a reweighted least squares step.
     totals: Matrix  # Further columns whose sums a calibrated sample must match.
     ties: Vector | None = None  # The weight of a row that lies on a kink, if many do.
@@ -67,14 +71,16 @@ class LocalLoss(Protocol):
     def has_kinks(self) -> bool:
         """Whether the gradient jumps, or nearly so, at rows that lie on the fit."""
 
+    @property
+    def is_robust(self) -> bool:
+        """Whether outliers can make up most of the loss without moving the fit much."""
+
     def terms(self, rows: PredictedRows) -> RowTerms: ...
 
-    def row_scores(
-        self, terms: RowTerms, lengths: Vector, scores: Vector
-    ) -> Iterator[Vector]:
+    def row_scores(self, terms: RowTerms, lengths: Vector) -> Iterator[Vector]:
         """Yield scores to draw rows by: for the curvature, and then for the gradient.
 
-        ``lengths`` and ``scores`` are as in `SampledRows`.
+        ``lengths`` are the rows' norms in the Lewis basis.
         """
 
     @property
@@ -84,15 +90,13 @@ class LocalLoss(Protocol):
     def group_summands(self, rows: PredictedRows) -> Matrix:
         """Return columns whose sums over each group the next two methods need."""
 
-    def group_scores(
-        self, sums: Matrix, lengths: Vector, scores: Vector
-    ) -> Iterator[Vector]:
+    def group_scores(self, sums: Matrix, lengths: Vector) -> Iterator[Vector]:
         """Yield the same two scores for the groups."""
 
     def group_norms(self, sums: Matrix) -> Vector | None:
         """Return each group's residual norm, or None if the loss is a sum over rows."""
 
-    def curvature(self, rows: PredictedRows, lengths: Vector, n_coefs: int) -> Vector:
+    def curvature(self, rows: PredictedRows, lengths: Vector, n_coefs: int) -> Matrix:
         """Return the second derivative of each row of a sample, smoothed at kinks."""
 
     def along_groups(self, rows: PredictedRows) -> tuple[Vector, Vector] | None:
@@ -100,6 +104,9 @@ class LocalLoss(Protocol):
 
         A group adds its rows' weight times the outer product of ``sum(r * row)``.
         """
+
+    def coupling(self, rows: PredictedRows) -> Matrix | None:
+        """Return rows ``v``, if the curvature between two classes is ``-v[i] v[j]``."""
 
     def other_gain(self, rows: PredictedRows, counts: Vector, totals: Vector) -> float:
         """Estimate from a sample what parameters beside the coefficients could gain."""

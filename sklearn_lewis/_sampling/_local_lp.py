@@ -87,6 +87,10 @@ class LocalLpLoss:
     def has_kinks(self) -> bool:
         return self.loss.p < 2
 
+    @property
+    def is_robust(self) -> bool:
+        return self.loss.p < 2
+
     def terms(self, rows: PredictedRows) -> RowTerms:
         x = self._residuals(rows)
         sizes = x if rows.group_norms is None else rows.group_norms
@@ -102,9 +106,7 @@ class LocalLpLoss:
             ties,
         )
 
-    def row_scores(
-        self, terms: RowTerms, lengths: Vector, scores: Vector
-    ) -> Iterator[Vector]:
+    def row_scores(self, terms: RowTerms, lengths: Vector) -> Iterator[Vector]:
         nearness = lengths * terms.irls_weights
         if self.loss.p == 1:
             # Only rows that may cross the fit have curvature. So the score is flat up
@@ -116,9 +118,7 @@ class LocalLpLoss:
     def group_summands(self, rows: PredictedRows) -> Matrix:
         return np.square(self._residuals(rows))[:, None]
 
-    def group_scores(
-        self, sums: Matrix, lengths: Vector, scores: Vector
-    ) -> Iterator[Vector]:
+    def group_scores(self, sums: Matrix, lengths: Vector) -> Iterator[Vector]:
         norms = np.sqrt(sums[:, 0])
         irls_weights = self._irls_weights(norms)
         yield lengths * lengths * irls_weights
@@ -150,12 +150,14 @@ class LocalLpLoss:
         weights = (self.loss.p - 2) * self._irls_weights(rows.group_norms) / squares
         return self._residuals(rows), weights
 
+    def coupling(self, rows: PredictedRows) -> None:
+        return None
+
     def other_gain(self, rows: PredictedRows, counts: Vector, totals: Vector) -> float:
         return 0.0
 
     def _residuals(self, rows: PredictedRows) -> Vector:
-        x = (rows.y - rows.prediction) / self.unit
-        return x if np.isscalar(rows.factors) else x * rows.factors
+        return rows.times_factors((rows.y - rows.prediction) / self.unit)
 
     def _irls_weights(self, x: Vector) -> Vector:
         """Return those of the smoothed loss, without a quantile's tilt."""

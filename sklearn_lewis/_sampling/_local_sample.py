@@ -55,7 +55,8 @@ class LocalSample:
         if isinstance(loss, HuberLoss):
             return cls.at(sample, fit, LocalHuberLoss(loss))
         if not isinstance(loss, LpLoss):
-            return cls.at(sample, fit, LocalSmoothLoss(loss))
+            local = cls.at(sample, fit, smooth := LocalSmoothLoss(loss))
+            return replace(local, loss=smooth.scaled_to(local.predicted, sample.counts))
         lp = LocalLpLoss(loss, objective.takes_groups)
         local = cls.at(sample, fit, lp)
         rows, width = local.predicted, local.A.shape[1]
@@ -100,14 +101,14 @@ class LocalSample:
         return self.loss.terms(self.rows)
 
     @cached_property
-    def negative_gradients(self) -> Vector:
+    def negative_gradients(self) -> Matrix:
         """Each row's factor on its features, in the negative gradient of the loss."""
-        return self.terms.negative_gradient * self.rows.factors
+        return self.rows.times_factors(self.terms.negative_gradient)
 
     def bulk_share(self) -> float:
         """Return the share of the loss that is left when outliers are cut off."""
         costs, counts, power = self.terms.costs, self.sample.counts, self.loss.power
-        if power >= 2:
+        if not self.loss.is_robust:
             return 1.0
         cut = np.minimum(costs, 1e3 * np.quantile(costs, 0.9))
         return float(counts @ cut**power / (counts @ costs**power or 1))

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
-from .._losses import HuberLoss, Loss
+from .._losses import HuberLoss, Loss, MultinomialLoss
 from .._types import TINY, Matrix, Vector
 from ._local_loss import PredictedRows, RowTerms
 
@@ -13,65 +14,83 @@ from ._local_loss import PredictedRows, RowTerms
 # weight, for the sake of a rare level that has no row inside.
 _LEAST_HUBER_CURVATURE = 0.02
 
+# A class counts as having at least this share of the largest class's curvature. One
+# that a plane separates has next to none, and would otherwise get the whole sample.
+_LEAST_CLASS_CURVATURE = 1e-3
+
 
 @dataclass(frozen=True)
 class LocalSmoothLoss:
     """The methods are those of `LocalLoss`. A factor is the root of a row's weight."""
 
     loss: Loss
+    # One over each class's total curvature. In the scores, a rare class then counts as
+    # much as a common one, since its coefficients move further for the same gradient.
+    class_scales: Vector | None = None
 
-    power, unit, noise = 1.0, 1.0, 0.0
-    has_gradient, has_kinks = True, False
+    power, unit, noise = 1.0, 1.0, -np.inf
+    has_gradient, has_kinks, is_robust = True, False, False
     n_group_sums = 3
 
+    def scaled_to(self, rows: PredictedRows, counts: Vector) -> Self:
+        """Set the scales of the classes from a sample."""
+        if rows.prediction.ndim == 1:
+            return self
+        totals = (counts * rows.given) @ self.loss.curvature(rows.y, rows.prediction)
+        least = max(_LEAST_CLASS_CURVATURE * totals.max(), TINY)
+        return replace(self, class_scales=least / np.maximum(totals, least))
+
     def terms(self, rows: PredictedRows) -> RowTerms:
-        y, prediction, factors = rows.y, rows.prediction, rows.factors
+        y, prediction = rows.y, rows.prediction
         return RowTerms(
-            factors**2 * self.loss.value(y, prediction),
-            -factors * self.loss.gradient(y, prediction),
-            self.loss.curvature(y, prediction),
+            rows.times_factors(rows.times_factors(self.loss.value(y, prediction))),
+            rows.times_factors(-self.loss.gradient(y, prediction)),
+            self._over_classes(self.loss.curvature(y, prediction)),
             rows.given[:, None],
         )
 
-    def row_scores(
-        self, terms: RowTerms, lengths: Vector, scores: Vector
-    ) -> Iterator[Vector]:
-        # A Lewis weight stands for a row's weight times its leverage.
-        yield scores * terms.irls_weights
-        yield np.sqrt(scores) * np.abs(terms.negative_gradient)
+    def row_scores(self, terms: RowTerms, lengths: Vector) -> Iterator[Vector]:
+        yield lengths * (lengths * terms.irls_weights)
+        yield lengths * np.sqrt(self._over_classes(terms.negative_gradient**2))
 
     def group_summands(self, rows: PredictedRows) -> Matrix:
         terms = self.terms(rows)
-        weighted = rows.given * terms.irls_weights
-        return np.column_stack([rows.given, weighted, terms.negative_gradient**2])
+        squares = self._over_classes(terms.negative_gradient**2)
+        return np.column_stack([rows.given, rows.given * terms.irls_weights, squares])
 
-    def group_scores(
-        self, sums: Matrix, lengths: Vector, scores: Vector
-    ) -> Iterator[Vector]:
+    def group_scores(self, sums: Matrix, lengths: Vector) -> Iterator[Vector]:
         weights, curvatures, squared_gradients = sums.T
-        yield scores * curvatures / np.maximum(weights, TINY)
-        yield np.sqrt(scores * squared_gradients)
+        yield lengths * lengths * curvatures / np.maximum(weights, TINY)
+        yield lengths * np.sqrt(squared_gradients)
 
     def group_norms(self, sums: Matrix) -> None:
         return None
 
-    def curvature(self, rows: PredictedRows, lengths: Vector, n_coefs: int) -> Vector:
+    def curvature(self, rows: PredictedRows, lengths: Vector, n_coefs: int) -> Matrix:
         return self.loss.curvature(rows.y, rows.prediction)
 
     def along_groups(self, rows: PredictedRows) -> None:
         return None
 
+    def coupling(self, rows: PredictedRows) -> Matrix | None:
+        if not isinstance(self.loss, MultinomialLoss):
+            return None
+        return self.loss.coupling(rows.y, rows.prediction)
+
     def other_gain(self, rows: PredictedRows, counts: Vector, totals: Vector) -> float:
         return 0.0
+
+    def _over_classes(self, values: Matrix) -> Vector:
+        return values if self.class_scales is None else values @ self.class_scales
 
 
 @dataclass(frozen=True)
 class LocalHuberLoss(LocalSmoothLoss):
-    """Its rows are drawn as for an lp loss, and its scale is calibrated too."""
+    """Its rows are drawn by their IRLS weights, and its scale is calibrated too."""
 
     loss: HuberLoss
 
-    n_group_sums = 1
+    is_robust, n_group_sums = True, 1
 
     def terms(self, rows: PredictedRows) -> RowTerms:
         by_scale = self.loss.scale_gradient(rows.y, rows.prediction)
@@ -81,18 +100,10 @@ class LocalHuberLoss(LocalSmoothLoss):
             totals=np.column_stack([rows.given, rows.given * by_scale]),
         )
 
-    def row_scores(
-        self, terms: RowTerms, lengths: Vector, scores: Vector
-    ) -> Iterator[Vector]:
-        yield lengths * (lengths * terms.irls_weights)
-        yield lengths * np.abs(terms.negative_gradient)
-
     def group_summands(self, rows: PredictedRows) -> Matrix:
         return np.square((rows.y - rows.prediction) * rows.factors)[:, None]
 
-    def group_scores(
-        self, sums: Matrix, lengths: Vector, scores: Vector
-    ) -> Iterator[Vector]:
+    def group_scores(self, sums: Matrix, lengths: Vector) -> Iterator[Vector]:
         norms = np.sqrt(sums[:, 0])
         irls_weights = self.loss.irls_weight(norms, np.zeros(len(norms)))
         yield lengths * lengths * irls_weights

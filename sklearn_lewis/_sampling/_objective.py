@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from .._losses import Loss, Penalty
-from .._types import Vector
+from .._types import Matrix
 
 
 @dataclass(frozen=True)
@@ -22,12 +22,8 @@ class Objective:
 class LinearFit:
     """Predicts ``[features(X), 1] @ coef``."""
 
-    coef: Vector
+    coef: Matrix  # A vector, or one column per class.
     has_intercept: bool
     # Maps rows of the caller's container to features, as an array or as CSR.
     features: Callable[[Any], Any]
     is_transformed: bool = False  # Whether the features are other than the columns.
-
-    @property
-    def slopes(self) -> Vector:
-        return self.coef[:-1]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._losses import Loss, LpLoss
+from .._losses import HuberLoss, Loss, LpLoss
 
 # A sample needs this many units per unit of rank to be split among several draws.
 FEWEST_FOR_TOP_UPS = 6
@@ -51,8 +51,10 @@ class TopUpPlan:
 
 
 def plan_for(loss: Loss) -> TopUpPlan:
-    if not isinstance(loss, LpLoss):
+    if isinstance(loss, HuberLoss):
         return TopUpPlan()
+    if not isinstance(loss, LpLoss):  # The rows that are fitted worst say the most.
+        return TopUpPlan(gradient_share=0.5)
     if loss.p == np.inf:
         return TopUpPlan(10, lewis_share=0.8, kept_per_column=20, most_kept=1 / 3)
     return TopUpPlan(

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from .._rows import Table, reduce_values
+from .._warnings import warn
 
 # With n_samples="auto". The excess loss is about rank / size, so 0.2% at most here.
 _ROWS_PER_RANK = 500
@@ -23,8 +24,31 @@ def sample_size(n_samples: int | float | None, rank: int, table: Table) -> int:
         size = math.ceil(_ROWS_PER_RANK * max(rank, 1) * n_units / table.n_rows)
         size = max(size, _GROUPS_PER_RANK * rank)
     else:
-        size = round(n_samples * n_units) if isinstance(n_samples, float) else n_samples
+        size = _asked_size(n_samples, table)
     return min(max(size, rank, 1), n_units)
+
+
+def warn_if_raised(
+    n_samples: int | float | None, size: int, rank: int, table: Table
+) -> None:
+    """Warn if a sample must be larger than the user has asked for."""
+    if n_samples is None or size <= (asked := _asked_size(n_samples, table)):
+        return
+    units = "rows" if table.labels is None else "groups"
+    needed = (
+        "the rank of the table" if size <= max(rank, 1) else "the number of classes"
+    )
+    warn(
+        f"n_samples={n_samples} asks for {asked:,} {units}, which is below {needed}, "
+        f"so the sample has {size:,}. Write n_samples={size} or more, or "
+        'n_samples="auto" for a size that gives a good fit.'
+    )
+
+
+def _asked_size(n_samples: int | float, table: Table) -> int:
+    return (
+        round(n_samples * table.n_units) if isinstance(n_samples, float) else n_samples
+    )
 
 
 def weights_tol(tol: float, n_samples: int | float | None, table: Table) -> float:

@@ -10,12 +10,12 @@ from typing import Generic
 import numpy as np
 
 from .._draw import PriorityDraw
-from .._losses import Loss
+from .._losses import Loss, Penalty
 from .._progress import Progress
 from .._rows import borrowed_threads
 from ._calibration import calibrated
 from ._draws import first_sample
-from ._excess import estimate_excess, objective_value
+from ._excess import Excess, estimate_excess, objective_value
 from ._gradient_pass import LossSums, gradient_pass
 from ._learner import Learner
 from ._lewis_sample import SampleOptions, Weighed
@@ -30,6 +30,10 @@ _GOOD_ENOUGH = 5e-6
 
 # Where an estimate needs confirming, a refit must have gained less than this.
 _SMALL_GAIN = 5e-4
+
+# If sampling causes less than this share of the excess, the rest is the learner's own
+# inexactness. A better sample would not lower that.
+_MINOR_SHARE = 0.1
 
 # To meet `max_excess`, an estimate must be this share of it, and come from a sample of
 # so many units per unit of rank. Until then the sample grows by the third.
@@ -69,7 +73,7 @@ class _Review:
 
     full: LossSums  # Over all rows.
     fresh: LocalSample  # The next sample, before calibration.
-    excess: float
+    excess: Excess
     value: float  # Of the objective.
     is_comparable: bool  # Whether that value means the same for other fits.
     is_trusted: bool  # Whether the fitted sample was large enough for `max_excess`.
@@ -87,7 +91,7 @@ class _TopUps(Generic[Model]):
     ) -> None:
         self._population, self._weighed = population, weighed
         self._plan, self._options = plan, options
-        self._size, self._rank = weighed.size, max(weighed.rank, 1)
+        self._size, self._rank = weighed.size, weighed.n_parameters
         self._n_eligible = count_eligible(population.table)
         self._n_planned = (
             0 if self._is_plain else options.n_top_ups or plan.most_top_ups
@@ -95,6 +99,7 @@ class _TopUps(Generic[Model]):
         self._n_reviews = 0
         self._n_met = 0  # The reviews in a row after which `max_excess` was met.
         self._is_good_enough = False
+        self._is_inexact = False  # Whether the learner's own error is all that is left.
         self._best: SampledFit[Model] | None = None
 
     @property
@@ -103,6 +108,8 @@ class _TopUps(Generic[Model]):
 
     @property
     def is_finished(self) -> bool:
+        if self._is_inexact:
+            return True
         if not (self._is_good_enough or self._n_reviews > self._n_planned):
             return False
         if self._options.max_excess is None:
@@ -136,8 +143,7 @@ class _TopUps(Generic[Model]):
             fresh,
             estimate_excess(objective, fitted, full, fresh),
             objective_value(objective, fitted, full),
-            # A penalty changes its meaning when the steps of a Pipeline are refitted.
-            not (fit.is_transformed and objective.penalty.value(fit.slopes)),
+            _has_comparable_value(fit, objective.penalty),
             is_trusted,
         )
 
@@ -147,13 +153,18 @@ class _TopUps(Generic[Model]):
         """Return the best fit so far, and judge it against the goals."""
         before = best = self._best
         if best is None or _improves_on(review, best):
-            best = SampledFit(model, sample.rows.positions, review.excess, review.value)
+            best = SampledFit(
+                model, sample.rows.positions, review.excess.total, review.value
+            )
         self._best, bulk = best, review.fresh.bulk_share()
         is_good = self._options.n_top_ups is None and best.excess <= _GOOD_ENOUGH * bulk
         if self._plan.needs_confirming and best.excess:
             last_value = np.inf if before is None else before.value
             is_good &= last_value <= best.value * (1 + _SMALL_GAIN * bulk)
         self._is_good_enough = is_good
+        is_automatic = self._options.n_top_ups is None or self._options.max_excess
+        is_minor = review.excess.from_sampling < _MINOR_SHARE * review.excess.total
+        self._is_inexact = bool(is_automatic and is_minor and review.is_trusted)
         if (limit := self._options.max_excess) is not None:
             is_met = review.is_trusted and best.excess <= _MARGIN * limit
             self._n_met = self._n_met + 1 if is_met else 0
@@ -178,7 +189,12 @@ class _TopUps(Generic[Model]):
         return PriorityDraw(sizes, int(self._options.rng.integers(2**62)))
 
 
+def _has_comparable_value(fit: LinearFit, penalty: Penalty) -> bool:
+    # A penalty changes its meaning when the steps of a Pipeline are refitted.
+    return penalty.is_known and not (fit.is_transformed and penalty.value(fit.coef))
+
+
 def _improves_on(review: _Review, best: SampledFit[Model]) -> bool:
     if review.is_comparable:
-        return review.value <= best.value
-    return review.excess <= best.excess
+        return review.value <= best.value or np.isnan(best.value)
+    return review.excess.total <= best.excess

@@ -1,6 +1,16 @@
 """Another estimator: how it gets its sample weights, and what it minimises."""
 
+from ._class_weights import fix_class_weights
+from ._declared import check_declared_loss
 from ._gradient_methods import suit_gradient_methods
-from ._objectives import describe_fit, known_loss
-from ._parts import check_takes_weights, final_step, natural_p, parts_of
+from ._held_warnings import HeldWarning, holding_warnings, release_warnings
+from ._known_losses import (
+    CLASSIFICATION_LOSSES,
+    REGRESSION_LOSSES,
+    check_target_range,
+    known_loss,
+    loss_of,
+)
+from ._objectives import linear_fit, objective_of
+from ._parts import check_classifier, check_regressor, final_step, natural_p, parts_of
 from ._routing import fit_weighted

@@ -2,8 +2,14 @@
 
 from typing import Any
 
-from sklearn.linear_model import Ridge, SGDRegressor
-from sklearn.neural_network import MLPRegressor
+from sklearn.linear_model import (
+    Perceptron,
+    Ridge,
+    RidgeClassifier,
+    SGDClassifier,
+    SGDRegressor,
+)
+from sklearn.neural_network import MLPClassifier, MLPRegressor
 
 from .._types import Vector
 from ._parts import children, parts_of, predicts
@@ -11,11 +17,13 @@ from ._parts import children, parts_of, predicts
 # Given weights up to this mean are left to a gradient method as they are.
 _SAFE_MEAN_WEIGHT = 2.0
 
+_SGD = Perceptron, SGDClassifier, SGDRegressor
+
 
 def _is_stochastic(estimator: Any) -> bool:
     """Say whether its objective is the mean over rows of the weight times the loss."""
-    is_network = isinstance(estimator, MLPRegressor) and estimator.solver != "lbfgs"
-    return is_network or isinstance(estimator, SGDRegressor)
+    is_network = isinstance(estimator, MLPClassifier | MLPRegressor)
+    return (is_network and estimator.solver != "lbfgs") or isinstance(estimator, _SGD)
 
 
 def suit_gradient_methods(estimator: Any, weights: Vector, share: float) -> Vector:
@@ -26,16 +34,19 @@ def suit_gradient_methods(estimator: Any, weights: Vector, share: float) -> Vect
     """
     parts = list(parts_of(estimator))
     for part in parts:  # These solvers choose their step without regard to weights.
-        is_sag = isinstance(part, Ridge) and part.solver in ("sag", "saga")
+        is_sag = isinstance(part, Ridge | RidgeClassifier) and part.solver in (
+            "sag",
+            "saga",
+        )
         if is_sag and weights.max() > 1:
             part.solver = "auto"
-    regressors = [part for part in parts if predicts(part) and not children(part)]
-    stochastic = list(filter(_is_stochastic, regressors))
+    predictors = [part for part in parts if predicts(part) and not children(part)]
+    stochastic = list(filter(_is_stochastic, predictors))
     step = share if share * weights.mean() < _SAFE_MEAN_WEIGHT else 1 / weights.mean()
     # Beside a method that needs the weights as they are, the step size gives way.
-    factor = step if stochastic and len(stochastic) == len(regressors) else 1.0
+    factor = step if stochastic and len(stochastic) == len(predictors) else 1.0
     for part in stochastic:
         part.alpha *= factor / share
-        if isinstance(part, SGDRegressor):
+        if isinstance(part, _SGD):
             part.eta0 *= step / factor
     return weights * factor

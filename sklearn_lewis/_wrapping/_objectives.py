@@ -1,4 +1,4 @@
-"""Read the objective of a fitted estimator whose loss is known."""
+"""Read a fitted linear estimator: its coefficients, and the objective over all rows."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -8,46 +8,36 @@ from typing import Any
 import numpy as np
 import sklearn
 from sklearn import linear_model
-from sklearn.pipeline import Pipeline
+from sklearn.svm import LinearSVC
 
 from .._input import checked_matrix
 from .._linear_model import LpRegressor
-from .._losses import HuberLoss, Loss, LpLoss, Penalty
-from .._quantile import QuantileRegressor
-from .._sampling import LinearFit, Objective
-
-# A subclass may minimise something else.
-_KNOWN = (
-    LpRegressor,
-    QuantileRegressor,
-    linear_model.QuantileRegressor,
-    linear_model.LinearRegression,
-    linear_model.Ridge,
-    linear_model.Lasso,
-    linear_model.ElasticNet,
-    linear_model.HuberRegressor,
+from .._losses import (
+    HuberLoss,
+    LogLoss,
+    Loss,
+    LpLoss,
+    MarginLoss,
+    MultinomialLoss,
+    Penalty,
 )
+from .._sampling import LinearFit, Objective
+from ._known_losses import known_loss
+from ._parts import pipeline_steps
 
 
-def _split(estimator: Any) -> tuple[list[Any], Any]:
-    """Return the steps that transform, and the last."""
-    if not isinstance(estimator, Pipeline):
-        return [], estimator
-    *earlier, last = (step for _, step in estimator.steps)
-    inner, last = _split(last)
-    return [step for step in earlier if hasattr(step, "transform")] + inner, last
-
-
-def known_loss(estimator: Any) -> Loss | None:
-    """Return the loss that an estimator minimises, if it is known."""
-    last = _split(estimator)[1]
-    if type(last) not in _KNOWN:
-        return None
-    if isinstance(last, LpRegressor):
-        return LpLoss(float(last.p), last.quantile, last.group_loss)
-    if isinstance(last, linear_model.HuberRegressor):
-        return HuberLoss(last.epsilon, getattr(last, "scale_", 1.0))
-    return LpLoss(1.0, last.quantile) if hasattr(last, "quantile") else LpLoss(2.0)
+def linear_fit(estimator: Any) -> LinearFit:
+    """Return the fit of an estimator, or of a Pipeline, that has coefficients."""
+    steps, last = pipeline_steps(estimator)
+    slopes = np.atleast_2d(np.asarray(last.coef_, dtype=np.float64)).T
+    intercepts = np.broadcast_to(np.ravel(last.intercept_), slopes.shape[1])
+    coef = np.vstack([slopes, intercepts])
+    return LinearFit(
+        coef[:, 0] if coef.shape[1] == 1 else coef,
+        bool(getattr(last, "fit_intercept", intercepts.any())),
+        partial(_features, steps, sklearn.get_config()),
+        is_transformed=bool(steps),
+    )
 
 
 def _features(steps: list[Any], config: dict[str, Any], X: Any) -> Any:
@@ -57,26 +47,54 @@ def _features(steps: list[Any], config: dict[str, Any], X: Any) -> Any:
     return checked_matrix(X)
 
 
-def describe_fit(
-    estimator: Any, total_weight: Callable[[], float], has_groups: bool
-) -> tuple[LinearFit, Objective]:
-    """Return an estimator's fit, and its objective over rows of this total weight."""
-    (steps, last), loss = _split(estimator), known_loss(estimator)
-    assert loss is not None
-    fit = LinearFit(
-        np.append(last.coef_, last.intercept_).astype(np.float64),
-        bool(last.fit_intercept),
-        partial(_features, steps, sklearn.get_config()),
-        is_transformed=bool(steps),
+def objective_of(
+    template: Any,
+    fitted: Any,
+    loss: Loss,
+    total_weight: Callable[[], float],
+    has_groups: bool,
+) -> Objective:
+    """Return what the template minimises, over rows of this total weight.
+
+    ``fitted`` is its clone, whose penalty may have been scaled along with its weights.
+    """
+    last, penalty = pipeline_steps(template)[1], Penalty(is_known=False)
+    if known_loss(template) is not None:
+        is_positive = bool(getattr(last, "positive", False))
+        penalty = replace(_penalty(last, total_weight), is_positive=is_positive)
+    return Objective(
+        fitted_loss(pipeline_steps(fitted)[1], loss),
+        penalty,
+        is_norm=isinstance(loss, LpLoss)
+        and penalty.is_known
+        and not hasattr(last, "alpha"),
+        takes_groups=has_groups and isinstance(last, LpRegressor),
     )
-    penalty = _penalty(last, total_weight)
-    penalty = replace(penalty, is_positive=bool(getattr(last, "positive", False)))
-    takes_groups = has_groups and isinstance(last, LpRegressor)
-    return fit, Objective(loss, penalty, not hasattr(last, "alpha"), takes_groups)
+
+
+def fitted_loss(last: Any, loss: Loss) -> Loss:
+    """Complete a loss by what only a fit shows: a scale, or the classes."""
+    if isinstance(loss, HuberLoss):
+        return replace(loss, scale=last.scale_)
+    if not isinstance(loss, MarginLoss):
+        return loss
+    weights = None
+    if isinstance(given := getattr(last, "class_weight", None), dict):
+        weights = tuple(float(given.get(label, 1)) for label in last.classes_.tolist())
+    is_joint = isinstance(loss, LogLoss) and not _uses_liblinear(last)
+    if is_joint and len(last.classes_) > 2:
+        return MultinomialLoss(weights)
+    return replace(loss, class_weights=weights)
+
+
+def _uses_liblinear(last: Any) -> bool:
+    return isinstance(last, LinearSVC) or getattr(last, "solver", "") == "liblinear"
 
 
 def _penalty(last: Any, total_weight: Callable[[], float]) -> Penalty:
     """Return the penalty beside a sum, and not a mean, of our form of the loss."""
+    if hasattr(last, "C"):
+        return _classifier_penalty(last)
     if not hasattr(last, "alpha"):
         return Penalty()
     alpha = float(np.ravel(last.alpha)[0])
@@ -87,4 +105,20 @@ def _penalty(last: Any, total_weight: Callable[[], float]) -> Penalty:
     alpha *= total_weight()  # The others take the mean of their loss.
     if hasattr(last, "quantile"):  # Our loss is twice the pinball loss.
         return Penalty(l1=2 * alpha)
-    return Penalty(l1=alpha * last.l1_ratio, l2=alpha * (1 - last.l1_ratio))
+    l1_ratio = getattr(last, "l1_ratio", 0.0)
+    return Penalty(l1=alpha * l1_ratio, l2=alpha * (1 - l1_ratio))
+
+
+def _classifier_penalty(last: Any) -> Penalty:
+    # From scikit-learn 1.8, ``l1_ratio`` decides unless ``penalty`` names a norm.
+    kind = getattr(last, "penalty", "elasticnet")
+    if kind is None:
+        return Penalty()
+    l1_ratio = {"l1": 1.0, "l2": 0.0}.get(kind, getattr(last, "l1_ratio", 0.0) or 0.0)
+    # liblinear fits the intercept as the slope of a column of ``intercept_scaling``.
+    scale = (
+        1 / last.intercept_scaling
+        if _uses_liblinear(last) and last.fit_intercept
+        else 0.0
+    )
+    return Penalty(l1_ratio / last.C, (1 - l1_ratio) / last.C, intercept_scale=scale)

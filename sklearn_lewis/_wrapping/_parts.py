@@ -5,14 +5,23 @@ from collections.abc import Iterator
 from typing import Any
 
 from sklearn import linear_model
+from sklearn.base import BaseEstimator
 from sklearn.compose import TransformedTargetRegressor
-from sklearn.ensemble import StackingRegressor, VotingRegressor
+from sklearn.ensemble import (
+    StackingClassifier,
+    StackingRegressor,
+    VotingClassifier,
+    VotingRegressor,
+)
 from sklearn.linear_model import HuberRegressor
 from sklearn.pipeline import Pipeline
+from sklearn.utils import get_tags
 from sklearn.utils.validation import has_fit_parameter
 
 from .._linear_model import LpRegressor
 from .._quantile import QuantileRegressor
+
+_COMMITTEES = StackingClassifier, StackingRegressor, VotingClassifier, VotingRegressor
 
 
 def is_search(estimator: Any) -> bool:
@@ -27,11 +36,20 @@ def inner_regressor(estimator: Any) -> Any:
 
 
 def final_step(estimator: Any) -> Any:
-    """Return the regressor that does the predicting."""
+    """Return the estimator that does the predicting."""
     if isinstance(estimator, Pipeline):
         return final_step(estimator[-1])
     inner = inner_regressor(estimator)
     return estimator if inner is None else final_step(inner)
+
+
+def pipeline_steps(estimator: Any) -> tuple[list[Any], Any]:
+    """Return the steps of a Pipeline that transform, and the last. Others have none."""
+    if not isinstance(estimator, Pipeline):
+        return [], estimator
+    *earlier, last = (step for _, step in estimator.steps)
+    inner, last = pipeline_steps(last)
+    return [step for step in earlier if hasattr(step, "transform")] + inner, last
 
 
 def natural_p(regressor: Any) -> Any:
@@ -71,7 +89,7 @@ def predicts(estimator: Any) -> bool:
 
 def takes_weights(estimator: Any) -> bool:
     """Say whether the estimator uses weights itself, and does not just pass them on."""
-    is_committee = isinstance(estimator, StackingRegressor | VotingRegressor)
+    is_committee = isinstance(estimator, _COMMITTEES)
     return not is_committee and has_fit_parameter(estimator, "sample_weight")
 
 
@@ -79,13 +97,37 @@ def passes_arguments_on(estimator: Any) -> bool:
     return inspect.getfullargspec(inspect.unwrap(estimator.fit)).varkw is not None
 
 
-def check_takes_weights(estimator: Any) -> None:
-    """Refuse an estimator that would be fitted without the weights."""
+def check_regressor(estimator: Any) -> None:
+    """Refuse anything but a regressor that will get the weights."""
     if isinstance(estimator, type) or not predicts(estimator):
         raise TypeError(
             "estimator must be a regressor, such as LpRegressor(p=1), "
             f"got estimator={estimator!r}."
         )
+    _check_takes_weights(estimator)
+
+
+def check_classifier(estimator: Any) -> None:
+    """Refuse anything but a classifier that will get the weights."""
+    is_estimator = not isinstance(estimator, type) and predicts(estimator)
+    if not is_estimator or _estimator_type(estimator) not in ("classifier", None):
+        is_regressor = is_estimator and _estimator_type(estimator) == "regressor"
+        advice = " For a regressor, use LewisRegressor." * is_regressor
+        raise (ValueError if is_estimator else TypeError)(
+            "estimator must be a classifier, such as LogisticRegression(), "
+            f"got estimator={estimator!r}.{advice}"
+        )
+    _check_takes_weights(estimator)
+
+
+def _estimator_type(estimator: Any) -> str | None:
+    if isinstance(estimator, BaseEstimator):
+        return get_tags(estimator).estimator_type
+    return getattr(estimator, "_estimator_type", None)
+
+
+def _check_takes_weights(estimator: Any) -> None:
+    """Refuse an estimator that would be fitted without the weights."""
     if takes_weights(estimator):
         return
     members = list(filter(predicts, children(estimator)))
@@ -99,4 +141,4 @@ def check_takes_weights(estimator: Any) -> None:
             "estimator that takes sample_weight."
         )
     for member in members:
-        check_takes_weights(member)
+        _check_takes_weights(member)

@@ -1,0 +1,340 @@
+"""The classifier that fits another on a Lewis sample."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, ClassifierMixin, clone
+from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import accuracy_score
+from sklearn.utils import Tags, get_tags
+from sklearn.utils.metaestimators import available_if
+
+from ._callbacks import with_callbacks
+from ._input import (
+    check_count_or_auto,
+    check_data,
+    check_flag,
+    check_p,
+    check_scored,
+    map_features,
+    predict_with_options,
+)
+from ._losses import Loss, LpLoss
+from ._sampled_fit import SampledFitMixin
+from ._warnings import warn
+from ._wrapping import (
+    CLASSIFICATION_LOSSES,
+    check_classifier,
+    fix_class_weights,
+    loss_of,
+)
+
+
+def _estimator_has(method: str) -> Callable[["LewisClassifier"], bool]:
+    def check(self: "LewisClassifier") -> bool:
+        inner = getattr(self, "estimator_", self.estimator)
+        getattr(LogisticRegression if inner is None else inner, method)  # Or it raises.
+        return True
+
+    return check
+
+
+class LewisClassifier(ClassifierMixin, SampledFitMixin):
+    """Fit a classifier on a small weighted sample, and get nearly the fit of all rows.
+
+    The first sample is drawn half by the Lewis weights of ``[X, 1]`` and half equally
+    from the classes. Where the loss is known, top-ups then draw again around the fit,
+    and calibrate the weights to the gradient of all rows. That brings the fit very near
+    the best one, and `excess_loss_` estimates how near.
+
+    The loss is known for ``LogisticRegression``, with any solver and penalty, and for
+    ``LinearSVC`` with its default loss, alone or as the last step of a Pipeline. Any
+    other classifier gets one draw.
+
+    Parameters
+    ----------
+    estimator : classifier, default=None
+        What to fit; None is ``LogisticRegression(solver="newton-cholesky")``. It must
+        take ``sample_weight``, or pass it on. Its ``class_weight`` means what it means
+        on all rows. See :ref:`wrapping`.
+    loss : {"auto", "log_loss", "squared_hinge"}, default="auto"
+        Declares the loss of a linear classifier that is not named above. It needs
+        ``coef_`` and ``intercept_``, and may have any penalty. With more than two
+        classes, ``"log_loss"`` is multinomial and ``"squared_hinge"`` is one against
+        the rest. It never changes the estimator.
+    p : float, default=1.0
+        The exponent of the Lewis weights. It never changes the loss.
+    n_samples : int, float or "auto", default="auto"
+        The most rows to use, top-ups included: a count, a fraction, or 500 per unit of
+        rank. Below the rank or the number of classes it is raised, with a warning. With
+        groups it counts groups, and ``"auto"`` takes at least 50 per unit of rank.
+    n_top_ups : int or "auto", default="auto"
+        The refits, of which the best on all rows is kept; see :ref:`which-sample-size`.
+        Under 6 rows per coefficient there are none, and there are none if the loss is
+        not known.
+    max_excess_loss : float, default=None
+        The `excess_loss_` to reach. ``n_samples`` is then only the first size, and
+        doubles as often as needed, up to all rows. The loss must be known.
+    fit_intercept : bool, default=True
+        Whether the weights, and the default estimator, allow for a constant term.
+    tol : float, default=0.5
+        The relative error of each Lewis weight that is to be certified. The estimator
+        keeps its own ``tol``.
+    solver : {"auto", "newton", "fixed_point", "cohen_peng"}, default="auto"
+        The solver of the weights; see `lewis_weights`.
+    max_iter : int, default=None
+        The most passes for the weights; see `lewis_weights`.
+    random_state : int, RandomState or Generator, default=None
+        Seeds the sample.
+    verbose : int, default=0
+        Above 0, print the error bound of the weights after each pass.
+
+    Attributes
+    ----------
+    estimator_ : classifier
+        The clone that was fitted on the sample. A ``class_weight="balanced"`` in it is
+        replaced by the weights that all rows give.
+    classes_ : ndarray of shape (n_classes,)
+        The sorted labels. Every class with a positive weight is in the sample.
+    coef_ : ndarray of shape (1, n_features) or (n_classes, n_features)
+        That of `estimator_`, if it has one.
+    intercept_ : ndarray of shape (1,) or (n_classes,)
+        That of `estimator_`, if it has one.
+    excess_loss_ : float
+        An estimate, not a bound, of ``objective / best objective - 1`` over all rows.
+        With a declared loss it is relative to the loss alone. It is 0 if all rows were
+        fitted, and otherwise NaN if the loss is not known.
+    weights_ : ndarray of shape (n_rows,) or (n_groups,)
+        The Lewis weights of ``[X, 1]``.
+    sensitivity_bounds_ : ndarray of shape (n_rows, 2) or (n_groups, 2)
+        A lower and an upper bound on each lp sensitivity.
+    error_bound_ : float
+        A proven bound on the relative error of every weight.
+    n_iter_ : int
+        The passes that the weights took.
+    rank_ : int
+        The numerical rank of ``[X, 1]``.
+    groups_ : ndarray or None
+        The sorted distinct labels of the groups, in the order of `weights_`.
+    sample_indices_ : ndarray of shape (n_sampled,)
+        The sorted, distinct positions of the rows that were fitted.
+    sample_weight_ : ndarray of shape (n_sampled,)
+        The weights that `estimator_` was fitted with: each row's sample weight over
+        its inclusion probability, as calibrated by a top-up. For a stochastic gradient
+        method, such as ``saga``, they are scaled down along with the penalty.
+    n_features_in_ : int
+        The number of columns seen in `fit`.
+    feature_names_in_ : ndarray of shape (n_features,)
+        The column names seen in `fit`, if they were all strings.
+
+    See Also
+    --------
+    LewisRegressor : The same for a regressor.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_lewis import LewisClassifier
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.standard_normal((100_000, 2))
+    >>> y = np.where(X @ [1, 2] + rng.logistic(size=100_000) > 0, "late", "on time")
+    >>> model = LewisClassifier(random_state=0).fit(X, y)
+    >>> len(model.sample_indices_) <= 1500, model.coef_.round(1)
+    (True, array([[-1., -2.]]))
+    >>> model.excess_loss_ < 1e-5
+    True
+    """
+
+    classes_: np.ndarray
+
+    def __init__(
+        self,
+        estimator: Any = None,
+        *,
+        loss: str = "auto",
+        p: float = 1.0,
+        n_samples: int | float | str = "auto",
+        n_top_ups: int | str = "auto",
+        max_excess_loss: float | None = None,
+        fit_intercept: bool = True,
+        tol: float = 0.5,
+        solver: str = "auto",
+        max_iter: int | None = None,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self.estimator = estimator
+        self.loss = loss
+        self.p = p
+        self.n_samples = n_samples
+        self.n_top_ups = n_top_ups
+        self.max_excess_loss = max_excess_loss
+        self.fit_intercept = fit_intercept
+        self.tol = tol
+        self.solver = solver
+        self.max_iter = max_iter
+        self.random_state = random_state
+        self.verbose = verbose
+
+    @with_callbacks
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None
+    ) -> Self:
+        """Draw the sample and fit the estimator on it.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, data frame or Dask collection
+            The features, one row per sample. They must all be numbers.
+        y : array-like of shape (n_rows,)
+            The class of each row.
+        sample_weight : array-like of shape (n_rows,), default=None
+            The weight of each row in the loss. 0 removes the row.
+        groups : array-like of shape (n_rows,), default=None
+            A label per row. Groups are drawn whole. See :ref:`groups-in-a-search`.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        template = self._template()
+        loss = loss_of(template, self.loss, CLASSIFICATION_LOSSES)
+        weighed_for = LpLoss(check_p(self.p, allow_inf=True))
+        request = self._request(template, loss, weighed_for, self._n_top_ups(loss))
+        with self._advice_on_steps():
+            data = check_data(
+                X, y, sample_weight, groups, needs_y=True, has_classes=True
+            )
+        assert data.classes is not None
+        fix_class_weights(template, data.classes)
+        self._fit_on_samples(request, data, (X, y, sample_weight, groups))
+        return self
+
+    def _template(self) -> Any:
+        intercept = check_flag(self.fit_intercept, "fit_intercept")
+        if self.estimator is None:
+            return LogisticRegression(solver="newton-cholesky", fit_intercept=intercept)
+        check_classifier(self.estimator)
+        return clone(self.estimator)
+
+    def _n_top_ups(self, loss: Loss | None) -> int | None:
+        count = check_count_or_auto(self.n_top_ups, "n_top_ups", minimum=0)
+        if loss is not None:
+            return count
+        if count:
+            warn(
+                f"n_top_ups={count} has no effect, because top-ups need the loss of "
+                'the classifier. Write n_top_ups="auto", or for a linear classifier '
+                'declare its loss, as in loss="log_loss".'
+            )
+        return 0
+
+    def predict(self, X: Any, **options: Any) -> Any:
+        """Predict the class of each row.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, data frame or Dask collection
+            Rows with the columns seen in `fit`.
+        **options : dict
+            Passed on to the estimator's ``predict``.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+            Labels from `classes_`. A lazy Dask array for Dask input.
+        """
+        data = self._checked_features(X)
+        if options:
+            return predict_with_options(self.estimator_.predict, data, options)
+        return data.partitioned(
+            map_features(self.estimator_.predict, data, self.classes_)
+        )
+
+    @available_if(_estimator_has("predict_proba"))
+    def predict_proba(self, X: Any) -> Any:
+        """Predict the probability of each class.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, data frame or Dask collection
+            Rows with the columns seen in `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_classes)
+            In the order of `classes_`. A lazy Dask array for Dask input.
+        """
+        return self._numbers("predict_proba", X)
+
+    @available_if(_estimator_has("predict_log_proba"))
+    def predict_log_proba(self, X: Any) -> Any:
+        """Predict the logarithm of the probability of each class.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, data frame or Dask collection
+            Rows with the columns seen in `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_classes)
+            In the order of `classes_`. A lazy Dask array for Dask input.
+        """
+        return self._numbers("predict_log_proba", X)
+
+    @available_if(_estimator_has("decision_function"))
+    def decision_function(self, X: Any) -> Any:
+        """Return the estimator's confidence in each class.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, data frame or Dask collection
+            Rows with the columns seen in `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,) or (n_rows, n_classes)
+            With two classes, one score for the second. A lazy Dask array for Dask
+            input.
+        """
+        return self._numbers("decision_function", X)
+
+    def _numbers(self, method: str, X: Any) -> Any:
+        data = self._checked_features(X)
+        return data.partitioned(map_features(getattr(self.estimator_, method), data))
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the share of the rows whose class is predicted.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, data frame or Dask collection
+            Rows with the columns seen in `fit`.
+        y : array-like of shape (n_rows,)
+            The true classes.
+        sample_weight : array-like of shape (n_rows,), default=None
+            The weight of each row.
+
+        Returns
+        -------
+        float
+            The accuracy, from 0 to 1.
+        """
+        found, y, weights = check_scored(
+            self.predict(X), y, sample_weight, has_classes=True
+        )
+        return float(accuracy_score(y, found, sample_weight=weights))
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        if isinstance(self.estimator, BaseEstimator):
+            inner = get_tags(self.estimator)
+            tags.input_tags.sparse = inner.input_tags.sparse
+            tags.input_tags.positive_only = inner.input_tags.positive_only
+            if tags.classifier_tags and inner.classifier_tags:
+                tags.classifier_tags.multi_class = inner.classifier_tags.multi_class
+        return tags

@@ -1,0 +1,83 @@
+"""Losses of a classifier's margin: the logistic loss, and the squared hinge.
+
+The target is the number of a row's class. With a vector of predictions there are two
+classes. With a matrix, each column tells one class from the rest, and the losses of the
+columns are added. A class's weight then counts only in its own column, as in liblinear.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._types import Matrix, Vector
+
+
+@dataclass(frozen=True)
+class MarginLoss(ABC):
+    """A function of the margin, which is the prediction times 1 or -1 for the class."""
+
+    class_weights: tuple[float, ...] | None = None
+
+    @abstractmethod
+    def _value(self, margin: Matrix) -> Matrix: ...
+
+    @abstractmethod
+    def _slope(self, margin: Matrix) -> Matrix: ...
+
+    @abstractmethod
+    def _curvature(self, margin: Matrix) -> Matrix: ...
+
+    def value(self, y: Vector, prediction: Matrix) -> Vector:
+        signs = _signs(y, prediction)
+        values = self._weighted(signs, self._value(signs * prediction))
+        return values if values.ndim == 1 else values.sum(axis=1)
+
+    def gradient(self, y: Vector, prediction: Matrix) -> Matrix:
+        signs = _signs(y, prediction)
+        return self._weighted(signs, signs * self._slope(signs * prediction))
+
+    def curvature(self, y: Vector, prediction: Matrix) -> Matrix:
+        signs = _signs(y, prediction)
+        return self._weighted(signs, self._curvature(signs * prediction))
+
+    def _weighted(self, signs: Matrix, values: Matrix) -> Matrix:
+        if self.class_weights is None:
+            return values
+        if signs.ndim == 1:
+            return values * np.where(signs < 0, *self.class_weights)
+        return values * np.where(signs < 0, 1.0, self.class_weights)
+
+
+class LogLoss(MarginLoss):
+    """``log(1 + exp(-margin))``."""
+
+    def _value(self, margin: Matrix) -> Matrix:
+        # Several times as quick as `numpy.logaddexp`.
+        return np.log1p(np.exp(-np.abs(margin))) - np.minimum(margin, 0)
+
+    def _slope(self, margin: Matrix) -> Matrix:
+        return -1 / (1 + np.exp(np.minimum(margin, 700)))
+
+    def _curvature(self, margin: Matrix) -> Matrix:
+        odds = np.exp(-np.abs(margin))
+        return odds / (1 + odds) ** 2
+
+
+class SquaredHingeLoss(MarginLoss):
+    """``max(1 - margin, 0) ** 2``."""
+
+    def _value(self, margin: Matrix) -> Matrix:
+        return np.maximum(1 - margin, 0) ** 2
+
+    def _slope(self, margin: Matrix) -> Matrix:
+        return -2 * np.maximum(1 - margin, 0)
+
+    def _curvature(self, margin: Matrix) -> Matrix:
+        return 2.0 * (margin < 1)
+
+
+def _signs(y: Vector, prediction: Matrix) -> Matrix:
+    if prediction.ndim == 1:
+        return 2 * y - 1
+    return 2.0 * (np.arange(prediction.shape[1])[:, None] == y).T - 1

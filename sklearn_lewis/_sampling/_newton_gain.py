@@ -1,0 +1,105 @@
+"""What a Newton step would gain, ``g' C^-1 g / 2``, with the curvature of a sample."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache, partial
+
+import numpy as np
+from scipy import sparse
+
+from .._linalg import Factor, Gram
+from .._rows import with_rows
+from .._types import Matrix, Vector
+from ._class_systems import solve_by_blocks
+from ._local_sample import LocalSample, Span
+
+# Adding the same to the predictions of all classes changes no probability, so the
+# curvature is singular. Scaling the coupling of the classes by this keeps it regular.
+_COUPLING = 1 - 1e-4
+
+
+@dataclass(frozen=True)
+class _Curvature:
+    """That of the coefficients of one class, or of a model with one prediction."""
+
+    span: Span  # Of the free columns. Rows for a quadratic penalty follow the sample's.
+    weights: Vector  # Of those rows in the Hessian.
+    factor: Factor
+
+
+def newton_gains(
+    local: LocalSample, l2: Vector, is_free: np.ndarray, gradients: Sequence[Matrix]
+) -> list[float]:
+    """Return the gain for each gradient, if only the free coefficients move.
+
+    ``is_free`` and the gradients have one column per class. ``l2`` is the strength of a
+    quadratic penalty on each of their rows.
+    """
+    rows, counts = local.rows, local.sample.counts
+    by_row = local.loss.curvature(rows, local.sample.rows.lengths, len(is_free))
+    by_class = counts * rows.factors**2 * np.atleast_2d(by_row.T)
+    moving = np.flatnonzero(is_free.any(axis=0))
+    span_of = cache(partial(_free_span, local, l2))  # Classes mostly share one.
+    curvatures = []
+    for j in moving:
+        span = span_of(tuple(is_free[:, j]))
+        weights = np.append(by_class[j], l2[is_free[:, j] & (l2 > 0)])
+        curvatures.append(
+            _Curvature(span, weights, _hessian(local, span, weights).factor())
+        )
+    coupling = local.loss.coupling(rows)
+    if coupling is not None:
+        coupling = (coupling.T * np.sqrt(_COUPLING * counts) * rows.factors)[moving]
+
+    def gain(gradient: Matrix) -> float:
+        moments = [
+            own.span.basis.gradient_in_basis(gradient[is_free[:, j], j])
+            for own, j in zip(curvatures, moving, strict=True)
+        ]
+        steps = _solve(curvatures, coupling, moments)
+        return float(abs(sum(map(np.dot, moments, steps)))) / 2
+
+    return [gain(gradient) for gradient in gradients]
+
+
+def _free_span(local: LocalSample, l2: Vector, free: tuple[bool, ...]) -> Span:
+    """Keep the free columns, and add a row for each that has a quadratic penalty."""
+    columns = np.flatnonzero(free)
+    if all(free) and not l2.any():
+        return local.span
+    A = local.A[:, columns]
+    if len(penalised := np.flatnonzero(l2[columns])):
+        A = with_rows(A, sparse.eye_array(len(columns), format="csr")[penalised])
+    return Span.of(A)
+
+
+def _hessian(local: LocalSample, span: Span, weights: Vector) -> Gram:
+    gram, rows = span.Y.gram(weights), local.rows
+    if (along := local.loss.along_groups(rows)) is None:
+        return gram
+    residuals, strengths = along
+    sums = local.unit_rows(span.Y.scaled(rows.times_factors(residuals)))
+    return gram + sums.gram(local.per_unit(local.sample.counts * strengths))
+
+
+def _solve(
+    curvatures: Sequence[_Curvature], coupling: Matrix | None, moments: list[Vector]
+) -> list[Vector]:
+    """Return the Newton step of each class. ``coupling`` has a row for each."""
+    factors = [own.factor for own in curvatures]
+    if coupling is None or len(curvatures) < 2:
+        return [f.solve(moment) for f, moment in zip(factors, moments, strict=True)]
+    n_rows = coupling.shape[1]
+
+    def hessian_times(steps: list[Vector]) -> list[Vector]:
+        moves = [own.span.Y @ step for own, step in zip(curvatures, steps, strict=True)]
+        coupled = coupling * np.stack([move[:n_rows] for move in moves])
+        from_others = coupling * (coupled.sum(axis=0) - coupled)
+        products = []
+        for own, move, other in zip(curvatures, moves, from_others, strict=True):
+            weighted = own.weights * move
+            weighted[:n_rows] -= other
+            products.append(weighted @ own.span.Y)
+        return products
+
+    return solve_by_blocks(hessian_times, factors, moments)
