@@ -1,5 +1,6 @@
 """The ``fit`` that `LewisRegressor` and `LewisClassifier` share."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
@@ -22,6 +23,7 @@ from ._input import (
 from ._linear_model import LpRegressor
 from ._losses import Loss, LpLoss
 from ._meta_estimator import SampleMetaEstimator, prediction
+from ._rows import one_blas_thread
 from ._sampling import (
     Handling,
     Learner,
@@ -45,8 +47,13 @@ from ._wrapping import (
     linear_fit,
     objective_of,
     release_warnings,
+    suit_averaged_gradients,
     suit_gradient_methods,
 )
+
+# Below these rows times columns squared, BLAS's threads only slow an iterative fit
+# down. With them, one of 10,000 rows and 23 columns took ten times as long.
+_THREADED_WORK = 1e9
 
 
 @dataclass(frozen=True)
@@ -155,22 +162,30 @@ def _fit_clone(
     request: FitRequest, data: Data, progress: FitProgress, sample: Sample
 ) -> _FittedClone:
     template, rows, groups = request.template, sample.rows, None
-    estimator, everyone = clone(template), np.arange(len(rows))
+    estimator = clone(template)
     if data.labels is not None and isinstance(final_step(template), LpRegressor):
         groups = data.labels[rows.codes]
-    y = (
-        rows.y.copy()
-        if data.classes is None
-        else data.classes.labels[rows.y.astype(np.intp)]
-    )
+
+    def copies() -> tuple[Any, np.ndarray]:
+        """Return ``X`` and ``y`` anew, since an estimator may work in place."""
+        X = copy_for_estimator(rows.X, np.arange(len(rows)))
+        if data.classes is None:
+            return X, rows.y.copy()
+        return X, data.classes.labels[rows.y.astype(np.intp)]
+
     weights = suit_gradient_methods(estimator, sample.weights, len(rows) / data.n_rows)
-    with progress.wrapped_fit(estimator), holding_warnings() as held:
-        fit_weighted(
-            estimator, copy_for_estimator(rows.X, everyone), y, weights, groups
-        )
+    is_small = len(rows) * data.X.shape[1] ** 2 < _THREADED_WORK
+    # Our own lp solver takes BLAS's count of threads as its budget.
+    has_one_thread = is_small and not isinstance(request.loss, LpLoss | None)
+    with (
+        progress.wrapped_fit(estimator),
+        holding_warnings() as held,
+        one_blas_thread() if has_one_thread else nullcontext(),
+    ):
+        weights = suit_averaged_gradients(estimator, copies, weights)
+        fit_weighted(estimator, *copies(), weights, groups)
         if request.loss is not None and known_loss(template) is None:
-            X = copy_for_estimator(rows.X, everyone)
-            check_declared_loss(estimator, X, request.loss, request.loss_name)
+            check_declared_loss(estimator, copies()[0], request.loss, request.loss_name)
     return _FittedClone(estimator, weights, held)
 
 

@@ -1,8 +1,11 @@
 import pytest
+from sklearn.linear_model import PoissonRegressor
+from sklearn.tree import DecisionTreeClassifier
 from sklearn.utils.estimator_checks import check_estimator
 
 from sklearn_lewis import (
     IncrementalLewisRegressor,
+    LewisClassifier,
     LewisRegressor,
     LewisWeightSampler,
     LpRegressor,
@@ -42,3 +45,17 @@ def test_every_check_passes_on_a_sample_of_half_the_rows(p):
 )
 def test_every_check_passes_for_quantiles(options):
     assert failures(QuantileRegressor(**options)) == {}
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        LewisClassifier(),
+        LewisClassifier(p=2),
+        LewisClassifier(DecisionTreeClassifier(random_state=0)),
+        LewisRegressor(PoissonRegressor(alpha=0.01, solver="newton-cholesky")),
+    ],
+    ids=repr,
+)
+def test_every_check_passes_for_other_losses(model):
+    assert failures(model) == {}

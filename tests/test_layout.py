@@ -114,3 +114,14 @@ print(peak - held, threading.active_count(), *optional)
     spike, *rest = done.stdout.split()
     assert int(spike) < 4e6  # Compiling a file takes about 1 MB.
     assert rest == ["1"]
+
+
+def test_solvers_seldom_ask_which_kind_of_rows_they_have():
+    kinds = r"isinstance\([^()]*, (Dense|Sparse)|issparse\(|is_dask\(|\.is_lazy"
+    folders = "_regression", "_weights", "_sampling"
+    texts = (
+        path.read_text(encoding="utf-8")
+        for module, path in MODULES.items()
+        if part_of(module) in folders
+    )
+    assert 0 < len(re.findall(kinds, "".join(texts))) <= 8

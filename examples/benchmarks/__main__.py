@@ -12,6 +12,7 @@ NAMES = [
     "quantiles",
     "sampling",
     "top_ups",
+    "glms",
     "weights",
     "matrices",
     "scaling",

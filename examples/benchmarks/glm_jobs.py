@@ -115,6 +115,26 @@ def diamond_targets(diamonds: pd.DataFrame) -> Targets:
     )
 
 
+def military_targets(people: pd.DataFrame) -> Targets:
+    """Women, women of high rank, five bands of rank, and the rank as a number."""
+    names = ["grade", "race", "hisp"]
+    is_woman, rank = (
+        people["gender"].eq("female").to_numpy(),
+        people["rank"].to_numpy(float),
+    )
+    branches = pd.get_dummies(people["branch"], drop_first=True)
+    dummies = pd.get_dummies(people[names], drop_first=True).join(branches)
+    return Targets(
+        scale(dummies.to_numpy(float)),
+        two=is_woman,
+        rare=is_woman & (rank > 8),
+        five=np.digitize(rank, [3, 5, 6, 7]),
+        count=rank - 1,
+        exposure=np.ones(len(rank)),
+        amount=rank,
+    )
+
+
 def jobs(data: Targets, *, is_tight: bool) -> dict[str, Job]:
     """Return each job, with a tight ``tol`` or with the default."""
     from glum import GeneralizedLinearRegressor
@@ -130,6 +150,7 @@ def jobs(data: Targets, *, is_tight: bool) -> dict[str, Job]:
     liblinear = LogisticRegression(
         solver="liblinear", **L1, **tight(tol=1e-7, max_iter=1000)
     )
+    saga = LogisticRegression(solver="saga", max_iter=1000, **L1)
     return {
         "Poisson with exposure": Job(
             PoissonRegressor(alpha=ALPHA, **newton), X, rate, data.exposure
@@ -146,5 +167,6 @@ def jobs(data: Targets, *, is_tight: bool) -> dict[str, Job]:
         ),
         "Logistic, five classes": Job(logistic, X, data.five),
         "Logistic, L1, liblinear": Job(liblinear, X, data.two),
+        "Logistic, L1, saga": Job(saga, X, data.two),
         "LinearSVC": Job(LinearSVC(**tight(tol=1e-8)), X, data.two),
     }

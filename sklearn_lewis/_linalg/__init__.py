@@ -8,6 +8,7 @@ from ._choice import (
     is_worth_making_dense,
     resolve_basis,
 )
+from ._cholesky import regularised_cholesky
 from ._dropped import Dropped, Remainders
 from ._proof_constants import LEAST_SINGULAR
 from ._protocols import Basis, Block, Factor, Gram, MomentSums, stacked

@@ -18,18 +18,29 @@ class MultinomialLoss:
     class_weights: tuple[float, ...] | None = None
 
     def value(self, y: Vector, prediction: Matrix) -> Vector:
-        shifted = _shifted(prediction)
-        own = shifted[np.arange(len(y)), y.astype(np.intp)]
-        return self._weighted(y, np.log(np.exp(shifted).sum(axis=1)) - own)
+        return self.value_and_derivatives(y, prediction)[0]
 
     def gradient(self, y: Vector, prediction: Matrix) -> Matrix:
-        gradient = probabilities(prediction)
-        gradient[np.arange(len(y)), y.astype(np.intp)] -= 1
-        return self._weighted(y, gradient)
+        return self.value_and_derivatives(y, prediction)[1]
 
     def curvature(self, y: Vector, prediction: Matrix) -> Matrix:
-        p = probabilities(prediction)
-        return self._weighted(y, p * (1 - p))
+        return self.value_and_derivatives(y, prediction)[2]
+
+    def value_and_derivatives(
+        self, y: Vector, prediction: Matrix
+    ) -> tuple[Vector, Matrix, Matrix]:
+        """Return all three from one softmax, which is most of the work of each."""
+        shifted, own = _shifted(prediction), (np.arange(len(y)), y.astype(np.intp))
+        p = np.exp(shifted)
+        totals = p.sum(axis=1)
+        p /= totals[:, None]
+        value, curvature = np.log(totals) - shifted[own], p * (1 - p)
+        p[own] -= 1
+        return (
+            self._weighted(y, value),
+            self._weighted(y, p),
+            self._weighted(y, curvature),
+        )
 
     def coupling(self, y: Vector, prediction: Matrix) -> Matrix:
         """Return rows ``v`` such that the Hessian is ``-v v'`` off its diagonal."""

@@ -29,7 +29,7 @@ from ._product import (
 )
 from ._scales import column_scales, exact_scales
 from ._table import Table
-from ._threads import borrowed_threads, ordered_map
+from ._threads import borrowed_threads, one_blas_thread, ordered_map
 from ._values import (
     VALUES_BLOCK,
     add,

@@ -98,6 +98,14 @@ def borrowed_threads() -> Iterator[None]:
             _BUDGET.leave()
 
 
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Hold BLAS to one thread for other people's code, whose warnings stay."""
+    errors = np.geterr()
+    with borrowed_threads(), np.errstate(**errors):
+        yield
+
+
 def ordered_map(
     function: Callable[[Item], Result], items: Sequence[Item], *, threaded: bool = True
 ) -> Iterator[Result]:

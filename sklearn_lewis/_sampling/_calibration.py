@@ -12,10 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._linalg import Block
+from .._losses import HuberLoss, LpLoss, Penalty
 from .._types import Vector
 from ._class_systems import solve_by_blocks
 from ._gradient_pass import LossSums
 from ._local_sample import LocalSample
+from ._newton_gain import newton_gains
+from ._objective import Objective
 from ._sample import Sample
 
 # One step multiplies each count by a factor in this range. It is exact unless a factor
@@ -27,7 +30,7 @@ _MOST_STEPS = 5
 _RIDGE = 1e-6
 
 
-def calibrated(local: LocalSample, full: LossSums) -> Sample:
+def calibrated(local: LocalSample, full: LossSums, objective: Objective) -> Sample:
     """Return the sample with the gradient and the totals that all rows have."""
     sample, terms = local.sample, local.terms
     if not local.loss.has_gradient:
@@ -35,17 +38,37 @@ def calibrated(local: LocalSample, full: LossSums) -> Sample:
     counts = local.per_unit(sample.counts)
     if terms.ties is not None:
         # Rows on the fit have no gradient, but they resist a step by their weight.
-        counts = _matched([_equations(local, terms.ties, full.ties)], counts)
+        counts = _steps([_equations(local, terms.ties, full.ties)], counts)[-1]
     by_class = zip(
         np.atleast_2d(local.negative_gradients.T),
         np.atleast_2d(full.negative_gradient.T),
         strict=True,
     )
     *others, last = (_equations(local, *pair) for pair in by_class)
-    counts = _matched([*others, _with_totals(last, local, full)], counts)
+    steps = _steps([*others, _with_totals(last, local, full)], counts)
+    by_row = [own if local.units is None else own[local.units] for own in steps]
+    # An lp loss may have no curvature to judge the steps by.
+    if len(steps) <= _MOST_STEPS or isinstance(objective.loss, LpLoss | HuberLoss):
+        return replace(sample, counts=by_row[-1])
     return replace(
-        sample, counts=counts if local.units is None else counts[local.units]
+        sample, counts=_least_harmful(by_row, local, full, objective.penalty)
     )
+
+
+def _least_harmful(
+    candidates: list[Vector], local: LocalSample, full: LossSums, penalty: Penalty
+) -> Vector:
+    """Return the counts whose remaining error in the gradient would cost the least.
+
+    No weights may match, as when the drawn rows of a level all have next to no
+    gradient. Each further step then distorts the weights more.
+    """
+    width = local.A.shape[1]
+    wanted = full.negative_gradient[:width].reshape(width, -1)
+    errors = [wanted - local.negative_gradient(counts) for counts in candidates]
+    l2 = penalty.strengths(len(local.fit.coef))[1][:width]
+    costs = newton_gains(local, l2, np.ones(wanted.shape, dtype=bool), errors)
+    return candidates[int(np.argmin(np.nan_to_num(costs, nan=np.inf)))]
 
 
 class _Equations(NamedTuple):
@@ -73,9 +96,9 @@ def _with_totals(
     return _Equations(Z, np.append(equations.target, full.totals / sizes))
 
 
-def _matched(equations: Sequence[_Equations], counts: Vector) -> Vector:
-    """Return counts near these that meet the equations, as far as any do."""
-    others, Zs = counts - 1, [Z for Z, _ in equations]
+def _steps(equations: Sequence[_Equations], counts: Vector) -> list[Vector]:
+    """Return these counts, and those after each step toward meeting the equations."""
+    others, Zs, found = counts - 1, [Z for Z, _ in equations], [counts]
     for _ in range(_MOST_STEPS):
         missing = [target - (1 + others) @ Z for Z, target in equations]
         wanted = 1 + _least_change(Zs, others + _RIDGE * counts, missing)
@@ -83,9 +106,10 @@ def _matched(equations: Sequence[_Equations], counts: Vector) -> Vector:
             break
         allowed = np.clip(wanted, *_FACTORS)
         others *= allowed
+        found.append(1 + others)
         if not np.any((wanted != allowed) & (others > 0)):
             break
-    return 1 + others
+    return found
 
 
 def _least_change(

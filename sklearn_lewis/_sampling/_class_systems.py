@@ -13,7 +13,8 @@ from scipy.sparse.linalg import LinearOperator, cg
 from .._linalg import Factor
 from .._types import Vector
 
-_ACCURACY = 1e-4
+# Of the residual. A gain or a sampling error is then right to about its square.
+_ACCURACY = 1e-3
 _MOST_ITERATIONS = 200
 
 

@@ -77,8 +77,8 @@ def _unbalanced_gradients(
     width, n_coefs = fitted.A.shape[1], len(fitted.fit.coef)
     descent = full.negative_gradient[:width].reshape(width, -1)
     coef = fitted.fit.coef[:width].reshape(width, -1)
-    own = np.atleast_2d(fitted.sample.counts * fitted.negative_gradients.T) @ fitted.A
-    difference = descent - own.T
+    own = fitted.negative_gradient(fitted.sample.counts)
+    difference = descent - own
     l1, l2 = (strengths[:width, None] for strengths in penalty.strengths(n_coefs))
     is_slope = np.arange(width)[:, None] < n_coefs - 1
     # An L1 penalty or a bound holds a coefficient at 0, until the gradient overcomes
@@ -91,7 +91,7 @@ def _unbalanced_gradients(
         return is_free, descent - (l1 * signs + l2 * coef), difference
     # The gradient of an unknown penalty, or of the rows on a kink, is whatever balanced
     # the sample. So only the difference is unbalanced.
-    is_free &= ~is_held | (np.abs(descent) > np.abs(own.T))
+    is_free &= ~is_held | (np.abs(descent) > np.abs(own))
     if fitted.loss.has_kinks:
         return is_free, difference, difference
     # No penalty excuses the intercept. Its gradient shows a loss that was declared

@@ -32,7 +32,11 @@ class PredictedRows:
         """Predict for a chunk of ``[features, 1, y]``."""
         assert chunk.y is not None
         factors = 1.0 if chunk.log_scale is None else np.exp(chunk.log_scale)
-        return cls(chunk.y, replace(chunk, y=None).times(coef), given, factors)
+        if coef.ndim == 1:
+            return cls(chunk.y, replace(chunk, y=None).times(coef), given, factors)
+        # A product with a matrix would first copy the rows, to append the ones.
+        features = replace(chunk, intercept=False, y=None)
+        return cls(chunk.y, features.times(coef[:-1]) + coef[-1], given, factors)
 
     def times_factors(self, values: Matrix) -> Matrix:
         """Multiply each row of a vector or a matrix by its factor."""

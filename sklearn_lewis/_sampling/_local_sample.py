@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from .._linalg import Basis, Block, resolve_basis, stacked
-from .._losses import HuberLoss, LpLoss
+from .._losses import LpLoss
 from .._rows import Chunk, Table, adding_matrix, with_ones
 from .._types import ROUNDOFF, Indices, Matrix, Vector
 from ._local_loss import LocalLoss, PredictedRows, RowTerms
 from ._local_lp import LocalLpLoss
-from ._local_smooth import LocalHuberLoss, LocalSmoothLoss
+from ._local_smooth import local_smooth_loss
 from ._objective import LinearFit, Objective
 from ._sample import Sample
 
@@ -52,10 +52,8 @@ class LocalSample:
     ) -> "LocalSample":
         """Return the sample that gave this fit, with the loss scaled to it."""
         loss = objective.loss
-        if isinstance(loss, HuberLoss):
-            return cls.at(sample, fit, LocalHuberLoss(loss))
         if not isinstance(loss, LpLoss):
-            local = cls.at(sample, fit, smooth := LocalSmoothLoss(loss))
+            local = cls.at(sample, fit, smooth := local_smooth_loss(loss))
             return replace(local, loss=smooth.scaled_to(local.predicted, sample.counts))
         lp = LocalLpLoss(loss, objective.takes_groups)
         local = cls.at(sample, fit, lp)
@@ -104,6 +102,10 @@ class LocalSample:
     def negative_gradients(self) -> Matrix:
         """Each row's factor on its features, in the negative gradient of the loss."""
         return self.rows.times_factors(self.terms.negative_gradient)
+
+    def negative_gradient(self, counts: Vector) -> Matrix:
+        """Return that of the sample's loss at these counts, with a column per class."""
+        return (np.atleast_2d(counts * self.negative_gradients.T) @ self.A).T
 
     def bulk_share(self) -> float:
         """Return the share of the loss that is left when outliers are cut off."""

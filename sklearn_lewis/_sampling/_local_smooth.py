@@ -1,4 +1,4 @@
-"""Any loss with a curvature near one fit, and Huber's, which also has a scale."""
+"""Any loss with a curvature, near one fit, and the two that need more than that."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -41,11 +41,13 @@ class LocalSmoothLoss:
         return replace(self, class_scales=least / np.maximum(totals, least))
 
     def terms(self, rows: PredictedRows) -> RowTerms:
-        y, prediction = rows.y, rows.prediction
+        value, gradient, curvature = self._value_and_derivatives(
+            rows.y, rows.prediction
+        )
         return RowTerms(
-            rows.times_factors(rows.times_factors(self.loss.value(y, prediction))),
-            rows.times_factors(-self.loss.gradient(y, prediction)),
-            self._over_classes(self.loss.curvature(y, prediction)),
+            rows.times_factors(rows.times_factors(value)),
+            rows.times_factors(-gradient),
+            self._over_classes(curvature),
             rows.given[:, None],
         )
 
@@ -73,15 +75,37 @@ class LocalSmoothLoss:
         return None
 
     def coupling(self, rows: PredictedRows) -> Matrix | None:
-        if not isinstance(self.loss, MultinomialLoss):
-            return None
-        return self.loss.coupling(rows.y, rows.prediction)
+        return None
 
     def other_gain(self, rows: PredictedRows, counts: Vector, totals: Vector) -> float:
         return 0.0
 
+    def _value_and_derivatives(
+        self, y: Vector, prediction: Matrix
+    ) -> tuple[Vector, Matrix, Matrix]:
+        return (
+            self.loss.value(y, prediction),
+            self.loss.gradient(y, prediction),
+            self.loss.curvature(y, prediction),
+        )
+
     def _over_classes(self, values: Matrix) -> Vector:
         return values if self.class_scales is None else values @ self.class_scales
+
+
+@dataclass(frozen=True)
+class LocalMultinomialLoss(LocalSmoothLoss):
+    """Its classes share one softmax, which couples their coefficients."""
+
+    loss: MultinomialLoss
+
+    def coupling(self, rows: PredictedRows) -> Matrix:
+        return self.loss.coupling(rows.y, rows.prediction)
+
+    def _value_and_derivatives(
+        self, y: Vector, prediction: Matrix
+    ) -> tuple[Vector, Matrix, Matrix]:
+        return self.loss.value_and_derivatives(y, prediction)
 
 
 @dataclass(frozen=True)
@@ -118,3 +142,11 @@ class LocalHuberLoss(LocalSmoothLoss):
         by_row = self.loss.scale_curvature(rows.y, rows.prediction)
         curvature = float((counts * rows.given) @ by_row)
         return totals[1] ** 2 / (2 * curvature) if curvature else 0.0
+
+
+def local_smooth_loss(loss: Loss) -> LocalSmoothLoss:
+    if isinstance(loss, HuberLoss):
+        return LocalHuberLoss(loss)
+    if isinstance(loss, MultinomialLoss):
+        return LocalMultinomialLoss(loss)
+    return LocalSmoothLoss(loss)

@@ -52,6 +52,8 @@ def newton_gains(
         coupling = (coupling.T * np.sqrt(_COUPLING * counts) * rows.factors)[moving]
 
     def gain(gradient: Matrix) -> float:
+        if coupling is not None:
+            gradient = _without_common_shift(gradient, is_free)
         moments = [
             own.span.basis.gradient_in_basis(gradient[is_free[:, j], j])
             for own, j in zip(curvatures, moving, strict=True)
@@ -60,6 +62,16 @@ def newton_gains(
         return float(abs(sum(map(np.dot, moments, steps)))) / 2
 
     return [gain(gradient) for gradient in gradients]
+
+
+def _without_common_shift(gradient: Matrix, is_free: np.ndarray) -> Matrix:
+    """Take out the part that would move a feature's coefficient alike in all classes.
+
+    Only a penalty has such a gradient. That of an L1 penalty ends at the next kink, but
+    a Newton step would follow it without end, since the loss has no curvature there.
+    """
+    means = gradient.mean(axis=1, keepdims=True)
+    return gradient - means * is_free.all(axis=1, keepdims=True)
 
 
 def _free_span(local: LocalSample, l2: Vector, free: tuple[bool, ...]) -> Span:

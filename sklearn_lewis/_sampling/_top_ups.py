@@ -35,6 +35,9 @@ _SMALL_GAIN = 5e-4
 # inexactness. A better sample would not lower that.
 _MINOR_SHARE = 0.1
 
+# An excess below this may be rounding, and says nothing of the learner.
+_ROUNDING = 1e-12
+
 # To meet `max_excess`, an estimate must be this share of it, and come from a sample of
 # so many units per unit of rank. Until then the sample grows by the third.
 _MARGIN = 0.5
@@ -71,11 +74,11 @@ def fit_with_top_ups(
 class _Review:
     """What one gradient pass shows of the fit to a sample."""
 
+    objective: Objective
     full: LossSums  # Over all rows.
     fresh: LocalSample  # The next sample, before calibration.
     excess: Excess
     value: float  # Of the objective.
-    is_comparable: bool  # Whether that value means the same for other fits.
     is_trusted: bool  # Whether the fitted sample was large enough for `max_excess`.
 
 
@@ -139,11 +142,11 @@ class _TopUps(Generic[Model]):
         full, drawn = gradient_pass(self._population, fit, fitted.loss, draw)
         fresh = LocalSample.at(drawn, fit, fitted.loss)
         return _Review(
+            objective,
             full,
             fresh,
             estimate_excess(objective, fitted, full, fresh),
             objective_value(objective, fitted, full),
-            _has_comparable_value(fit, objective.penalty),
             is_trusted,
         )
 
@@ -163,8 +166,11 @@ class _TopUps(Generic[Model]):
             is_good &= last_value <= best.value * (1 + _SMALL_GAIN * bulk)
         self._is_good_enough = is_good
         is_automatic = self._options.n_top_ups is None or self._options.max_excess
-        is_minor = review.excess.from_sampling < _MINOR_SHARE * review.excess.total
-        self._is_inexact = bool(is_automatic and is_minor and review.is_trusted)
+        total, from_sampling = review.excess
+        is_minor = from_sampling < _MINOR_SHARE * total and total > _ROUNDING
+        # The learner may fail on the first sample alone, where classes are separable.
+        is_sure = review.is_trusted and self._n_reviews > 1
+        self._is_inexact = bool(is_automatic and is_minor and is_sure)
         if (limit := self._options.max_excess) is not None:
             is_met = review.is_trusted and best.excess <= _MARGIN * limit
             self._n_met = self._n_met + 1 if is_met else 0
@@ -173,7 +179,7 @@ class _TopUps(Generic[Model]):
     def next_sample(self, review: _Review) -> Sample:
         if self._is_plain:
             return self._plain_sample()
-        return calibrated(review.fresh, review.full)
+        return calibrated(review.fresh, review.full, review.objective)
 
     @property
     def _is_plain(self) -> bool:
@@ -190,11 +196,12 @@ class _TopUps(Generic[Model]):
 
 
 def _has_comparable_value(fit: LinearFit, penalty: Penalty) -> bool:
+    """Say whether the objective's value means the same for this fit as for others."""
     # A penalty changes its meaning when the steps of a Pipeline are refitted.
     return penalty.is_known and not (fit.is_transformed and penalty.value(fit.coef))
 
 
 def _improves_on(review: _Review, best: SampledFit[Model]) -> bool:
-    if review.is_comparable:
+    if _has_comparable_value(review.fresh.fit, review.objective.penalty):
         return review.value <= best.value or np.isnan(best.value)
     return review.excess.total <= best.excess

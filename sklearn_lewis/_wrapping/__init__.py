@@ -2,7 +2,7 @@
 
 from ._class_weights import fix_class_weights
 from ._declared import check_declared_loss
-from ._gradient_methods import suit_gradient_methods
+from ._gradient_methods import suit_averaged_gradients, suit_gradient_methods
 from ._held_warnings import HeldWarning, holding_warnings, release_warnings
 from ._known_losses import (
     CLASSIFICATION_LOSSES,

@@ -1,19 +1,26 @@
 """Work out ``class_weight`` from all rows, since a sample favours the rare classes."""
 
-import inspect
+import re
 from typing import Any
 
-from sklearn.ensemble import HistGradientBoostingClassifier
+import sklearn
+from sklearn.ensemble import (
+    ExtraTreesClassifier,
+    HistGradientBoostingClassifier,
+    RandomForestClassifier,
+)
 from sklearn.linear_model import LogisticRegression, LogisticRegressionCV
 from sklearn.svm import LinearSVC
-from sklearn.utils.class_weight import compute_class_weight
 
 from .._sampling import Classes
 from ._parts import final_step, parts_of
 
-# From scikit-learn 1.7, "balanced" counts the sample weights for these estimators.
-_COUNTS_WEIGHTS = "sample_weight" in inspect.signature(compute_class_weight).parameters
-_WEIGHT_AWARE = (LogisticRegression, LogisticRegressionCV, LinearSVC)
+# The version of scikit-learn from which "balanced" adds up the sample weights of each
+# class. Before that, and for other estimators, it counts the rows.
+_ADDS_WEIGHTS_FROM = {
+    (1, 7): (LogisticRegression, LogisticRegressionCV, LinearSVC),
+    (1, 9): (RandomForestClassifier, ExtraTreesClassifier),
+}
 
 
 def fix_class_weights(template: Any, classes: Classes) -> None:
@@ -38,9 +45,16 @@ def _fix_candidates(grid: dict[str, Any], last: Any, classes: Classes) -> None:
 def _as_numbers(given: Any, estimator: Any, classes: Classes) -> Any:
     if not (isinstance(given, str) and given in ("balanced", "balanced_subsample")):
         return given
-    is_weighted = _COUNTS_WEIGHTS and isinstance(estimator, _WEIGHT_AWARE)
-    sizes = classes.totals if is_weighted else classes.counts
+    sizes = classes.totals if _adds_weights(estimator) else classes.counts
     keys = classes.labels.tolist()
     if isinstance(estimator, HistGradientBoostingClassifier):  # It numbers them first.
         keys = list(range(len(classes)))
     return dict(zip(keys, (sizes.mean() / sizes).tolist(), strict=True))
+
+
+def _adds_weights(estimator: Any) -> bool:
+    version = tuple(map(int, re.findall(r"\d+", sklearn.__version__)[:2]))
+    rules = _ADDS_WEIGHTS_FROM.items()
+    return any(
+        version >= first and isinstance(estimator, kinds) for first, kinds in rules
+    )

@@ -1,8 +1,11 @@
 """Keep gradient methods from diverging on the large weights of a sample."""
 
+from collections.abc import Callable
 from typing import Any
 
+from sklearn.base import clone
 from sklearn.linear_model import (
+    LogisticRegression,
     Perceptron,
     Ridge,
     RidgeClassifier,
@@ -11,8 +14,11 @@ from sklearn.linear_model import (
 )
 from sklearn.neural_network import MLPClassifier, MLPRegressor
 
-from .._types import Vector
-from ._parts import children, parts_of, predicts
+from .._input import checked_matrix
+from .._rows import as_plain_matrix
+from .._types import TINY, Vector
+from ._parts import children, parts_of, pipeline_steps, predicts
+from ._routing import fit_weighted
 
 # Given weights up to this mean are left to a gradient method as they are.
 _SAFE_MEAN_WEIGHT = 2.0
@@ -49,4 +55,29 @@ def suit_gradient_methods(estimator: Any, weights: Vector, share: float) -> Vect
         part.alpha *= factor / share
         if isinstance(part, _SGD):
             part.eta0 *= step / factor
+    return weights * factor
+
+
+def suit_averaged_gradients(
+    estimator: Any, copies: Callable[[], tuple[Any, Any]], weights: Vector
+) -> Vector:
+    """Scale the weights down, and ``C`` up, for a logistic fit by ``sag`` or ``saga``.
+
+    Their step is the longest that suits the longest row at a weight of 1. So no row's
+    weight times its squared length may exceed that row's. ``copies`` returns the
+    sample's ``X`` and ``y``.
+    """
+    steps, last = pipeline_steps(estimator)
+    if not (isinstance(last, LogisticRegression) and last.solver in ("sag", "saga")):
+        return weights
+    X, y = copies()
+    for step in steps:
+        X = fit_weighted(clone(step), X, y, weights, None, "fit_transform")
+    X = as_plain_matrix(checked_matrix(X))
+    squares = (X * X).sum(axis=1) + bool(last.fit_intercept) + TINY
+    factor = min(squares.max() / (weights * squares).max(), 1.0)
+    if (
+        getattr(last, "penalty", "") is not None
+    ):  # Without one, C must keep its default.
+        last.C /= factor
     return weights * factor

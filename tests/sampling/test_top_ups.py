@@ -21,6 +21,7 @@ from sklearn.tree import DecisionTreeRegressor
 
 from sklearn_lewis import LewisRegressor, LewisWeightSampler, LpRegressor
 from tests.reference import loss_norm
+from tests.sampling.estimates import is_close, most_reads
 from tests.tables import dummies, skewed_codes
 
 RNG, N_ROWS = np.random.default_rng(0), 30_000
@@ -66,10 +67,6 @@ def objective(fitted, X, y, weights=None, groups=None):
 
 def excess(model, best, *data):
     return objective(model.estimator_, *data) / objective(best, *data) - 1
-
-
-def is_close(estimate, truth):
-    return truth / 5 < estimate < 5 * truth or max(estimate, truth) < 1e-8
 
 
 @pytest.mark.parametrize("weights", [None, WEIGHTS], ids=["plain", "weighted"])
@@ -268,17 +265,9 @@ def test_an_unknown_loss_has_no_estimate():
 
 @pytest.mark.parametrize("p", [1, 4])
 def test_the_default_computes_each_partition_at_most_ten_times(flights, p):
-    reads = []
-
-    def load(block, block_id=None):
-        reads.append(block_id)
-        return block
-
-    table = da.from_array(np.column_stack(flights), (90_000, -1))
-    table = table.map_blocks(load, meta=np.empty((0, 0)))
     model = LewisRegressor(p=p, random_state=0)
-    rows = model.fit(table[:, :-1], table[:, -1]).sample_indices_
-    assert pd.Series(reads).value_counts().max() <= 10
+    assert most_reads(model, *flights) <= 10
+    rows = model.sample_indices_
     assert_array_equal(rows, model.fit(*flights).sample_indices_)
 
 
