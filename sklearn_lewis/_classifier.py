@@ -26,6 +26,7 @@ from ._warnings import warn
 from ._wrapping import (
     CLASSIFICATION_LOSSES,
     check_classifier,
+    check_folds,
     fix_class_weights,
     loss_of,
 )
@@ -88,7 +89,8 @@ class LewisClassifier(ClassifierMixin, SampledFitMixin):
     random_state : int, RandomState or Generator, default=None
         Seeds the sample.
     verbose : int, default=0
-        Above 0, print the error bound of the weights after each pass.
+        Above 0, print the error bound of the weights after each pass, and the size and
+        the estimated excess of each sampled fit.
 
     Attributes
     ----------
@@ -104,7 +106,8 @@ class LewisClassifier(ClassifierMixin, SampledFitMixin):
     excess_loss_ : float
         An estimate, not a bound, of ``objective / best objective - 1`` over all rows.
         With a declared loss it is relative to the loss alone. It is 0 if all rows were
-        fitted, and otherwise NaN if the loss is not known.
+        fitted, and otherwise NaN if the loss is not known or
+        :ref:`no estimate is safe <no-estimate>`.
     weights_ : ndarray of shape (n_rows,) or (n_groups,)
         The Lewis weights of ``[X, 1]``.
     sensitivity_bounds_ : ndarray of shape (n_rows, 2) or (n_groups, 2)
@@ -192,7 +195,8 @@ class LewisClassifier(ClassifierMixin, SampledFitMixin):
         sample_weight : array-like of shape (n_rows,), default=None
             The weight of each row in the loss. 0 removes the row.
         groups : array-like of shape (n_rows,), default=None
-            A label per row. Groups are drawn whole. See :ref:`groups-in-a-search`.
+            A label per row. Groups are drawn whole, and a splitter inside gets their
+            labels. See :ref:`groups-in-a-search`.
 
         Returns
         -------
@@ -217,6 +221,7 @@ class LewisClassifier(ClassifierMixin, SampledFitMixin):
         if self.estimator is None:
             return LogisticRegression(solver="newton-cholesky", fit_intercept=intercept)
         check_classifier(self.estimator)
+        check_folds(self.estimator)
         return clone(self.estimator)
 
     def _n_top_ups(self, loss: Loss | None) -> int | None:

@@ -2,27 +2,25 @@
 
 from typing import Any, Self
 
-import numpy as np
 from scipy import sparse
-from sklearn.base import clone
 
 from ._input import (
     NO_WEIGHT,
-    as_frame,
     check_columns,
     check_count,
     check_count_or_auto,
     check_flag,
+    describe_columns,
     describe_features,
-    frame_library,
     make_generator,
     summarise_once,
+    with_column_types,
 )
 from ._linear_model import LpRegressor
 from ._meta_estimator import SampleMetaRegressor
-from ._sampling import Reducer, Reservoir
+from ._sampling import Reducer, Reservoir, warn_of_raised_size
 from ._state import store_fit
-from ._wrapping import fit_weighted, suit_gradient_methods
+from ._wrapping import WeightedSample, check_takes_columns, fit_clone
 
 
 class IncrementalLewisRegressor(SampleMetaRegressor):
@@ -44,8 +42,8 @@ class IncrementalLewisRegressor(SampleMetaRegressor):
         The exponent to sample for. None takes that of the estimator, as in
         `LewisRegressor`.
     n_samples : int or "auto", default="auto"
-        The most rows to keep: a count, or 500 per unit of rank. It is raised to the
-        rank if it is below it.
+        The most rows to keep: a count, or 500 per unit of rank. Below the rank it is
+        raised to that, with a warning.
     fit_intercept : bool, default=True
         Whether the weights, and the default estimator, allow for a constant term.
     batch_size : int, default=None
@@ -173,14 +171,21 @@ class IncrementalLewisRegressor(SampleMetaRegressor):
         if not len(sample.y):
             raise ValueError(NO_WEIGHT)
 
+        check_takes_columns(template, sample.X.shape[1])
         features = stream["features"] if stream else describe_features(X, sample)
-        library = stream["library"] if stream else frame_library(X)
-        estimator = clone(template)
-        rows = _rows_for(template, sample, features, library)
-        share = len(sample.y) / sample.n_seen
-        used = suit_gradient_methods(estimator, sample.weights, share)
-        fit_weighted(estimator, rows, sample.y.copy(), used, None)
-        state = {"seed": seed, "features": features, "library": library}
+        columns = _stored_columns(stream) if stream else describe_columns(X)
+        if n_samples is not None and len(sample.y) > n_samples:
+            warn_of_raised_size(n_samples, len(sample.y))
+        estimator, used = fit_clone(
+            template,
+            WeightedSample(
+                lambda: (_rows_for(template, sample, columns), sample.y.copy()),
+                sample.weights,
+                sample.positions,
+                sample.n_seen,
+            ),
+        )
+        state = {"seed": seed, "features": features, "columns": columns}
         store_fit(
             self,
             features,
@@ -195,16 +200,20 @@ class IncrementalLewisRegressor(SampleMetaRegressor):
         return self
 
 
-def _rows_for(
-    template: Any, sample: Reservoir, features: dict[str, Any], library: str | None
-) -> Any:
-    """Return a copy of the sample, as a frame if the stream began with one."""
-    # The estimator judges the rank by the types, so they are as they came.
-    types = [np.float32 if eps > 1e-10 else np.float64 for eps in sample.precision]
-    names, X = features.get("feature_names_in_"), sample.X
-    if names is None or (sparse.issparse(X) and type(template) is LpRegressor):
-        return X.astype(np.result_type(*set(types)))
-    columns = zip(
-        names, (X.toarray() if sparse.issparse(X) else X).T, types, strict=True
-    )
-    return as_frame({name: x.astype(kind) for name, x, kind in columns}, library)
+def _rows_for(template: Any, sample: Reservoir, columns: dict[str, Any]) -> Any:
+    """Return a copy of the sample, in the form and the types of the first batch."""
+    if sparse.issparse(sample.X) and type(template) is LpRegressor:
+        columns = {}  # It needs no names, and a frame would make the rows dense.
+    return with_column_types(sample.X, sample.precision, columns)
+
+
+def _stored_columns(stream: dict[str, Any]) -> dict[str, Any]:
+    if "columns" in stream:
+        return stream["columns"]
+    names = stream["features"].get(
+        "feature_names_in_"
+    )  # All that version 0.2.0 stored.
+    return {
+        "library": stream["library"],
+        "names": None if names is None else list(names),
+    }

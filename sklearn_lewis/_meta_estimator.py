@@ -22,7 +22,7 @@ from ._input import (
 from ._linear_model import LpRegressor, linear_prediction
 from ._losses import LpLoss
 from ._types import Values
-from ._wrapping import check_regressor, final_step, natural_p
+from ._wrapping import check_folds, check_regressor, final_step, sampling_exponent
 
 
 class SampleMetaEstimator(MetaEstimatorMixin, BaseEstimator):
@@ -87,14 +87,15 @@ class SampleMetaRegressor(PairedRegressorMixin, SampleMetaEstimator):
         return predict_with_options(self.estimator_.predict, data, options)
 
     def _template(
-        self, groups: Any = None, loss_name: Any = None
+        self, groups: Any = None, loss_name: Any = "auto"
     ) -> tuple[Any, LpLoss]:
         """Return the estimator to fit, and the loss to sample for."""
-        own_p = 1.0 if loss_name == "absolute_error" else None
         if self.estimator is None:
-            template = LpRegressor(own_p or 2.0, fit_intercept=self.fit_intercept)
+            p = 1.0 if loss_name == "absolute_error" and self.p is None else 2.0
+            template = LpRegressor(p, fit_intercept=self.fit_intercept)
         else:
             check_regressor(self.estimator)
+            check_folds(self.estimator)
             template = clone(self.estimator)
         final = final_step(template)
         has_list = np.ndim(getattr(final, "quantile", 0.5))
@@ -103,13 +104,13 @@ class SampleMetaRegressor(PairedRegressorMixin, SampleMetaEstimator):
                 f"{type(self).__name__} samples for one quantile, got a list. Wrap "
                 "one estimator per quantile, or fit QuantileRegressor on all rows."
             )
-        p = natural_p(final) if self.p is None else self.p
+        given = None if self.p is None else check_p(self.p, allow_inf=True)
+        p = sampling_exponent(final, given, loss_name)
         if not isinstance(final, LpRegressor):
-            p = own_p if own_p and self.p is None else p
-            return template, LpLoss(check_p(p, allow_inf=True))
-        final.set_params(p=p)
+            return template, LpLoss(p)
+        final.set_params(p=final.p if self.p is None else self.p)
         return template, LpLoss(
-            *check_loss(p, final.quantile, final.group_loss, groups)
+            *check_loss(final.p, final.quantile, final.group_loss, groups)
         )
 
     def __sklearn_tags__(self) -> Tags:

@@ -1,5 +1,6 @@
-"""What a solver tells of its passes."""
+"""What a solver tells of its passes, and a sampled fit of its samples."""
 
+import math
 from dataclasses import dataclass
 
 from ._types import Vector
@@ -12,6 +13,7 @@ class Progress:
     name: str | None = None
     quantity: str = "error bound"
     was_stopped: bool = False
+    n_fits: int = 0
 
     def begin(self) -> None:
         """Hear that a pass begins, unless one has begun already."""
@@ -22,6 +24,14 @@ class Progress:
             line = f"[{self.name}] pass {n_iter}: {self.quantity} {bound:.1e}"
             print(line, flush=True)
         return self.was_stopped
+
+    def report_fit(self, n_rows: int, excess: float) -> None:
+        """Hear that a sample has been fitted, and of its estimated excess loss."""
+        if self.name:
+            self.n_fits += 1
+            found = "unknown" if math.isnan(excess) else f"{excess:.1e}"
+            line = f"fit {self.n_fits}: {n_rows:,} rows, estimated excess {found}"
+            print(f"[{self.name}] {line}", flush=True)
 
 
 SILENT = Progress()

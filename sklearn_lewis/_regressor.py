@@ -9,7 +9,13 @@ from ._input import check_count_or_auto, check_data, check_flag
 from ._linear_model import LpRegressor
 from ._meta_estimator import SampleMetaRegressor
 from ._sampled_fit import SampledFitMixin
-from ._wrapping import REGRESSION_LOSSES, check_target_range, final_step, loss_of
+from ._wrapping import (
+    REGRESSION_LOSSES,
+    check_takes_columns,
+    check_target_range,
+    final_step,
+    loss_of,
+)
 
 # (largest p, top-ups), for an `LpRegressor` inside something that hides its loss.
 _AUTO_TOP_UPS = ((4.0, 0), (16.0, 2), (np.inf, 4))
@@ -42,8 +48,10 @@ default="auto"
     p : float, default=None
         The exponent to sample for. None takes that of the estimator or of a Pipeline's
         last step: an `LpRegressor`'s ``p``, 1 for ``QuantileRegressor``,
-        ``HuberRegressor`` and ``loss="absolute_error"``, and 2 otherwise. A value is
-        also set on that `LpRegressor`. ``numpy.inf`` samples with ``p=32``.
+        ``HuberRegressor``, ``LinearSVR`` and ``loss="absolute_error"``, and 2
+        otherwise. A value is also set on that `LpRegressor`. It changes no other
+        estimator's loss, and warns if it differs from that. ``numpy.inf`` samples with
+        ``p=32``.
     n_samples : int, float or "auto", default="auto"
         The most rows to use, top-ups included: a count, a fraction, or 500 per unit of
         rank. Below the rank it is raised to that, with a warning. With groups it counts
@@ -72,7 +80,8 @@ default="auto"
     random_state : int, RandomState or Generator, default=None
         Seeds the sample.
     verbose : int, default=0
-        Above 0, print the error bound of the weights after each pass.
+        Above 0, print the error bound of the weights after each pass, and the size and
+        the estimated excess of each sampled fit.
 
     Attributes
     ----------
@@ -87,7 +96,7 @@ default="auto"
         ``objective / best objective - 1`` for an estimator with a penalty and for a
         generalised linear model, whose loss is half the deviance. With a declared loss
         it is relative to the loss alone. It is 0 if all rows were fitted, and otherwise
-        NaN if the loss is not known.
+        NaN if the loss is not known or :ref:`no estimate is safe <no-estimate>`.
     weights_ : ndarray of shape (n_rows,) or (n_groups,)
         The Lewis weights of ``[X, 1, y]``.
     sensitivity_bounds_ : ndarray of shape (n_rows, 2) or (n_groups, 2)
@@ -176,8 +185,8 @@ default="auto"
             The weight of each row in the loss. 0 removes the row. For a count with an
             exposure, give the rate as ``y`` and the exposure here.
         groups : array-like of shape (n_rows,), default=None
-            A label per row. Groups are drawn whole, and an `LpRegressor` gets their
-            labels. See :ref:`groups-in-a-search`.
+            A label per row. Groups are drawn whole, and an `LpRegressor` or a
+            splitter inside gets their labels. See :ref:`groups-in-a-search`.
 
         Returns
         -------
@@ -194,6 +203,7 @@ default="auto"
         with self._advice_on_steps():
             data = check_data(X, y, sample_weight, groups, needs_y=True)
         check_target_range(loss, data)
+        check_takes_columns(template, data.X.shape[1])
         self._fit_on_samples(request, data, (X, y, sample_weight, groups))
         return self
 

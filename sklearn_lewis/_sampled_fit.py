@@ -6,7 +6,6 @@ from functools import cache, partial
 from typing import Any
 
 import numpy as np
-from sklearn.base import clone
 
 from ._callbacks import CallbackMixin, FitProgress, fit_progress
 from ._input import (
@@ -20,7 +19,6 @@ from ._input import (
     join,
     make_generator,
 )
-from ._linear_model import LpRegressor
 from ._losses import Loss, LpLoss
 from ._meta_estimator import SampleMetaEstimator, prediction
 from ._rows import one_blas_thread
@@ -39,16 +37,15 @@ from ._types import Vector
 from ._warnings import warn_unconverged
 from ._wrapping import (
     HeldWarning,
+    WeightedSample,
     check_declared_loss,
     final_step,
-    fit_weighted,
+    fit_clone,
     holding_warnings,
     known_loss,
     linear_fit,
     objective_of,
     release_warnings,
-    suit_averaged_gradients,
-    suit_gradient_methods,
 )
 
 # Below these rows times columns squared, BLAS's threads only slow an iterative fit
@@ -161,32 +158,42 @@ def _learner(
 def _fit_clone(
     request: FitRequest, data: Data, progress: FitProgress, sample: Sample
 ) -> _FittedClone:
-    template, rows, groups = request.template, sample.rows, None
-    estimator = clone(template)
-    if data.labels is not None and isinstance(final_step(template), LpRegressor):
-        groups = data.labels[rows.codes]
+    rows = sample.rows
 
     def copies() -> tuple[Any, np.ndarray]:
-        """Return ``X`` and ``y`` anew, since an estimator may work in place."""
         X = copy_for_estimator(rows.X, np.arange(len(rows)))
         if data.classes is None:
             return X, rows.y.copy()
         return X, data.classes.labels[rows.y.astype(np.intp)]
 
-    weights = suit_gradient_methods(estimator, sample.weights, len(rows) / data.n_rows)
+    weights = sample.weights
+    if request.loss is not None and known_loss(request.template) is None:
+        weights = _in_type_of_features(weights, data)
+    groups = None if data.labels is None else data.labels[rows.codes]
+    weighted = WeightedSample(copies, weights, rows.positions, data.n_rows, groups)
     is_small = len(rows) * data.X.shape[1] ** 2 < _THREADED_WORK
     # Our own lp solver takes BLAS's count of threads as its budget.
     has_one_thread = is_small and not isinstance(request.loss, LpLoss | None)
     with (
-        progress.wrapped_fit(estimator),
         holding_warnings() as held,
         one_blas_thread() if has_one_thread else nullcontext(),
     ):
-        weights = suit_averaged_gradients(estimator, copies, weights)
-        fit_weighted(estimator, *copies(), weights, groups)
-        if request.loss is not None and known_loss(template) is None:
-            check_declared_loss(estimator, copies()[0], request.loss, request.loss_name)
+        estimator, weights = fit_clone(request.template, weighted, progress.wrapped_fit)
+        if request.loss is not None and known_loss(request.template) is None:
+            check_declared_loss(
+                estimator, lambda: copies()[0], request.loss, request.loss_name
+            )
     return _FittedClone(estimator, weights, held)
+
+
+def _in_type_of_features(weights: Vector, data: Data) -> Vector:
+    """Give float32 features float32 weights, since glum's compiled code needs that."""
+    limits = np.finfo(np.float32)
+    is_in_range = (
+        float(limits.tiny) < weights.min() <= weights.sum() < float(limits.max)
+    )
+    is_single = np.all(data.precision == limits.eps)
+    return weights.astype(np.float32) if is_single and is_in_range else weights
 
 
 def _warn_if_above_limit(excess: float, request: FitRequest) -> None:

@@ -1,6 +1,7 @@
 """The estimator that weighs rows, samples them, and maps them to the Lewis basis."""
 
 import traceback
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -15,6 +16,7 @@ from sklearn.utils.validation import check_is_fitted
 from ._callbacks import CallbackMixin, fit_progress, with_callbacks
 from ._input import (
     Data,
+    SeveralTargetsError,
     check_data,
     check_features,
     check_flag,
@@ -28,7 +30,7 @@ from ._input import (
 )
 from ._linalg import DenseBasis, SparseBasis
 from ._rows import Rows, borrowed_threads
-from ._sampling import SampleOptions, weigh, weighted_rows
+from ._sampling import SampleOptions, warn_if_raised, weigh, weighted_rows
 from ._state import LazyStateMixin, sample_attributes, store_fit
 from ._types import Matrix
 from ._warnings import warn
@@ -38,7 +40,10 @@ from ._weights import (
     canonical_basis,
     score_rows,
     solve_and_warn,
+    sum_of_squares,
 )
+
+_BASIS_ATTRIBUTES = "components_", "_null_test", "_output_scale"
 
 
 @with_lazy_frames
@@ -57,20 +62,27 @@ class LewisWeightSampler(
     :doc:`/influence`.
 
     `transform` **keeps every row**, as a Pipeline needs; `resample` returns the
-    sample. To sample inside a Pipeline, make `LewisRegressor` its last step.
+    sample. To sample inside a Pipeline, make `LewisRegressor` or `LewisClassifier` its
+    last step.
 
     Parameters
     ----------
     p : float, default=2.0
         The exponent of the loss, finite and above 0.
     n_samples : int, float or "auto", default="auto"
-        The size of the sample: a count, a fraction, or 500 rows per unit of rank. It
-        is raised to the rank if it is below it. With groups it counts groups, which
-        are drawn whole, and ``"auto"`` takes at least 50 per unit of rank.
+        The size of the sample: a count, a fraction, or 500 rows per unit of rank. Below
+        the rank it is raised to that, with a warning. With groups it counts groups,
+        which are drawn whole, and ``"auto"`` takes at least 50 per unit of rank.
     fit_intercept : bool, default=False
         Whether to append a column of ones to ``X``.
     use_target : bool, default=False
         Whether the weights and the sample also come from ``y``, as a last column.
+    unit_scale : bool, default=None
+        True multiplies the output of `transform` by one number, so that its entries
+        have a mean square of 1 on the rows of `fit`, weighted by their sample weights.
+        A penalised step after it then works as it does after ``StandardScaler``. False
+        gives the Lewis basis, whose entries are tiny on tall data. None does too, but
+        warns if the output feeds a later step of a Pipeline.
     tol : float, default=1e-8
         The relative error of each weight that is to be certified.
     solver : {"auto", "newton", "fixed_point", "cohen_peng"}, default="auto"
@@ -103,8 +115,9 @@ class LewisWeightSampler(
         with these weights is unbiased for the loss of all rows.
     components_ : ndarray of shape (n_components, n_components)
         The Lewis basis, with ``n_features_in_ + fit_intercept`` components:
-        `transform` is ``[X, 1] @ components_.T``. It never involves ``y``. For rows
-        that are mostly zeros it is formed when first used, up to 10,000 components.
+        `transform` is ``[X, 1] @ components_.T``. It includes the number of
+        ``unit_scale``, and never involves ``y``. For rows that are mostly zeros it is
+        formed when first used, up to 10,000 components.
     n_features_in_ : int
         The number of columns seen in `fit`.
     feature_names_in_ : ndarray of shape (n_features,)
@@ -131,6 +144,7 @@ class LewisWeightSampler(
     """
 
     _compact: dict[str, Any] | None = None  # The basis, if the rows were sparse.
+    _output_scale = 1.0  # What `unit_scale` has multiplied the basis by.
 
     def __init__(
         self,
@@ -139,6 +153,7 @@ class LewisWeightSampler(
         n_samples: int | float | str = "auto",
         fit_intercept: bool = False,
         use_target: bool = False,
+        unit_scale: bool | None = None,
         tol: float = 1e-8,
         solver: str = "auto",
         max_iter: int | None = None,
@@ -149,6 +164,7 @@ class LewisWeightSampler(
         self.n_samples = n_samples
         self.fit_intercept = fit_intercept
         self.use_target = use_target
+        self.unit_scale = unit_scale
         self.tol = tol
         self.solver = solver
         self.max_iter = max_iter
@@ -183,9 +199,10 @@ class LewisWeightSampler(
         intercept = check_flag(self.fit_intercept, "fit_intercept")
         target = check_flag(self.use_target, "use_target")
         options = SampleOptions(p, n_samples, solver, make_generator(self.random_state))
-        data = check_data(
-            X, y if target else None, sample_weight, groups, needs_y=target
+        is_scaled = self.unit_scale is not None and check_flag(
+            self.unit_scale, "unit_scale"
         )
+        data = _check_data(X, y if target else None, sample_weight, groups, target)
 
         with (
             fit_progress(self, X, y, sample_weight, groups) as progress,
@@ -193,25 +210,39 @@ class LewisWeightSampler(
         ):
             rows = data.rows(p, intercept=intercept, target=target)
             weighed = weigh(data, rows, options, progress)
+            warn_if_raised(n_samples, weighed.size, weighed.rank, data)
             sample = weighted_rows(weighed.draw(weighed.size, options.rng), data)
             solution = weighed.solution
             if target:  # The basis never involves y.
                 rows = rows.without_target()
                 solution = solve_and_warn(rows, p, solver)
             basis = _basis_attributes(rows, solution.iterate)
+            if is_scaled:
+                basis = _with_unit_scale(basis, data, intercept)
             found = (
                 describe_features(X, data),
                 sample_attributes(weighed, *sample, data),
             )
             seen = {"_p": p, "_n_rows": data.n_rows, "_checksums": data.checksums}
-            store_fit(self, *found, seen, basis, outdated=["components_", "_null_test"])
-        if n_samples is not None and _is_feeding_a_step():
+            store_fit(self, *found, seen, basis, outdated=_BASIS_ATTRIBUTES)
+        if _is_feeding_a_step():
+            self._warn_of_next_step(has_size=n_samples is not None)
+        return self
+
+    def _warn_of_next_step(self, has_size: bool) -> None:
+        if has_size:
             warn(
                 f"n_samples={self.n_samples} has no effect on the next step, because "
                 "transform keeps every row. To fit on a sample, end the Pipeline with "
-                "LewisRegressor(estimator, n_samples=...) instead."
+                "LewisRegressor(estimator, n_samples=...) or LewisClassifier instead."
             )
-        return self
+        if self.unit_scale is None:
+            warn(
+                "The output of LewisWeightSampler feeds a later step, and on tall data "
+                "its entries are so small that a penalty, as in Ridge, would shrink "
+                "the fit to nearly nothing. Write unit_scale=True for entries with a "
+                "mean square of 1, or unit_scale=False to keep them as they are."
+            )
 
     def resample(self, *arrays: Any) -> tuple[Any, ...]:
         """Return the sampled rows of each array, and then their weights.
@@ -238,9 +269,9 @@ class LewisWeightSampler(
     def transform(self, X: Any) -> Any:
         """Express every row in the Lewis basis.
 
-        Without groups, sample weights or the target, the rows that were fitted have
-        ``norm(transform(X), axis=1) ** p == weights_``. The result is dense, and is
-        refused above 10,000 columns.
+        Without groups, sample weights, the target or ``unit_scale``, the rows that were
+        fitted have ``norm(transform(X), axis=1) ** p == weights_``. The result is
+        dense, and is refused above 10,000 columns.
 
         Parameters
         ----------
@@ -279,7 +310,8 @@ class LewisWeightSampler(
         data, rows = self._read(X)
         with borrowed_threads():
             if self._compact is None:
-                scores = score_rows(rows, self.components_.T, self._null_test, self._p)
+                basis = self.components_.T / self._output_scale
+                scores = score_rows(rows, basis, self._null_test, self._p)
             else:
                 scores = CompactBasis.restored(self._compact).score(rows, self._p)
         return data.partitioned(scores)
@@ -299,7 +331,8 @@ class LewisWeightSampler(
     def _components(self) -> Matrix:
         """Return `components_`, which for sparse rows is formed when first needed."""
         if "components_" not in vars(self) and self._compact is not None:
-            self.components_ = CompactBasis.restored(self._compact).square().T
+            square = CompactBasis.restored(self._compact).square()
+            self.components_ = self._output_scale * square.T
         return self.components_
 
     def __getattr__(self, name: str) -> Any:
@@ -309,6 +342,9 @@ class LewisWeightSampler(
             return self._components()
         except ValueError as error:
             raise AttributeError(str(error)) from None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"unit_scale": None} | state)  # Not in version 0.2.0.
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -326,10 +362,39 @@ def _basis_attributes(rows: Rows, found: Weighing) -> dict[str, Any]:
     return {"components_": square.T, "_null_test": null_test, "_compact": None}
 
 
+def _with_unit_scale(
+    basis: dict[str, Any], data: Data, intercept: bool
+) -> dict[str, Any]:
+    """Return the attributes of the basis, scaled to an output of mean square 1."""
+    data = data.with_max_weight_one()
+    rows = replace(data, codes=None, labels=None).rows(2, intercept=intercept)
+    if basis["_compact"] is None:
+        total = sum_of_squares(rows, basis["components_"].T)
+    else:
+        total = CompactBasis.restored(basis["_compact"]).sum_of_squares(rows)
+    n_entries = data.total_weight("sum") * rows.layout.n_columns
+    scale = float(np.sqrt(n_entries / total)) if total else 1.0
+    scaled = (
+        {"components_": scale * basis["components_"]} if "components_" in basis else {}
+    )
+    return basis | scaled | {"_output_scale": scale}
+
+
+def _check_data(X: Any, y: Any, weights: Any, groups: Any, needs_y: bool) -> Data:
+    try:
+        return check_data(X, y, weights, groups, needs_y=needs_y)
+    except SeveralTargetsError as error:
+        raise ValueError(
+            "y should be a 1d array, since use_target=True takes one target. For a "
+            "sample that suits several, append them to X as columns and leave "
+            "use_target=False."
+        ) from error
+
+
 def _is_feeding_a_step() -> bool:
-    """Say whether a Pipeline is fitting a transformer. It does not tell its steps."""
+    """Say whether a Pipeline is fitting its earlier steps. It does not tell them."""
     return any(
-        frame.f_globals.get("__name__") == "sklearn.pipeline"
-        and frame.f_code.co_name.startswith("_fit_transform_one")
+        frame.f_globals.get("__name__") in ("sklearn.pipeline", "imblearn.pipeline")
+        and frame.f_code.co_name == "_fit"
         for frame, _ in traceback.walk_stack(None)
     )

@@ -92,7 +92,7 @@ def test_a_sample_below_the_classes_or_the_rank_is_raised_with_a_warning():
     with pytest.warns(UserWarning, match="below the number of classes.* has 9"):
         model = LewisClassifier(n_samples=5).fit(X, np.arange(N_ROWS) % 9)
     assert len(model.sample_indices_) == 9
-    with pytest.warns(UserWarning, match="n_samples=2 .* below the rank.* has 5"):
+    with pytest.warns(UserWarning, match="n_samples=2 is below the rank.* has 5"):
         LewisRegressor(n_samples=2).fit(X, CODES)
 
 

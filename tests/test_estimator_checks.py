@@ -34,6 +34,7 @@ def test_every_check_passes(kind, p):
 
 
 @pytest.mark.parametrize("p", [1, 2, 4, 16])
+@pytest.mark.filterwarnings("ignore:n_samples=0.5 is below the rank")  # On wide tables.
 def test_every_check_passes_on_a_sample_of_half_the_rows(p):
     assert failures(LewisWeightSampler(p=p, n_samples=0.5)) == {}
     failed = failures(LewisRegressor(p=p, n_samples=0.5))
@@ -52,10 +53,11 @@ def test_every_check_passes_for_quantiles(options):
     [
         LewisClassifier(),
         LewisClassifier(p=2),
+        LewisWeightSampler(unit_scale=True),
         LewisClassifier(DecisionTreeClassifier(random_state=0)),
         LewisRegressor(PoissonRegressor(alpha=0.01, solver="newton-cholesky")),
     ],
     ids=repr,
 )
-def test_every_check_passes_for_other_losses(model):
+def test_every_check_passes_with_other_options(model):
     assert failures(model) == {}

@@ -8,6 +8,7 @@ from scipy.special import expit, huber, softmax
 from sklearn.metrics import hinge_loss, log_loss, mean_pinball_loss
 
 from sklearn_lewis._losses import (
+    HingeLoss,
     HuberLoss,
     LogLoss,
     LpLoss,
@@ -33,6 +34,7 @@ CONVEX = [
     (LogLoss((1, 2, 3, 4)), FOUR, ETAS),
     (SquaredHingeLoss((0.5, 3)), TWO, ETA),
     (SquaredHingeLoss(), FOUR, ETAS),
+    (HingeLoss(), TWO, ETA),
     (MultinomialLoss((1, 2, 3, 4)), FOUR, ETAS),
 ]
 OTHERS = [

@@ -121,6 +121,7 @@ def test_a_full_sample_is_the_plain_fit(p):
 
 @pytest.mark.parametrize("p", [1, 4, np.inf])
 @pytest.mark.parametrize("n_samples", [1, 20, 300])
+@pytest.mark.filterwarnings("ignore:n_samples=1 is below the rank")
 def test_a_category_seen_once_is_always_kept(p, n_samples):
     rare = np.c_[X, np.arange(3000) == 77]
     for seed in range(5):

@@ -86,8 +86,9 @@ class Shortlist:
             if count and len(ranked):
                 cut = ranked[count] if count < len(ranked) else 0.0
                 state = self.positions.astype(np.uint64) + offset
-                scores = column * uniform_at(state, stream)
+                scores = column * uniform_at(state, stream)  # Undoes `priorities`.
                 own = np.minimum(scores / cut, 1) if cut else 1.0 * (scores > 0)
+                # The chance of being in any of the independent draws so far.
                 chances = np.where(own == 1, 1, chances + own * (1 - chances))
                 is_drawn |= column > cut
         return np.flatnonzero(is_drawn), chances[is_drawn]

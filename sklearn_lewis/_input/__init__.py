@@ -1,6 +1,6 @@
 """The public edge: every argument is checked here, once, and nowhere below."""
 
-from ._arrays import refuse_masked
+from ._arrays import SeveralTargetsError, refuse_masked
 from ._batches import summarise_once
 from ._calls import (
     NO_WEIGHT,
@@ -13,6 +13,7 @@ from ._calls import (
     checked_matrix,
     describe_features,
 )
+from ._column_types import describe_columns, with_column_types
 from ._containers import (
     copy_for_estimator,
     map_features,
@@ -28,7 +29,7 @@ from ._designs import (
     check_ps,
     check_tilt,
 )
-from ._frames import UnpreparedError, as_frame, frame_library
+from ._frames import UnpreparedError
 from ._labels import as_labels, check_positions, encode_labels, locate_labels
 from ._output import with_lazy_frames
 from ._parameters import (

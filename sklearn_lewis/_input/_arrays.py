@@ -23,6 +23,10 @@ _LARGE_FRAME = 500_000
 _SPARSE_SHARE = 1 / 8
 
 
+class SeveralTargetsError(ValueError):
+    """``y`` has several columns."""
+
+
 def as_matrix(
     X: Any, name: str = "X", min_rows: int = 1
 ) -> tuple[Any, Vector, list[Any], list[Any] | None]:
@@ -164,10 +168,11 @@ def as_vector(data: Any, name: str, *, warn_column: bool = False) -> Vector:
     if values.ndim == 2 and values.shape[1] == 1:
         values = column_or_1d(values, warn=True) if warn_column else values[:, 0]
     if values.ndim != 1:
-        hint = " For several targets use MultiOutputRegressor." if name == "y" else ""
-        raise ValueError(
+        has_several = name == "y" and values.ndim > 1
+        hint = " For several targets use MultiOutputRegressor." * has_several
+        raise (SeveralTargetsError if has_several else ValueError)(
             f"{name} should be a 1d array, with one number per row, got an array of "
-            f"shape {values.shape}.{hint if values.ndim else ''}"
+            f"shape {values.shape}.{hint}"
         )
     if values.dtype.kind == "c":
         raise ValueError(f"Complex data not supported: {name} must be real.")

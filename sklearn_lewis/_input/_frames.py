@@ -31,6 +31,8 @@ def unwrap(data: Any, name: str) -> Any:
     if _is_plain(data):
         return data
     library = type(data).__module__.partition(".")[0]
+    if library == "pandas" and hasattr(data, "iloc"):
+        return _in_native_byte_order(data)
     if library == "xarray" and hasattr(data, "dtype") and is_dask(data):
         return data.data
     if library == "pyarrow" and hasattr(data, "column_names"):
@@ -51,6 +53,23 @@ def unwrap(data: Any, name: str) -> Any:
             f"as with {name}.collect() in polars."
         )
     return data
+
+
+def _in_native_byte_order(data: Any) -> Any:
+    """Convert big-endian pandas columns, as from FITS files, which it cannot index."""
+    if data.ndim == 1:
+        is_swapped = _is_swapped(data.dtype)
+        return data.astype(data.dtype.newbyteorder("=")) if is_swapped else data
+    dtypes = data.dtypes.tolist()
+    if swapped := [j for j, dtype in enumerate(dtypes) if _is_swapped(dtype)]:
+        data = data.copy(deep=False)
+    for position in swapped:
+        data.isetitem(position, _in_native_byte_order(data.iloc[:, position]))
+    return data
+
+
+def _is_swapped(dtype: Any) -> bool:
+    return isinstance(dtype, np.dtype) and not dtype.isnative
 
 
 def is_frame(data: Any) -> bool:
@@ -185,7 +204,7 @@ def _is_sparse_numbers(array: Any) -> TypeGuard[Any]:
 def frame_rows(frame: Any, rows: Any) -> Any:
     """Return a copy of some rows of a frame or a series, with their labels."""
     if hasattr(frame, "iloc"):  # Narwhals would refuse repeated names.
-        return frame.iloc[rows].copy()
+        return _in_native_byte_order(frame).iloc[rows].copy()
     return nw.from_native(frame, eager_only=True, allow_series=True)[rows].to_native()
 
 
@@ -205,8 +224,3 @@ def frame_library(data: Any) -> str | None:
     if is_dask(data):
         return "pandas"
     return str(_with_distinct_names(data)[0].implementation.value)
-
-
-def as_frame(columns: dict[str, np.ndarray], library: Any) -> Any:
-    """Return these columns as a frame of that library."""
-    return nw.from_dict(columns, backend=library).to_native()

@@ -1,7 +1,8 @@
 """The one place that chooses between the dense and the sparse basis.
 
-Rows that are mostly zeros get the sparse basis, unless their entries do not suit it.
-All others get the dense one, whatever container they came in.
+Rows that are mostly zeros get the sparse basis, unless their entries do not suit it. So
+do rows that are too wide for the dense one. All others get that, whatever their
+container.
 """
 
 from dataclasses import dataclass

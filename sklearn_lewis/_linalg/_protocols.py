@@ -1,9 +1,13 @@
 """What a solver may ask of a basis, a block of rows, a Gram matrix and its factor.
 
-A basis maps the rows of ``[X, 1, y]`` to rows ``Y`` that span the columns of ``[X, 1]``
-and are well conditioned. Solvers work on a `step` in the columns of ``Y``, and the
-basis turns that into coefficients. ``coef`` is a multiple of ``[-beta, 1]``, so that a
-row's residual is ``row @ coef``.
+A basis maps the given rows to well-conditioned rows ``Y`` with the same span. For an
+exact fit the given rows are ``[X, 1, y]``, and ``Y`` spans only ``[X, 1]``. Solvers
+work on a *step* in the columns of ``Y``, and the basis turns that into coefficients.
+``coef`` is a multiple of ``[-beta, 1]``, so that a row's residual is ``row @ coef``.
+
+*Levels* are leading columns of ``Y`` that never share a row, such as the dummies of one
+category. A sum of rows stays as sparse as they are only if they are all in one level,
+or all in none. Each such set of rows is a *stratum*. Dense rows have no levels.
 
 Objects of one kind go together: a sparse basis gives sparse blocks, whose Gram matrices
 and factors are sparse too. An object of another kind must not be passed to them.
@@ -49,7 +53,8 @@ class Block(Protocol):
 
     def __getitem__(self, rows: Indices) -> Self: ...
 
-    def __add__(self, other: Self) -> Self: ...
+    def __add__(self, other: Self) -> Self:
+        """Add entry by entry."""
 
     def __matmul__(self, step: Vector) -> Vector: ...
 
@@ -90,10 +95,10 @@ class Block(Protocol):
 
     @property
     def n_levels(self) -> int:
-        """The number of leading columns that never share a row. It may be 0."""
+        """The number of levels, which may be 0."""
 
     def levels(self) -> Indices:
-        """Return which of those columns each row has an entry in, or -1."""
+        """Return each row's level, or -1."""
 
     def to_matrix(self) -> Any:
         """Return the independent columns, as an array or as a CSR matrix."""
@@ -146,10 +151,10 @@ class Basis(Protocol):
 
     @property
     def n_strata(self) -> int:
-        """The number of sets of rows that may be added up within each set."""
+        """The number of strata."""
 
     def strata(self, chunk: Chunk) -> Indices | int:
-        """Return the set that each row is in."""
+        """Return each row's stratum."""
 
     def slot_sums(
         self, chunk: Chunk, slots: Indices, n_slots: int, weights: Vector, r: Vector
@@ -159,7 +164,10 @@ class Basis(Protocol):
     # The geometry of all rows, which is that of the Gram matrix Y'Y.
 
     def measured(self, rows: Rows) -> Self:
-        """Return this basis, ready for the next four methods on these rows."""
+        """Return this basis, ready for the next four methods on these rows.
+
+        `find_fit_basis` has called it. After `resolve_basis`, the caller must.
+        """
 
     def leverages(self, block: Block) -> Vector:
         """Return about ``y' (Y'Y)^-1 y`` for each row of a block."""
@@ -188,7 +196,7 @@ class Basis(Protocol):
         """Turn a gradient by the coefficients into that by the step."""
 
     def interpolator(self, chunk: Chunk, Y: Block) -> Callable[[Vector], Vector]:
-        """Return the map from residuals of these rows to coefficients that fit them."""
+        """Return the map from these rows' residuals to what ``coef`` must lose."""
 
     def coefficient_matrix(self) -> Matrix:
         """Return the matrix that maps `Block.to_matrix`'s columns to coefficients."""

@@ -2,7 +2,7 @@
 
 from ._huber import HuberLoss
 from ._lp import LpLoss
-from ._margin import LogLoss, MarginLoss, SquaredHingeLoss
+from ._margin import HingeLoss, LogLoss, MarginLoss, SquaredHingeLoss
 from ._multinomial import MultinomialLoss, probabilities
 from ._norms import (
     PowerSum,

@@ -1,4 +1,4 @@
-"""Losses of a classifier's margin: the logistic loss, and the squared hinge.
+"""Losses of a classifier's margin: the logistic loss, the hinge and its square.
 
 The target is the number of a row's class. With a vector of predictions there are two
 classes. With a matrix, each column tells one class from the rest, and the losses of the
@@ -62,6 +62,19 @@ class LogLoss(MarginLoss):
     def _curvature(self, margin: Matrix) -> Matrix:
         odds = np.exp(-np.abs(margin))
         return odds / (1 + odds) ** 2
+
+
+class HingeLoss(MarginLoss):
+    """``max(1 - margin, 0)``."""
+
+    def _value(self, margin: Matrix) -> Matrix:
+        return np.maximum(1 - margin, 0)
+
+    def _slope(self, margin: Matrix) -> Matrix:
+        return -1.0 * (margin < 1)
+
+    def _curvature(self, margin: Matrix) -> Matrix:
+        return np.zeros_like(margin)
 
 
 class SquaredHingeLoss(MarginLoss):

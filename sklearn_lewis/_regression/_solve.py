@@ -141,11 +141,14 @@ def _solve(
                     return *best, n_iter, False
             if must_stop:
                 return *best, n_iter, True
+            # Rounding the coefficients can add this much to the gap of any fit. If that
+            # explains the miss on a second refusal with extra bits, no fit is better.
             floor = best[0].floor
             if is_last_try and best[0].gap <= problem.tol + floor and n_refusals:
                 return *best, n_iter, False
             progress.begin()
             n_refusals += 1
+            # If most of the gap is an allowance for rounding, only extra bits can help.
             is_rounding = proof.gap < 4 * (proof.rounding + floor) or floor >= 1
             if n_refusals >= _MOST_REFUSALS or (is_rounding and not is_last_try):
                 break

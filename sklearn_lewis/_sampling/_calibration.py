@@ -44,11 +44,13 @@ def calibrated(local: LocalSample, full: LossSums, objective: Objective) -> Samp
         np.atleast_2d(full.negative_gradient.T),
         strict=True,
     )
-    *others, last = (_equations(local, *pair) for pair in by_class)
-    steps = _steps([*others, _with_totals(last, local, full)], counts)
+    equations = [_equations(local, *pair) for pair in by_class]
+    equations[-1] = _with_totals(equations[-1], local, full)
+    steps = _steps(equations, counts)
     by_row = [own if local.units is None else own[local.units] for own in steps]
-    # An lp loss may have no curvature to judge the steps by.
-    if len(steps) <= _MOST_STEPS or isinstance(objective.loss, LpLoss | HuberLoss):
+    has_matched = len(steps) - 1 < _MOST_STEPS  # The first entry is the start.
+    # An lp or a Huber loss has too little curvature to judge the steps by.
+    if has_matched or isinstance(objective.loss, LpLoss | HuberLoss):
         return replace(sample, counts=by_row[-1])
     return replace(
         sample, counts=_least_harmful(by_row, local, full, objective.penalty)

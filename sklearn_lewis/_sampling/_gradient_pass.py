@@ -22,8 +22,8 @@ from ._local_loss import LocalLoss, PredictedRows, RowTerms
 from ._objective import LinearFit
 from ._sample import Population, Sample, SampledRows
 
-# Maps a chunk of ``[features, 1, y]``, and its `given`, `lengths` and `scores`, to a
-# summary and to some numbers per row.
+# Maps a chunk of ``[features, 1, y]``, with the `SampledRows` fields `given` (the
+# sample weights), `lengths` and `scores`, to a summary and to some numbers per row.
 _OnChunk = Callable[[Chunk, Vector, Vector, Vector], tuple[Summary, Matrix]]
 
 
@@ -70,7 +70,7 @@ class LossSums:
 
     @property
     def loss(self) -> float:
-        return self.norm**self.power / self.power
+        return float(np.power(self.norm, self.power)) / self.power  # It may overflow.
 
 
 def gradient_pass(
@@ -130,7 +130,8 @@ def _group_sums(population: Population, fit: LinearFit, loss: LocalLoss) -> Matr
     n_groups = population.table.n_units
 
     def on_chunk(chunk: Chunk, given: Vector, *_: Vector) -> tuple[int, Matrix]:
-        return 0, loss.group_summands(PredictedRows.of(chunk, fit.coef, given))
+        no_summary = 0
+        return no_summary, loss.group_summands(PredictedRows.of(chunk, fit.coef, given))
 
     def on_rows(rows: SampledRows, X: Any) -> Matrix:
         summands = _over_features(fit, rows, X, on_chunk, loss.n_group_sums)[1]
@@ -147,7 +148,8 @@ def _over_features(
     """Apply a function to the rows' features, which are ``X`` if there are no steps."""
 
     def run(rows: SampledRows, X: Any) -> tuple[Summary, Matrix]:
-        # The chunks are as long as suits a matrix of the width of the predictions.
+        # The layout only sets the length of the chunks, by its number of columns. That
+        # is the width of the predictions here, since the features are not copied.
         layout = Layout(len(rows), precision=np.zeros(np.size(fit.coef[0])))
         log_scale = rows.log_factors if rows.log_factors.any() else None
         whole = Chunk(X, True, rows.y, log_scale, rows.codes, int(rows.positions[0]))

@@ -13,6 +13,7 @@ import numpy as np
 
 from .._rows import Chunk
 from .._types import Matrix, Vector
+from ._sample import Sample
 
 
 @dataclass(frozen=True)
@@ -79,12 +80,15 @@ class LocalLoss(Protocol):
     def is_robust(self) -> bool:
         """Whether outliers can make up most of the loss without moving the fit much."""
 
+    def is_clumped(self, rows: PredictedRows, sample: Sample) -> bool:
+        """Say whether so many rows sit on a kink that the loss is not quadratic."""
+
     def terms(self, rows: PredictedRows) -> RowTerms: ...
 
     def row_scores(self, terms: RowTerms, lengths: Vector) -> Iterator[Vector]:
         """Yield scores to draw rows by: for the curvature, and then for the gradient.
 
-        ``lengths`` are the rows' norms in the Lewis basis.
+        ``lengths`` are about the roots of the rows' leverages.
         """
 
     @property

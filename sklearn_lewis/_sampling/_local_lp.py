@@ -1,6 +1,7 @@
 """The lp loss near one fit: scaled against overflow, and smoothed at its kink.
 
-Here ``x`` is a residual times its row's factor, in units of the largest in the sample.
+Here ``x`` is a residual times its row's factor. Without a penalty it is in units of the
+largest in the sample.
 """
 
 from collections.abc import Iterator
@@ -26,6 +27,13 @@ _ON_THE_FIT = 1e-7
 # Below p = 2, the curvature is smoothed over the nearest rows, this many per column.
 _ROWS_PER_COLUMN = 5
 
+# Below this p, rows that clump on a fit, as counts do, can hold it far from the best
+# one. They are clumped if the nearest, at least so many, lie this many times as densely
+# as the rows further out.
+_CLUMPS_MATTER_BELOW = 1.5
+_FEWEST_NEAR = 30
+_CLUMP = 30
+
 
 @dataclass(frozen=True)
 class LocalLpLoss:
@@ -33,6 +41,7 @@ class LocalLpLoss:
 
     loss: LpLoss
     takes_groups: bool
+    n_coefs: int
     unit: float = 1.0
     smoothing_width: float = 0.0  # A row with a smaller x lies on the fit.
     noise: float = 0.0
@@ -42,7 +51,7 @@ class LocalLpLoss:
     n_group_sums = 1
 
     def scaled_to(
-        self, rows: PredictedRows, term_sizes: Vector, n_coefs: int, *, is_norm: bool
+        self, rows: PredictedRows, term_sizes: Vector, *, is_norm: bool
     ) -> Self:
         """Set the scales from a sample, and the sizes of its predictions' terms."""
         x, targets = np.abs(self._residuals(rows)), np.abs(rows.y) * rows.factors
@@ -52,22 +61,25 @@ class LocalLpLoss:
         # Large terms that cancel do not make a fit exact.
         noise = RESIDUAL_NOISE * min(typical_terms, large_target)
         sizes = np.quantile(x, [0.5, 0.9, 0.99, 0.999]) / unit
-        # Most rows may lie on the fit, and their residuals are not typical.
+        # Most rows may lie on the fit. So the typical residual is the first of these
+        # quantiles that is not negligible beside the next.
         typical = float(sizes[np.argmax(sizes > _ON_THE_FIT * np.append(sizes[1:], 0))])
         width = max(_ON_THE_FIT * typical, noise, TERM_NOISE * typical_terms, 1e-100)
         n_on_fit = np.count_nonzero(x < width * unit)
         is_quantile = self.loss.p == 1 and not self.takes_groups
-        has_ties = bool(is_quantile and n_on_fit > 2 * n_coefs)
+        has_ties = bool(is_quantile and n_on_fit > 2 * self.n_coefs)
         return replace(
             self, unit=unit, smoothing_width=width, noise=noise, has_ties=has_ties
         )
 
-    def with_plain_error(self, rows: PredictedRows, sample: Sample, width: int) -> Self:
-        """Assume the error that a quantile fit of ``width`` columns has on one draw."""
+    def with_plain_error(
+        self, rows: PredictedRows, sample: Sample, n_columns: int
+    ) -> Self:
+        """Assume the error that a quantile fit of so many columns has on one draw."""
         distances = self._distances(rows, sample.rows.lengths)
         quantile, order = self.loss.quantile, np.argsort(distances)
         # About this share of all rows lies between such a fit and the best one.
-        crossed = 2 * np.sqrt(quantile * (1 - quantile) * width / len(distances))
+        crossed = 2 * np.sqrt(quantile * (1 - quantile) * n_columns / len(distances))
         reached = np.cumsum(sample.counts[order]) / sample.counts.sum()
         index = min(
             np.searchsorted(reached, crossed), np.isfinite(distances).sum() // 2
@@ -90,6 +102,26 @@ class LocalLpLoss:
     @property
     def is_robust(self) -> bool:
         return self.loss.p < 2
+
+    def is_clumped(self, rows: PredictedRows, sample: Sample) -> bool:
+        if self.loss.p >= _CLUMPS_MATTER_BELOW or self.takes_groups:
+            return False
+        distances = self._distances(rows, sample.rows.lengths)
+        is_on = distances == np.inf
+        # Ties do no harm if they are so few that the sample has them all.
+        if np.sum(sample.counts[is_on] - 1) > _ROWS_PER_COLUMN * self.n_coefs:
+            return True
+        # Otherwise compare the density of the nearest rows with that further out.
+        if not len(order := np.argsort(distances)[: np.count_nonzero(~is_on)]):
+            return True
+        shares = np.cumsum(sample.counts[order]) / sample.counts.sum()
+        near = min(max(_ROWS_PER_COLUMN * self.n_coefs, _FEWEST_NEAR), len(order) // 4)
+        tail = min(self.loss.quantile, 1 - self.loss.quantile)
+        far = min(np.searchsorted(shares, max(tail, 2 * shares[near])), len(order) - 1)
+        near_density, far_density = (
+            shares[i] / distances[order[i]] for i in (near, far)
+        )
+        return bool(near_density > _CLUMP * far_density)
 
     def terms(self, rows: PredictedRows) -> RowTerms:
         x = self._residuals(rows)

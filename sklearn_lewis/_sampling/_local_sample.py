@@ -55,11 +55,11 @@ class LocalSample:
         if not isinstance(loss, LpLoss):
             local = cls.at(sample, fit, smooth := local_smooth_loss(loss))
             return replace(local, loss=smooth.scaled_to(local.predicted, sample.counts))
-        lp = LocalLpLoss(loss, objective.takes_groups)
+        lp = LocalLpLoss(loss, objective.takes_groups, len(fit.coef))
         local = cls.at(sample, fit, lp)
         rows, width = local.predicted, local.A.shape[1]
         term_sizes = abs(local.A) @ np.abs(fit.coef[:width])
-        lp = lp.scaled_to(rows, term_sizes, len(fit.coef), is_norm=objective.is_norm)
+        lp = lp.scaled_to(rows, term_sizes, is_norm=objective.is_norm)
         # Calibration makes later fits far better than a plain draw, unless rows are
         # tied.
         if loss.p == 1 and (is_first or lp.has_ties):

@@ -9,6 +9,7 @@ import numpy as np
 from .._losses import HuberLoss, Loss, MultinomialLoss
 from .._types import TINY, Matrix, Vector
 from ._local_loss import PredictedRows, RowTerms
+from ._sample import Sample
 
 # A row beyond Huber's threshold has no curvature. It gets this share of its IRLS
 # weight, for the sake of a rare level that has no row inside.
@@ -39,6 +40,9 @@ class LocalSmoothLoss:
         totals = (counts * rows.given) @ self.loss.curvature(rows.y, rows.prediction)
         least = max(_LEAST_CLASS_CURVATURE * totals.max(), TINY)
         return replace(self, class_scales=least / np.maximum(totals, least))
+
+    def is_clumped(self, rows: PredictedRows, sample: Sample) -> bool:
+        return False
 
     def terms(self, rows: PredictedRows) -> RowTerms:
         value, gradient, curvature = self._value_and_derivatives(

@@ -6,10 +6,10 @@ import numpy as np
 
 from .._losses import HuberLoss, Loss, LpLoss
 
-# A sample needs this many units per unit of rank to be split among several draws.
+# A sample needs this many units per coefficient to be split among several draws.
 FEWEST_FOR_TOP_UPS = 6
 
-# If there is room, so many per unit of rank go by Lewis weights, to miss no rare level.
+# If there is room, so many per coefficient go by Lewis weights, to miss no rare level.
 _FEWEST_BY_WEIGHT = 12
 
 # The first fit only has to show where to draw next, and gets this share of the size.
@@ -33,13 +33,15 @@ class TopUpPlan:
     most_kept: float = 1 / 2
     needs_confirming: bool = False  # Whether a refit must bear out a low estimate.
 
-    def first_size(self, size: int, rank: int) -> int:
-        return min(max(int(_FIRST_SHARE * size), _FEWEST_BY_WEIGHT * rank), size)
+    def first_size(self, size: int, n_parameters: int) -> int:
+        return min(
+            max(int(_FIRST_SHARE * size), _FEWEST_BY_WEIGHT * n_parameters), size
+        )
 
-    def draw_sizes(self, size: int, rank: int) -> list[int]:
+    def draw_sizes(self, size: int, n_parameters: int) -> list[int]:
         """Split the size of a sample among the draws of a gradient pass."""
-        size = max(size, FEWEST_FOR_TOP_UPS * rank)
-        fewest = min(_FEWEST_BY_WEIGHT * rank, size // 2)
+        size = max(size, FEWEST_FOR_TOP_UPS * n_parameters)
+        fewest = min(_FEWEST_BY_WEIGHT * n_parameters, size // 2)
         by_weight = max(int(self.lewis_share * size), fewest)
         if not self.gradient_share:
             return [by_weight, size - by_weight]

@@ -32,7 +32,7 @@ class SampledRows:
     y: Vector
     given: Vector  # The caller's sample weights.
     log_factors: Vector  # The logarithms of `PredictedRows.factors`.
-    lengths: Vector  # The norm of the row, or of its group, in the Lewis basis.
+    lengths: Vector  # About the root of the leverage of the row, or of its group.
     scores: Vector  # Its score in a draw by Lewis weights.
     codes: Indices | None = None  # The number of its group.
 
@@ -76,7 +76,6 @@ class SampledFit(Generic[Model]):
     model: Model
     positions: Indices
     excess: float
-    value: float = np.nan  # Of the objective on all rows.
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,8 @@ _GROUPS_PER_RANK = 50
 _ROOMY_SAMPLE = 6
 _PRECISE_TOL = 1e-6
 
+_RANK = "the rank of the table"
+
 
 def sample_size(n_samples: int | float | None, rank: int, table: Table) -> int:
     """Return the number of rows, or of groups, to draw."""
@@ -32,16 +34,19 @@ def warn_if_raised(
     n_samples: int | float | None, size: int, rank: int, table: Table
 ) -> None:
     """Warn if a sample must be larger than the user has asked for."""
-    if n_samples is None or size <= (asked := _asked_size(n_samples, table)):
-        return
-    units = "rows" if table.labels is None else "groups"
-    needed = (
-        "the rank of the table" if size <= max(rank, 1) else "the number of classes"
-    )
+    if n_samples is not None and size > _asked_size(n_samples, table):
+        units = "rows" if table.labels is None else "groups"
+        needed = _RANK if size <= max(rank, 1) else "the number of classes"
+        warn_of_raised_size(n_samples, size, units, needed)
+
+
+def warn_of_raised_size(
+    n_samples: int | float, size: int, units: str = "rows", needed: str = _RANK
+) -> None:
     warn(
-        f"n_samples={n_samples} asks for {asked:,} {units}, which is below {needed}, "
-        f"so the sample has {size:,}. Write n_samples={size} or more, or "
-        'n_samples="auto" for a size that gives a good fit.'
+        f"n_samples={n_samples} is below {needed}, so the sample has {size:,} {units}. "
+        f'Write n_samples={size} or more, or n_samples="auto" for a size that gives a '
+        "good fit."
     )
 
 

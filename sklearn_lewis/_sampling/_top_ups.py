@@ -2,6 +2,11 @@
 
 Each refit is a *top-up*. Its sample has the gradient of all rows at the last fit, so it
 moves the fit as a Newton step on all rows would, but for the error of its curvature.
+
+The top-ups end when a sample has all rows, or when only the learner's own inexactness
+is left. They also end once the planned ones are made, or with "auto" once the estimate
+is small. With `max_excess`, these last two count only if that is met. Until it is, each
+sample is larger than the last, so that one has all rows in the end.
 """
 
 from dataclasses import dataclass, replace
@@ -13,6 +18,7 @@ from .._draw import PriorityDraw
 from .._losses import Loss, Penalty
 from .._progress import Progress
 from .._rows import borrowed_threads
+from .._types import Indices
 from ._calibration import calibrated
 from ._draws import first_sample
 from ._excess import Excess, estimate_excess, objective_value
@@ -39,7 +45,7 @@ _MINOR_SHARE = 0.1
 _ROUNDING = 1e-12
 
 # To meet `max_excess`, an estimate must be this share of it, and come from a sample of
-# so many units per unit of rank. Until then the sample grows by the third.
+# so many units per coefficient. Until then the sample grows by the third.
 _MARGIN = 0.5
 _FEWEST_TO_TRUST = 20
 _GROWTH = 2
@@ -60,9 +66,11 @@ def fit_with_top_ups(
     while True:
         model = learner.fit(sample)
         if top_ups.samples_all_rows:
+            progress.report_fit(len(sample.rows), 0.0)
             return SampledFit(model, sample.rows.positions, 0.0)
         with borrowed_threads():
             review = top_ups.review(sample, *learner.describe(model))
+            progress.report_fit(len(sample.rows), review.excess.total)
             best = top_ups.keep_best(model, sample, review)
             if top_ups.is_finished or progress.was_stopped:
                 return best
@@ -82,6 +90,14 @@ class _Review:
     is_trusted: bool  # Whether the fitted sample was large enough for `max_excess`.
 
 
+@dataclass(frozen=True)
+class _Best(Generic[Model]):
+    model: Model
+    positions: Indices
+    excess: Excess
+    value: float  # Of the objective.
+
+
 class _TopUps(Generic[Model]):
     """The size of the samples, the best fit so far, and whether to go on."""
 
@@ -94,7 +110,7 @@ class _TopUps(Generic[Model]):
     ) -> None:
         self._population, self._weighed = population, weighed
         self._plan, self._options = plan, options
-        self._size, self._rank = weighed.size, weighed.n_parameters
+        self._size, self._n_parameters = weighed.size, weighed.n_parameters
         self._n_eligible = count_eligible(population.table)
         self._n_planned = (
             0 if self._is_plain else options.n_top_ups or plan.most_top_ups
@@ -103,7 +119,7 @@ class _TopUps(Generic[Model]):
         self._n_met = 0  # The reviews in a row after which `max_excess` was met.
         self._is_good_enough = False
         self._is_inexact = False  # Whether the learner's own error is all that is left.
-        self._best: SampledFit[Model] | None = None
+        self._best: _Best[Model] | None = None
 
     @property
     def samples_all_rows(self) -> bool:
@@ -113,7 +129,7 @@ class _TopUps(Generic[Model]):
     def is_finished(self) -> bool:
         if self._is_inexact:
             return True
-        if not (self._is_good_enough or self._n_reviews > self._n_planned):
+        if not self._has_made_planned:
             return False
         if self._options.max_excess is None:
             return True
@@ -123,20 +139,18 @@ class _TopUps(Generic[Model]):
     def first_sample(self) -> Sample:
         if self._is_plain:
             return self._plain_sample()
-        size = self._plan.first_size(self._size, self._rank)
+        size = self._plan.first_size(self._size, self._n_parameters)
         return first_sample(self._population, self._new_draw([size]))
 
     def review(self, sample: Sample, fit: LinearFit, objective: Objective) -> _Review:
         """Make the gradient pass. It draws the next sample, in case that is needed."""
-        is_trusted = self._size >= _FEWEST_TO_TRUST * self._rank
-        is_unmet = self._options.max_excess is not None and not self._n_met
-        if is_unmet and self._n_reviews >= self._n_planned:
-            self._size *= _GROWTH
+        is_trusted = self._size >= _FEWEST_TO_TRUST * self._n_parameters
+        self._grow_if_due()
         fitted = LocalSample.fitted(
             sample, fit, objective, is_first=not self._n_reviews
         )
         self._n_reviews += 1
-        draw = self._new_draw(self._plan.draw_sizes(self._size, self._rank))
+        draw = self._new_draw(self._plan.draw_sizes(self._size, self._n_parameters))
         if n_kept := self._plan.n_kept(draw.counts[0], len(fit.coef)):
             draw = replace(draw, certain=fitted.worst_units(n_kept))
         full, drawn = gradient_pass(self._population, fit, fitted.loss, draw)
@@ -156,25 +170,52 @@ class _TopUps(Generic[Model]):
         """Return the best fit so far, and judge it against the goals."""
         before = best = self._best
         if best is None or _improves_on(review, best):
-            best = SampledFit(
-                model, sample.rows.positions, review.excess.total, review.value
-            )
-        self._best, bulk = best, review.fresh.bulk_share()
-        is_good = self._options.n_top_ups is None and best.excess <= _GOOD_ENOUGH * bulk
-        if self._plan.needs_confirming and best.excess:
-            last_value = np.inf if before is None else before.value
-            is_good &= last_value <= best.value * (1 + _SMALL_GAIN * bulk)
-        self._is_good_enough = is_good
-        is_automatic = self._options.n_top_ups is None or self._options.max_excess
-        total, from_sampling = review.excess
-        is_minor = from_sampling < _MINOR_SHARE * total and total > _ROUNDING
-        # The learner may fail on the first sample alone, where classes are separable.
-        is_sure = review.is_trusted and self._n_reviews > 1
-        self._is_inexact = bool(is_automatic and is_minor and is_sure)
+            best = _Best(model, sample.rows.positions, review.excess, review.value)
+        self._best = best
+        self._is_good_enough = self._meets_auto_goal(best, before, review)
+        self._is_inexact = self._has_only_inexactness(review)
         if (limit := self._options.max_excess) is not None:
-            is_met = review.is_trusted and best.excess <= _MARGIN * limit
+            is_met = review.is_trusted and best.excess.total <= _MARGIN * limit
             self._n_met = self._n_met + 1 if is_met else 0
-        return best
+            if np.isnan(best.excess.total) and self._has_made_planned:
+                self._size = (
+                    self._n_eligible
+                )  # No smaller sample can show that it is met.
+        return SampledFit(best.model, best.positions, best.excess.total)
+
+    def _grow_if_due(self) -> None:
+        """Once the planned top-ups are made, draw larger samples for `max_excess`."""
+        is_unmet = self._options.max_excess is not None and not self._n_met
+        if is_unmet and self._n_reviews >= self._n_planned:
+            self._size *= _GROWTH
+
+    def _meets_auto_goal(
+        self, best: _Best[Model], before: _Best[Model] | None, review: _Review
+    ) -> bool:
+        bulk, excess = review.fresh.bulk_share(), best.excess.of_fit
+        if self._options.n_top_ups is not None or not excess <= _GOOD_ENOUGH * bulk:
+            return False
+        if not (self._plan.needs_confirming and excess):
+            return True
+        return before is not None and before.value <= best.value * (
+            1 + _SMALL_GAIN * bulk
+        )
+
+    def _has_only_inexactness(self, review: _Review) -> bool:
+        """Say whether the learner's own error is nearly all that is left."""
+        excess, options = review.excess, self._options
+        if options.max_excess is None and options.n_top_ups is not None:
+            return False
+        # The learner may fail on the first sample alone, where classes are separable.
+        if not (
+            review.is_trusted and self._n_reviews > 1 and excess.of_fit > _ROUNDING
+        ):
+            return False
+        return excess.from_sampling + excess.unseen < _MINOR_SHARE * excess.of_fit
+
+    @property
+    def _has_made_planned(self) -> bool:
+        return self._is_good_enough or self._n_reviews > self._n_planned
 
     def next_sample(self, review: _Review) -> Sample:
         if self._is_plain:
@@ -184,7 +225,9 @@ class _TopUps(Generic[Model]):
     @property
     def _is_plain(self) -> bool:
         """Whether a sample is one draw by Lewis weights, with no calibration."""
-        has_room = FEWEST_FOR_TOP_UPS * self._rank <= self._size < self._n_eligible
+        has_room = (
+            FEWEST_FOR_TOP_UPS * self._n_parameters <= self._size < self._n_eligible
+        )
         return self._options.n_top_ups == 0 or not has_room
 
     def _plain_sample(self) -> Sample:
@@ -201,7 +244,7 @@ def _has_comparable_value(fit: LinearFit, penalty: Penalty) -> bool:
     return penalty.is_known and not (fit.is_transformed and penalty.value(fit.coef))
 
 
-def _improves_on(review: _Review, best: SampledFit[Model]) -> bool:
+def _improves_on(review: _Review, best: _Best[Model]) -> bool:
     if _has_comparable_value(review.fresh.fit, review.objective.penalty):
         return review.value <= best.value or np.isnan(best.value)
-    return review.excess.total <= best.excess
+    return review.excess.of_fit <= best.excess.of_fit

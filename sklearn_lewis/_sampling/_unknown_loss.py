@@ -29,18 +29,25 @@ def fit_by_residuals(
     is_whole = size >= count_eligible(table)
     if options.n_top_ups and not is_whole:
         first = min(max(size // 2, 2 * weighed.rank, 1), size)
+    excess = 0.0 if is_whole else np.nan
+
+    def fit(units: Draw) -> SampledFit[Model]:
+        model = learner.fit(sample := sample_of(units, population))
+        progress.report_fit(len(sample.rows), excess)
+        return SampledFit(model, sample.rows.positions, excess)
+
     with borrowed_threads():
         units = weighed.draw(first, options.rng)
-    fitted = learner.fit(sample := sample_of(units, population))
+    fitted = fit(units)
     for n_left in range((options.n_top_ups or 0) * (first < size), 0, -1):
         if progress.was_stopped:
             break
         with borrowed_threads():
-            norms = _norms(table, learner.predict(fitted), loss)
+            norms = _norms(table, learner.predict(fitted.model), loss)
             count = math.ceil((size - len(units.positions)) / n_left)
             units = _topped_up(units, norms, count, table, options)
-        fitted = learner.fit(sample := sample_of(units, population))
-    return SampledFit(fitted, sample.rows.positions, 0.0 if is_whole else np.nan)
+        fitted = fit(units)
+    return fitted
 
 
 def _norms(table: Table, predictions: Values, loss: LpLoss) -> Values:

@@ -5,4 +5,4 @@ from ._pass import Weighing, WeightsProblem, log_norms, scaled_rows
 from ._sensitivity import sensitivity_bounds
 from ._solve import Solution, solve, solve_and_warn
 from ._sparse_transform import CompactBasis
-from ._transform import canonical_basis, score_rows
+from ._transform import canonical_basis, score_rows, sum_of_squares

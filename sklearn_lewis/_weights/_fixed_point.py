@@ -50,7 +50,7 @@ def _block_ranks(rows: Rows, basis: DenseBasis) -> Values:
 
 
 def _start(rows: Rows, basis: DenseBasis) -> tuple[Values, int]:
-    """Return ``log(n r / R)`` for block ranks ``r``, and their sum ``R``."""
+    """Return ``log(rank * r / R)`` for block ranks ``r``, and their sum ``R``."""
     ranks = _block_ranks(rows, basis)
     total = round(reduce_values(lambda _, block: block.sum(), ranks))
     share = basis.rank / total

@@ -1,7 +1,9 @@
 """Find the Lewis basis of a surrogate problem by Newton's method.
 
-The basis ``S`` minimises ``(2 n / p) log sum(w) - log det(S S')``. At ``S = I`` the
-gradient in ``M = S S'`` is ``H - I``, and the Hessian is ``I + (p/2 - 1) K``.
+The basis ``S`` minimises ``(2 n / p) log sum(w) - log det(S S')``. Here ``n`` is the
+rank and ``w`` the weights. At ``S = I`` the gradient in ``M = S S'`` is ``H - I``, for
+the reweighted Gram matrix ``H``. The Hessian is ``I + (p/2 - 1) K``, as in
+`_curvature`.
 """
 
 import numpy as np

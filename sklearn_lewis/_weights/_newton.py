@@ -56,6 +56,9 @@ _POOLS = 2
 # Passes without progress before the safe step is taken.
 _PATIENCE = 4
 
+# Below this distance, the objective and a surrogate's own solution are mostly rounding.
+_VERY_NEAR = 1e-3
+
 
 def sampled_newton(problem: WeightsProblem, basis: DenseBasis) -> Iterator[Iterate]:
     """Yield better and better iterates. A safeguard makes them converge."""
@@ -88,7 +91,7 @@ class _NewtonSearch:
         self._surrogate: Surrogate | None = None
         self._anderson: AndersonSteps | None = None
         self._pool: Pool | None = None
-        self._was_drawn_near = False  # Whether by nearly final weights.
+        self._may_be_kept = False  # Whether it was drawn when near, and has worked.
         self._n_failures = self._n_draws = 0
         self._best = self.current = measure(problem, basis, self._prepare_pool())
 
@@ -101,7 +104,7 @@ class _NewtonSearch:
     def needs_new_surrogate(self) -> bool:
         if self._surrogate is None:
             return True
-        is_good = self._was_drawn_near and self._is_near
+        is_good = self._may_be_kept and self._is_near
         return not (is_good or self._surrogate.is_complete)
 
     def take_safe_step(self) -> None:
@@ -109,7 +112,7 @@ class _NewtonSearch:
         best = self._best
         self._best = self.current = advance(self._problem, best, best.safe_step())
         self._surrogate = self._anderson = self._pool = None
-        self._was_drawn_near, self._n_failures = False, 0
+        self._may_be_kept, self._n_failures = False, 0
 
     def draw_surrogate(self) -> None:
         """Sample the rows by their norms in the present basis."""
@@ -135,7 +138,7 @@ class _NewtonSearch:
             self._surrogate = pool.surrogate(
                 problem.rows, self.current, powers[0], size
             )
-        self._was_drawn_near = self._is_near
+        self._may_be_kept = self._is_near
 
     def take_newton_step(self) -> None:
         """Change the basis as the surrogate proposes, and measure that on all rows."""
@@ -145,7 +148,9 @@ class _NewtonSearch:
             self.current = advance(
                 self._problem, previous, change, self._prepare_pool()
             )
-        except np.linalg.LinAlgError:  # The step has left the range of a float.
+        except np.linalg.LinAlgError:
+            # The step has left the range of a float. The iterate stays, and is yielded
+            # again before the safe step.
             self._n_failures = _PATIENCE
             return
         if _made_progress(self._best, self.current):
@@ -174,7 +179,7 @@ class _NewtonSearch:
 
     def _ask_for_larger_surrogate(self) -> None:
         if self._n_rows < self._most_rows or self._n_failures:
-            self._was_drawn_near = False
+            self._may_be_kept = False
         self._n_rows = min(int(_GROWTH * self._n_rows), self._most_rows)
 
     def _prepare_pool(self) -> Watch | None:
@@ -195,7 +200,9 @@ def _solve_surrogate(
     p, distance = problem.p, current.distance
     if surrogate.is_complete:
         goal = problem.tol / (4 * max(p, 2))
-        if distance > 1e-3:  # Nearer, calibration removes the surrogate's own rounding.
+        if (
+            distance > _VERY_NEAR
+        ):  # Nearer, calibration removes the surrogate's own rounding.
             return minimize(surrogate, p, goal)
         goal = min(goal, distance / 4)
     elif is_near:
@@ -209,7 +216,8 @@ def _solve_surrogate(
 def _powers(p: float, is_near: bool) -> tuple[float, ...]:
     """Return the powers of the squared norms to draw rows by.
 
-    ``p / 2`` gives the weights. When far, the leverage, at 1, misses no direction.
+    ``p / 2`` gives the weights. When far, the leverage, at 1, misses no direction,
+    and 3 finds the rows that will matter on the way from there to a large p.
     """
     if is_near:
         return (p / 2,)
@@ -220,6 +228,7 @@ def _heavy_units(surrogate: Surrogate | None, p: float, n_rows: int) -> np.ndarr
     """Return the last surrogate's heaviest units, lest the next undo its gain."""
     if surrogate is None:
         return np.empty(0, dtype=np.intp)
+    # A unit is heavy if it weighs more than its rows would in an even sample.
     own_weight = surrogate.weights(p) * np.exp(-surrogate.log_count)
     return surrogate.positions[
         own_weight > surrogate.units.sizes * surrogate.rank / n_rows
@@ -231,7 +240,8 @@ def _made_progress(best: Iterate, current: Iterate) -> bool:
 
     Very near the solution that is lost in rounding, and the distance decides.
     """
-    if best.distance < 1e-3:
+    if best.distance < _VERY_NEAR:
         return current.distance < 0.9 * best.distance
+    # That step gains about the squared distance, over the largest curvature.
     promised = min(best.distance, 1) ** 2 / (4 * max(best.p, 2))
     return best.objective - current.objective > promised / 10

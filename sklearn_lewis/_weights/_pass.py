@@ -2,7 +2,8 @@
 
 With ``Y = X @ T``, let ``q`` be the squared norms of its rows or groups. The weights
 are ``w = q ** (p/2)``, and they are exact when ``H = Y' diag(w / q) Y`` is ``I``.
-Everything is kept in logarithms, so that no ``p`` overflows.
+They then sum to the rank, which is called ``n`` here. Everything is kept in logarithms,
+so that no ``p`` overflows.
 """
 
 from collections.abc import Callable, Sequence
@@ -61,7 +62,7 @@ class Weighing:
 
     @property
     def log_scale(self) -> float:
-        """Log of the factor on the basis that makes the weights sum to n."""
+        """The logarithm of the factor on the basis that makes the weights sum to n."""
         return -self.log_total / self.p
 
     def weights(self) -> Values:

@@ -9,12 +9,15 @@ from functools import partial
 
 import numpy as np
 
-from .._draw import PriorityDraw, Shortlist, scores_from_logs
+from .._draw import STREAM_LENGTH, PriorityDraw, Shortlist, scores_from_logs
 from .._linalg import DenseBasis
 from .._rows import Chunk, Gathered, Rows
 from .._types import Matrix, Vector
 from ._pass import Iterate, scaled_rows
 from ._surrogate import Surrogate
+
+# Each pool has its own streams of random numbers, which is more than it has powers.
+_STREAMS_PER_POOL = 64
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,9 @@ class Pool:
     number: int  # Of the draws before it, so that each has its own random numbers.
 
     def _draw(self, counts: list[int]) -> PriorityDraw:
-        return PriorityDraw(counts, offset=self.number << 50)
+        return PriorityDraw(
+            counts, offset=self.number * _STREAMS_PER_POOL * STREAM_LENGTH
+        )
 
     def _scores(self, log_q: Vector, counts: list[int]) -> list[Vector | None]:
         pairs = zip(self.powers, counts, strict=True)

@@ -32,7 +32,7 @@ _SOLVERS = {
 
 _SPARSE_MAX_ITER = 1000
 
-# Passes near the rounding floor that gain nothing, before the solver gives up.
+# After this many passes at the floor that rounding sets, the solver gives up.
 _STALLED_PASSES = 4
 
 

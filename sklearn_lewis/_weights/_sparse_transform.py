@@ -81,18 +81,33 @@ class CompactBasis:
 
     def score(self, rows: Rows, p: float) -> Values:
         """Return ``min(1, |x @ basis| ** p)``, and 1 for rows outside the row space."""
+        return self._in_long_chunks(rows).map(lambda chunk: self._score(chunk, p))
+
+    def sum_of_squares(self, rows: Rows) -> float:
+        """Add up the squared entries of the rows in this basis, times their factors."""
+
+        def on_chunk(chunk: Chunk) -> float:
+            X = with_ones(chunk.X) if chunk.intercept else chunk.X
+            return float(chunk.scaled(chunk.scaled(self._squared_norms(X))).sum())
+
+        return self._in_long_chunks(rows).reduce(on_chunk)
+
+    def _in_long_chunks(self, rows: Rows) -> Rows:
         size = max(WORKSPACE_FLOATS // (4 * _BLOCK_COLUMNS), len(self.scales))
         size = max(size, self.centring.nnz // 8)  # Each chunk forms the blocks anew.
-        return rows.in_sparse_chunks(size).map(lambda chunk: self._score(chunk, p))
+        return rows.in_sparse_chunks(size)
 
-    def _score(self, chunk: Chunk, p: float) -> Vector:
-        X = with_ones(chunk.X) if chunk.intercept else chunk.X
+    def _squared_norms(self, X: sparse.csr_array) -> Vector:
         own = X @ self.levels
         squares = own.multiply(own) @ np.ones(own.shape[1])
         for first in range(0, self.root.shape[1], _BLOCK_COLUMNS):
             part = X @ (self.centring @ self.root[:, first : first + _BLOCK_COLUMNS])
             squares += np.einsum("ij,ij->i", part, part)
-        scores = np.fmin(squares ** (p / 2), 1)
+        return squares
+
+    def _score(self, chunk: Chunk, p: float) -> Vector:
+        X = with_ones(chunk.X) if chunk.intercept else chunk.X
+        scores = np.fmin(self._squared_norms(X) ** (p / 2), 1)
         outside = sparse.coo_array(X @ self.null)
         allowed = self.noise * (abs(X) @ self.scales)
         scores[outside.row[np.abs(outside.data) > allowed[outside.row]]] = 1

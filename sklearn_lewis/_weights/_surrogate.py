@@ -35,7 +35,7 @@ class Surrogate:
     log_q: Vector
     log_count: Vector  # How many units each one stands for.
     positions: Indices
-    is_complete: bool  # Whether it holds every unit that is not zero.
+    is_complete: bool  # Whether no unit in it stands for others.
 
     @cached_property
     def rank(self) -> int:
@@ -69,6 +69,8 @@ class Surrogate:
         tilted = self.changed(
             symmetric_power(own, -1 / 2) @ symmetric_power(gram, 1 / 2)
         )
+        # Only the Gram matrix is to change, and not how the weights depend on the
+        # basis. So each unit keeps its q, and its change in length goes into its count.
         log_count = self.log_count + tilted.log_q - self.log_q
         return replace(tilted, log_q=self.log_q, log_count=log_count)
 

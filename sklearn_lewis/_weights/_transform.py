@@ -46,6 +46,13 @@ def canonical_basis(
     return basis, np.column_stack([scales, null])
 
 
+def sum_of_squares(rows: Rows, basis: Matrix) -> float:
+    """Add up the squared entries of the rows in this basis, times their factors."""
+    return rows.reduce(
+        lambda chunk: float(np.sum(chunk.scaled(chunk.times(basis)) ** 2))
+    )
+
+
 def score_rows(rows: Rows, basis: Matrix, null_test: Matrix, p: float) -> Values:
     """Return ``min(1, |x @ basis| ** p)``, and 1 for rows outside the row space."""
     scales, null = null_test[:, 0], null_test[:, 1:]

@@ -16,10 +16,12 @@ from ._parts import pipeline_steps
 _AGREEMENT = 1e-4
 
 
-def check_declared_loss(estimator: Any, X: Any, loss: Loss, name: str) -> None:
+def check_declared_loss(
+    estimator: Any, copy_rows: Callable[[], Any], loss: Loss, name: str
+) -> None:
     """Refuse an estimator whose predictions are not the loss's inverse link.
 
-    ``X`` holds rows that it was fitted on, and a Pipeline may change them.
+    ``copy_rows`` returns the rows that it was fitted on, anew each time.
     """
     last = pipeline_steps(estimator)[1]
     kind, advice = type(last).__name__, 'Write loss="auto", or declare its own loss.'
@@ -32,8 +34,8 @@ def check_declared_loss(estimator: Any, X: Any, loss: Loss, name: str) -> None:
     method, link, inverse_link = _prediction_of(last, own)
     if not hasattr(last, method):
         raise ValueError(f'loss="{name}" needs {kind} to have a {method}. {advice}')
-    found = np.asarray(getattr(estimator, method)(X.copy()), dtype=np.float64)
-    rows = Chunk(fit.features(X), intercept=True)
+    found = np.asarray(getattr(estimator, method)(copy_rows()), dtype=np.float64)
+    rows = Chunk(fit.features(copy_rows()), intercept=True)
     if rows.n_columns != len(fit.coef) or not _agree(
         found, rows, fit.coef, inverse_link
     ):

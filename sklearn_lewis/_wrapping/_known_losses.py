@@ -79,6 +79,8 @@ def loss_of(estimator: Any, name: Any, choices: dict[str, Loss]) -> Loss | None:
         agrees = replace(known, group_loss="sum") == choices[name]
     elif known is None:
         agrees = type(last) not in _NAME_THEIR_LOSS or last.loss == name
+        # These two share their link, so no prediction could tell them apart.
+        agrees &= {str(getattr(last, "family", "")), name} != {"poisson", "gamma"}
     else:
         is_least_squares = known == TweedieLoss(0.0, "identity")
         agrees = known == choices[name] or (

@@ -9,6 +9,7 @@ import numpy as np
 import sklearn
 from sklearn import linear_model
 from sklearn.svm import LinearSVC
+from sklearn.utils.class_weight import compute_class_weight
 
 from .._input import checked_matrix
 from .._linear_model import LpRegressor
@@ -24,6 +25,7 @@ from .._losses import (
 from .._sampling import LinearFit, Objective
 from ._known_losses import known_loss
 from ._parts import pipeline_steps
+from ._steps import step_error
 
 
 def linear_fit(estimator: Any) -> LinearFit:
@@ -32,11 +34,13 @@ def linear_fit(estimator: Any) -> LinearFit:
     slopes = np.atleast_2d(np.asarray(last.coef_, dtype=np.float64)).T
     intercepts = np.broadcast_to(np.ravel(last.intercept_), slopes.shape[1])
     coef = np.vstack([slopes, intercepts])
+    has_intercept = bool(getattr(last, "fit_intercept", intercepts.any()))
     return LinearFit(
         coef[:, 0] if coef.shape[1] == 1 else coef,
-        bool(getattr(last, "fit_intercept", intercepts.any())),
+        has_intercept,
         partial(_features, steps, sklearn.get_config()),
         is_transformed=bool(steps),
+        step_error=step_error(steps, has_intercept),
     )
 
 
@@ -80,7 +84,8 @@ def fitted_loss(last: Any, loss: Loss) -> Loss:
         return loss
     weights = None
     if isinstance(given := getattr(last, "class_weight", None), dict):
-        weights = tuple(float(given.get(label, 1)) for label in last.classes_.tolist())
+        labels = np.asarray(last.classes_)
+        weights = tuple(compute_class_weight(given, classes=labels, y=labels).tolist())
     is_joint = isinstance(loss, LogLoss) and not _uses_liblinear(last)
     if is_joint and len(last.classes_) > 2:
         return MultinomialLoss(weights)
@@ -92,7 +97,11 @@ def _uses_liblinear(last: Any) -> bool:
 
 
 def _penalty(last: Any, total_weight: Callable[[], float]) -> Penalty:
-    """Return the penalty beside a sum, and not a mean, of our form of the loss."""
+    """Return the penalty beside a sum, and not a mean, of our form of the loss.
+
+    It is only asked of the estimators whose loss we know, where ``alpha`` is its
+    strength.
+    """
     if hasattr(last, "C"):
         return _classifier_penalty(last)
     if not hasattr(last, "alpha"):

@@ -4,8 +4,8 @@ import inspect
 from collections.abc import Iterator
 from typing import Any
 
-from sklearn import linear_model
 from sklearn.base import BaseEstimator
+from sklearn.calibration import CalibratedClassifierCV
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.ensemble import (
     StackingClassifier,
@@ -13,15 +13,20 @@ from sklearn.ensemble import (
     VotingClassifier,
     VotingRegressor,
 )
-from sklearn.linear_model import HuberRegressor
 from sklearn.pipeline import Pipeline
-from sklearn.utils import get_tags
+from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import has_fit_parameter
 
-from .._linear_model import LpRegressor
-from .._quantile import QuantileRegressor
+from .._warnings import warn
 
-_COMMITTEES = StackingClassifier, StackingRegressor, VotingClassifier, VotingRegressor
+# These have a parameter ``sample_weight``, but their members need the weights too.
+_COMMITTEES = (
+    CalibratedClassifierCV,
+    StackingClassifier,
+    StackingRegressor,
+    VotingClassifier,
+    VotingRegressor,
+)
 
 
 def is_search(estimator: Any) -> bool:
@@ -50,14 +55,6 @@ def pipeline_steps(estimator: Any) -> tuple[list[Any], Any]:
     *earlier, last = (step for _, step in estimator.steps)
     inner, last = pipeline_steps(last)
     return [step for step in earlier if hasattr(step, "transform")] + inner, last
-
-
-def natural_p(regressor: Any) -> Any:
-    """Return the exponent of the loss that a regressor minimises, or nearly so."""
-    if isinstance(regressor, LpRegressor):
-        return regressor.p
-    robust = QuantileRegressor | linear_model.QuantileRegressor | HuberRegressor
-    return 1.0 if isinstance(regressor, robust) else 2.0
 
 
 def _estimators_in(value: Any) -> Iterator[Any]:
@@ -89,7 +86,7 @@ def predicts(estimator: Any) -> bool:
 
 def takes_weights(estimator: Any) -> bool:
     """Say whether the estimator uses weights itself, and does not just pass them on."""
-    is_committee = isinstance(estimator, _COMMITTEES)
+    is_committee = isinstance(estimator, _COMMITTEES) and bool(children(estimator))
     return not is_committee and has_fit_parameter(estimator, "sample_weight")
 
 
@@ -105,6 +102,13 @@ def check_regressor(estimator: Any) -> None:
             f"got estimator={estimator!r}."
         )
     _check_takes_weights(estimator)
+    _check_takes_one_target(final_step(estimator))
+    if _estimator_type(estimator) == "classifier":
+        warn(
+            f"{type(final_step(estimator)).__name__} is a classifier, but here it is "
+            "sampled for and scored as a regressor, with no predict_proba and no care "
+            "for rare classes. Write LewisClassifier(estimator) instead."
+        )
 
 
 def check_classifier(estimator: Any) -> None:
@@ -120,9 +124,36 @@ def check_classifier(estimator: Any) -> None:
     _check_takes_weights(estimator)
 
 
+def _check_takes_one_target(regressor: Any) -> None:
+    if _tags(regressor).target_tags.single_output is False:
+        raise ValueError(
+            f"{type(regressor).__name__} needs several targets, and a Lewis sample is "
+            "drawn for one. Wrap an estimator of one target, such as Lasso."
+        )
+
+
+def check_takes_columns(estimator: Any, n_features: int) -> None:
+    """Refuse several columns for an estimator of one, like ``IsotonicRegression``."""
+    if n_features > 1 and not _tags(estimator).input_tags.two_d_array:
+        raise ValueError(
+            f"{type(estimator).__name__} takes one feature, and X has {n_features:,}. "
+            "Give it one column."
+        )
+
+
+def _tags(estimator: Any) -> Tags:
+    """Return its tags, or the defaults if it has none or cannot work them out."""
+    try:
+        return get_tags(
+            estimator if isinstance(estimator, BaseEstimator) else BaseEstimator()
+        )
+    except AttributeError:  # As a wrapper does that has no estimator inside.
+        return get_tags(BaseEstimator())
+
+
 def _estimator_type(estimator: Any) -> str | None:
     if isinstance(estimator, BaseEstimator):
-        return get_tags(estimator).estimator_type
+        return _tags(estimator).estimator_type
     return getattr(estimator, "_estimator_type", None)
 
 

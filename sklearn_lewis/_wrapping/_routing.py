@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 from sklearn import config_context
+from sklearn.base import is_classifier
 from sklearn.dummy import DummyRegressor
+from sklearn.feature_selection import RFECV
 from sklearn.metrics import get_scorer
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import get_routing_for_object
@@ -13,6 +15,7 @@ from sklearn.utils.validation import has_fit_parameter
 
 from .._linear_model import LpRegressor
 from .._types import Vector
+from ._folds import has_group_splitter
 from ._parts import (
     inner_regressor,
     is_search,
@@ -35,8 +38,11 @@ def _steps(estimator: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
 
 
 def _needs_routing(estimator: Any) -> bool:
-    """Say whether weights must reach a scorer, or go into, say, a ColumnTransformer."""
-    return any(map(is_search, parts_of(estimator))) or any(
+    """Say whether metadata must reach a scorer, a splitter or a nested transformer."""
+    has_folds = any(map(is_search, parts_of(estimator))) or has_group_splitter(
+        estimator
+    )
+    return has_folds or any(
         not takes_weights(step) and any(map(takes_weights, parts_of(step)))
         for _, step in _steps(estimator)
     )
@@ -84,6 +90,8 @@ def _request_weights(estimator: Any, has_groups: bool) -> None:
             part.set_score_request(sample_weight=True)
         if has_groups and isinstance(part, LpRegressor):
             part.set_fit_request(groups=True)
+        if isinstance(part, RFECV) and part.scoring is None:  # It would make its own.
+            part.scoring = "accuracy" if is_classifier(part.estimator) else "r2"
         if hasattr(part, "cv") and getattr(part, "scoring", None) is not None:
             part.scoring = _weighted_scoring(part.scoring)
 

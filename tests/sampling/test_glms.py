@@ -242,8 +242,11 @@ def test_a_name_that_agrees_with_a_known_loss_changes_nothing():
     )
 
 
-def test_the_wrong_family_with_the_right_link_gets_no_small_estimate():
-    y, estimator = MEAN**3 * AMOUNTS + 20, GeneralizedLinearRegressor(family="gamma")
+def test_an_intercept_that_the_declared_loss_would_move_shows_in_the_estimate():
+    y, estimator = (
+        MEAN**3 * AMOUNTS + 20,
+        GeneralizedLinearRegressor(family="tweedie (1.9)"),
+    )
     model = LewisRegressor(estimator, loss="poisson", n_samples=3000, random_state=0)
     assert model.fit(X, y).excess_loss_ > 1e-4
 
@@ -260,6 +263,7 @@ def test_the_wrong_family_with_the_right_link_gets_no_small_estimate():
             "y holds 0",
         ),
         (POISSON, "gamma", AMOUNTS, "contradicts"),
+        (GeneralizedLinearRegressor(family="gamma"), "poisson", AMOUNTS, "contradicts"),
         (None, "poisson", COUNTS, "contradicts"),
         (QuantileRegressor(quantile=0.9), "absolute_error", COUNTS, "contradicts"),
         (SGDRegressor(loss="huber"), "squared_error", COUNTS, "contradicts"),

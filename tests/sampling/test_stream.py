@@ -65,6 +65,7 @@ def test_fit_takes_containers_in_batches(form):
     assert_array_equal(model.fit(X, Y, WEIGHTS).sample_indices_, rows)
 
 
+@pytest.mark.filterwarnings("ignore:p=1 only chooses the sample")
 def test_the_sample_gives_an_unbiased_loss():
     model = IncrementalLewisRegressor(Ridge(), p=1, n_samples=30, batch_size=100)
     fits = (model.set_params(random_state=n).fit(X[:400], Y[:400]) for n in range(100))

@@ -237,9 +237,8 @@ def test_a_fit_on_the_wrong_ties_is_not_called_exact():
     best = LpRegressor(1).fit(table, weeks)
     for seed in range(5):
         once = LewisRegressor(p=1, n_samples=2000, n_top_ups=0, random_state=seed)
-        assert (
-            excess(once.fit(table, weeks), best, table, weeks) < 10 * once.excess_loss_
-        )
+        truth = excess(once.fit(table, weeks), best, table, weeks)
+        assert np.isnan(once.excess_loss_) or truth < 10 * once.excess_loss_
         model = once.set_params(n_top_ups="auto", max_excess_loss=1e-5).fit(
             table, weeks
         )

@@ -57,8 +57,9 @@ def collect_band(
 ) -> BandRows:
     """Take the rows of the band, or a sample of them, and merge the rest.
 
-    The merged rows hold all that the sample does not stand for, so the gradient at
-    the fit is exact. A row's chance is a polynomial in its length, with these rates.
+    The merged rows hold all that the sample does not stand for, so the gradient at the
+    fit is exact. Only a band of all rows has none, as the fit is then too rough to tell
+    the sides. A row's chance is a polynomial in its length, with these rates.
 
     With ``guard_rates``, rows outside the band are drawn too, and stand for half of
     those outside. They stop a fit from running off in a direction that the band misses.
@@ -87,7 +88,7 @@ def collect_band(
         if limit == np.inf:
             return _Collected([kept], None)
         shares, r = np.ones(len(chunk)), np.where(length > 0, distance * length, 0)
-        shares[index] -= counts
+        shares[index] -= counts  # Negative, where a row stands for others too.
         r[index[~is_inside[index]]] = 0  # A merged row must stay on its side.
         slots, n_slots = _slots(basis, chunk, distance > 0), 2 * basis.n_strata
         return _Collected([kept], basis.slot_sums(chunk, slots, n_slots, shares, r))
@@ -128,6 +129,7 @@ def extended_dual(
         is_above = jittered_residual(basis, chunk, coef, jitter) > 0
         values = 2 * quantile - 2.0 * ~is_above  # Right for rows of zeros.
         if merged.size:
+            # Only a row of zeros is in no merged row, and with an intercept none is.
             is_merged = chunk.intercept or basis.leverages(basis.block(chunk)) > 0
             values = np.where(is_merged, merged[_slots(basis, chunk, is_above)], values)
         own = slice_within(positions, chunk.start, len(chunk))

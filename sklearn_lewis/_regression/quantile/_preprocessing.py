@@ -35,7 +35,9 @@ _FEW_CROSSED = 0.1
 _NEAR = 0.3
 
 _SAMPLE_ACCURACY = 1e-5
-_MOST_SAMPLES = 30  # Later bands are solved whole, whatever their size.
+
+# After this many rounds, no band that is narrowed or was solved whole is sampled again.
+_MOST_SAMPLED_ROUNDS = 30
 
 # A row is on a fit if its distance is within the first multiple of what the solve could
 # resolve, or within the second share of a typical distance at the start.
@@ -45,16 +47,18 @@ _ON_FIT, _LEAST_ON_FIT = 30, 1e-11
 # share of a typical residual, to break the ties. The proof loses only its square.
 _JITTER = 1e-6
 
-# After many rows have crossed, this share of a sample is drawn from outside the band.
+# Once many rows have crossed, or ties were found, this share of a sample is drawn from
+# outside the band in every later round.
 _GUARD_SHARE = 0.4
 
 
 def quantile_regression(
     problem: FitProblem, coef: Vector, share: float = 1.0
 ) -> Iterator[Proposal]:
-    """Yield the fit of each band, for as long as the caller cannot prove one.
+    """Yield the fit of each band. The first band has this share of the rows.
 
-    The first band has this share of the rows.
+    The caller stops it once a fit is proven. By itself it ends only when it has solved
+    all rows as one band, since it has nothing better to offer then.
     """
     search = _BandSearch(problem, coef, share)
     while True:
@@ -63,7 +67,8 @@ def quantile_regression(
             yield fit.proposal
             if search.n_rounds > 1:
                 return
-            search.recentre(fit)  # Once more, from residuals that round less.
+            # The start may have been far off, so its residuals have rounded more.
+            search.recentre(fit)
         else:
             check = search.find_crossings(fit)
             yield search.propose(fit, check)
@@ -101,7 +106,7 @@ class _BandSearch:
         self._guard_rates: Vector | None = None
         self._jitter, self._tied_share, self.n_rounds = 0.0, 1.0, 0
         fewest = min(2 * self._sample_size, self._n_rows)
-        self._wanted = max(share * self._n_rows, fewest)  # Rows in the band.
+        self._wanted = max(share * self._n_rows, fewest)  # The size to narrow from.
         self._band = Band.around(self._centre(coef), self._wanted)
         self._is_sampled = self._band.count > 3 * self._sample_size
         self._least_on_fit = _LEAST_ON_FIT * self._band.histogram.typical()
@@ -130,7 +135,10 @@ class _BandSearch:
         """Read all rows, to see which merged ones are on the other side of the fit."""
         centre = self._centre(fit.proposal.coef)
         on_fit_below = max(_ON_FIT * fit.resolution, self._least_on_fit)
-        crossings = self._band.crossings(centre, on_fit_below / _ON_FIT)
+        slack = (
+            on_fit_below / _ON_FIT
+        )  # A row must be across by more than was resolved.
+        crossings = self._band.crossings(centre, slack)
         n_crossed = reduce_values(lambda _, x: int(np.isfinite(x).sum()), crossings)
         return _CrossingCheck(centre, on_fit_below, crossings, n_crossed)
 
@@ -150,14 +158,16 @@ class _BandSearch:
         elif check.n_crossed:
             near = _NEAR if are_few else 0.0
             self._band = self._band.widened(check.crossings, check.centre, near)
-        else:  # No row crossed, and yet the proof failed.
+        else:
+            # No row crossed, and yet the proof failed. The jitter may have cost it too
+            # much, or the band may have been too narrow to resolve the fit.
             self._jitter /= 1e3
             centre = self._centre(check.centre.coef)
             self._band = Band.around(centre, 2 * self._band.count)
         if self._jitter or not are_few:
             n_guards = _GUARD_SHARE * self._sample_size
             self._guard_rates = n_guards * self._rates / self._n_rows
-        if self._band.count > self._most_whole and self.n_rounds < _MOST_SAMPLES:
+        if self._band.count > self._most_whole and self.n_rounds < _MOST_SAMPLED_ROUNDS:
             self._is_sampled = True
 
     def _narrow(self, check: _CrossingCheck) -> None:
@@ -173,7 +183,7 @@ class _BandSearch:
         ):
             self._break_ties(check)
         is_large = self._band.count > 2.5 * self._sample_size
-        self._is_sampled = is_large and self.n_rounds < _MOST_SAMPLES
+        self._is_sampled = is_large and self.n_rounds < _MOST_SAMPLED_ROUNDS
 
     def _break_ties(self, check: _CrossingCheck) -> None:
         """Jitter the targets, by a share of the median residual of the other rows."""

@@ -206,6 +206,11 @@ def _bulk_and_bias(position: _Position, point: Expansion) -> tuple[float, float]
     """Return the loss with outliers cut off, and the share of it that smoothing costs.
 
     Measured against the whole loss, one huge residual would hide all the others.
+
+    Smoothing shrinks the gradient of a residual ``r`` by
+    ``t = (1 + s^2 / r^2)^(p/2 - 1)``. As a dual point, it then has the Fenchel gap
+    ``|r|^p ((t^q - 1) / q - (t - 1))``, where ``q`` is the dual exponent. The bias is
+    the sum of those.
     """
     p, q, top = point.loss.p, point.loss.dual_p, point.top
     cap = 100 * Histogram.of(position.norms).typical(0.9) / top
@@ -214,6 +219,7 @@ def _bulk_and_bias(position: _Position, point: Expansion) -> tuple[float, float]
     def on_block(start: int, block: Vector) -> tuple[float, float]:
         block = np.maximum(block / top, 1e-100)
         powers = block**p
+        # The logarithm of t. It must stay below 0, since q is infinite at p = 1.
         shrink = np.minimum((p / 2 - 1) * np.log1p((smoothing / block) ** 2), -1e-300)
         fenchel_gaps = np.expm1(q * shrink) / q - np.expm1(shrink)
         return float(np.minimum(powers, cap**p).sum()), float(powers @ fenchel_gaps)

@@ -45,10 +45,11 @@ def smooth_newton(
 def _descend(
     problem: FitProblem, coef: Vector, goal: float, *, is_warm: bool
 ) -> Iterator[Proposal]:
-    """Iterate until the Newton decrement, as a share of the loss, is below ``goal``.
+    """Yield the fit after each step. It is ready once the decrement is below ``goal``.
 
     The caller stops it once a proposal is proven. If it is resumed after one that was
-    ready, that proof has failed.
+    ready, that proof has failed, and it aims higher. By itself it ends only when it can
+    gain no more, or when every residual is 0.
     """
     descent = Descent(problem, coef, goal, is_warm=is_warm)
     while not descent.fits_every_row:

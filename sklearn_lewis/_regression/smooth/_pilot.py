@@ -26,9 +26,14 @@ _FEWEST_ROWS = 1500
 # A sample pays only if it is this much smaller than the data.
 _LEAST_SAVING = 8
 
-# From this p on a few large residuals decide the fit, and one draw misses some.
-_TOP_UP_FROM = 6.0
-_MOST_TOP_UPS = 6
+# From this p on a few large residuals decide the fit, and one draw misses some. The
+# sample is then drawn again, with the rows that its fit has served worst.
+_REDRAW_FROM = 6.0
+_MOST_REDRAWS = 6
+
+# Above this p even a warm start goes through smaller exponents, as its powers are
+# steep.
+_LARGEST_WARM_P = 128
 
 _MOST_STEPS = 100  # Of Newton's method, on one sample.
 
@@ -44,11 +49,15 @@ def pilot_fit(problem: FitProblem, coef: Vector) -> Vector | None:
         return None
     chances = map_values(lambda _, block: block * size / rank, problem.leverage())
     norms = problem.norms(coef)
-    for n_top_ups in range(1 + _MOST_TOP_UPS * (p >= _TOP_UP_FROM)):
-        chances = _raised(chances, norms, min(p, 4.0), size / (1 + n_top_ups))
-        units, shares = reduce_values(draw_in_block, chances, combine=concatenate)
-        coef, sample_top = _fit_sample(problem, coef, units, shares, n_top_ups > 0)
-        if p >= _TOP_UP_FROM:
+    for n_redraws in range(1 + _MOST_REDRAWS * (p >= _REDRAW_FROM)):
+        chances = _raised(chances, norms, min(p, 4.0), size / (1 + n_redraws))
+        units, probabilities = reduce_values(
+            draw_in_block, chances, combine=concatenate
+        )
+        coef, sample_top = _fit_sample(
+            problem, coef, units, probabilities, n_redraws > 0
+        )
+        if p >= _REDRAW_FROM:
             norms = problem.norms(coef)
             # Done when no row outside the sample outweighs those in it by much.
             if p * np.log(top_and_power_sum(norms, np.inf)[0] / sample_top) < 0.5:
@@ -69,18 +78,24 @@ def _raised(chances: Values, norms: Values, power: float, size: float) -> Values
 
 
 def _fit_sample(
-    problem: FitProblem, coef: Vector, units: Indices, shares: Vector, is_warm: bool
+    problem: FitProblem,
+    coef: Vector,
+    units: Indices,
+    probabilities: Vector,
+    is_warm: bool,
 ) -> tuple[Vector, float]:
     """Return the sample's fit, and its largest residual norm."""
     rank, p = problem.rank, problem.loss.p
     gathered, residual = problem.basis.gather(problem.rows, units, coef)
     both = np.column_stack([gathered.rows.to_matrix(), residual])
-    both *= gathered.spread(shares ** (-1 / p))[:, None]
+    both *= gathered.spread(probabilities ** (-1 / p))[:, None]
     groups = None if gathered.starts is None else gathered.spread(np.arange(len(units)))
     basis = DenseBasis(np.eye(rank + 1, rank), np.eye(rank, rank + 1))
     rows = MemoryRows.of(both, groups=groups)
     sample = FitProblem(rows, basis, problem.loss, tol=1e-3 / p)
-    steps = smooth_newton(sample, np.eye(rank + 1)[-1], is_warm=is_warm and p <= 128)
+    steps = smooth_newton(
+        sample, np.eye(rank + 1)[-1], is_warm=is_warm and p <= _LARGEST_WARM_P
+    )
     for proposal in itertools.islice(steps, _MOST_STEPS):
         if proposal.is_ready:
             break

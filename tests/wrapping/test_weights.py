@@ -150,9 +150,9 @@ def test_the_advice_for_a_wrapped_imputer_leads_to_a_fit():
 
 
 def test_a_sample_size_that_the_next_step_ignores_is_pointed_out():
-    sampler = LewisWeightSampler(n_samples=50)
+    sampler = LewisWeightSampler(n_samples=50, unit_scale=False)
     for step in sampler, make_column_transformer((sampler, [0, 1])):
         with pytest.warns(UserWarning, match="n_samples=50 has no.*LewisRegressor"):
             make_pipeline(step, Ridge()).fit(X[:99], Y[:99])
     make_pipeline(StandardScaler(), sampler).fit_transform(X[:99])
-    make_pipeline(LewisWeightSampler(), Ridge()).fit(X[:99], Y[:99])
+    make_pipeline(LewisWeightSampler(unit_scale=False), Ridge()).fit(X[:99], Y[:99])
