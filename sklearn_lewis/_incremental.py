@@ -210,9 +210,8 @@ def _rows_for(template: Any, sample: Reservoir, columns: dict[str, Any]) -> Any:
 def _stored_columns(stream: dict[str, Any]) -> dict[str, Any]:
     if "columns" in stream:
         return stream["columns"]
-    names = stream["features"].get(
-        "feature_names_in_"
-    )  # All that version 0.2.0 stored.
+    # Version 0.2.0 stored only the names.
+    names = stream["features"].get("feature_names_in_")
     return {
         "library": stream["library"],
         "names": None if names is None else list(names),

@@ -73,7 +73,8 @@ def test_the_wrapped_estimator_sets_p_and_gets_the_weights(estimator, p):
 
 def test_an_explicit_p_is_set_on_the_clone():
     pipeline = make_pipeline(StandardScaler(), LpRegressor(1))
-    assert LewisRegressor(pipeline, p=4).fit(X, Y).estimator_[-1].p == 4
+    with pytest.warns(UserWarning, match="p=4 replaces the p=1"):
+        assert LewisRegressor(pipeline, p=4).fit(X, Y).estimator_[-1].p == 4
     assert pipeline[-1].p == 1
 
 

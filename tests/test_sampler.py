@@ -43,6 +43,7 @@ def test_new_rows_score_by_their_size_and_one_outside_the_row_space():
     assert_allclose(sampler.score_samples(new), [0, 1 / 64, 1, 1, 1])
 
 
+@pytest.mark.filterwarnings("ignore:n_samples=1 is below the rank")
 @pytest.mark.parametrize(
     ("n_samples", "size"), [(50, 50), (0.1, 500), (1, 3), ("auto", 1500), (9999, 5000)]
 )

@@ -42,16 +42,18 @@ def with_column_types(X: Any, precision: Vector, columns: dict[str, Any]) -> Any
     """Return a copy of float64 rows in the form that `describe_columns` saw.
 
     Later batches may have had other types. A column that its first type cannot hold
-    stays in floats, of the coarsest precision that any batch had.
+    stays in floats. No value is changed.
     """
     floats = [np.float32 if eps > 1e-10 else np.float64 for eps in precision]
     names, types = columns.get("names"), columns.get("types")
     if names is None:
-        X = X.astype(np.result_type(*set(floats)))
-        is_whole = isinstance(types, str) and not sparse.issparse(X)
-        return _narrowed(X, types) if is_whole else X
+        X, common = X.copy(), np.result_type(*set(floats))
+        if sparse.issparse(X):
+            X.data = _narrowed(X.data, common)
+            return X
+        return _narrowed(_narrowed(X, common), types)
     types = types or [None] * len(names)
-    parts = [x.astype(kind) for x, kind in zip(as_array(X).T, floats, strict=True)]
+    parts = list(map(_narrowed, as_array(X).T.copy(), floats))
     if columns["library"] != "pandas":
         typed = map(_narrowed, parts, types)
         by_name = dict(zip(names, typed, strict=True))
@@ -79,10 +81,6 @@ def _pandas_column(values: Vector, kind: Any) -> Any:
         return pd.Categorical(values, np.append(categories, unseen), is_ordered)
     try:
         converted = pd.Series(values).astype(kind or values.dtype)
-    except (
-        TypeError,
-        ValueError,
-        OverflowError,
-    ):  # Such as 0.5 for a nullable integer.
-        return values
+    except (TypeError, ValueError, OverflowError):
+        return values  # Such as 0.5 for a nullable integer.
     return converted if np.array_equal(converted.to_numpy(float), values) else values

@@ -178,9 +178,8 @@ class _TopUps(Generic[Model]):
             is_met = review.is_trusted and best.excess.total <= _MARGIN * limit
             self._n_met = self._n_met + 1 if is_met else 0
             if np.isnan(best.excess.total) and self._has_made_planned:
-                self._size = (
-                    self._n_eligible
-                )  # No smaller sample can show that it is met.
+                # Without an estimate, only all rows can show that the limit is met.
+                self._size = self._n_eligible
         return SampledFit(best.model, best.positions, best.excess.total)
 
     def _grow_if_due(self) -> None:
@@ -197,9 +196,8 @@ class _TopUps(Generic[Model]):
             return False
         if not (self._plan.needs_confirming and excess):
             return True
-        return before is not None and before.value <= best.value * (
-            1 + _SMALL_GAIN * bulk
-        )
+        nearly_best = best.value * (1 + _SMALL_GAIN * bulk)
+        return before is not None and before.value <= nearly_best
 
     def _has_only_inexactness(self, review: _Review) -> bool:
         """Say whether the learner's own error is nearly all that is left."""
@@ -207,9 +205,8 @@ class _TopUps(Generic[Model]):
         if options.max_excess is None and options.n_top_ups is not None:
             return False
         # The learner may fail on the first sample alone, where classes are separable.
-        if not (
-            review.is_trusted and self._n_reviews > 1 and excess.of_fit > _ROUNDING
-        ):
+        is_telling = review.is_trusted and self._n_reviews > 1
+        if not (is_telling and excess.of_fit > _ROUNDING):
             return False
         return excess.from_sampling + excess.unseen < _MINOR_SHARE * excess.of_fit
 
@@ -225,9 +222,8 @@ class _TopUps(Generic[Model]):
     @property
     def _is_plain(self) -> bool:
         """Whether a sample is one draw by Lewis weights, with no calibration."""
-        has_room = (
-            FEWEST_FOR_TOP_UPS * self._n_parameters <= self._size < self._n_eligible
-        )
+        fewest = FEWEST_FOR_TOP_UPS * self._n_parameters
+        has_room = fewest <= self._size < self._n_eligible
         return self._options.n_top_ups == 0 or not has_room
 
     def _plain_sample(self) -> Sample:

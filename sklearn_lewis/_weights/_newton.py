@@ -119,15 +119,10 @@ class _NewtonSearch:
         problem, pool, size = self._problem, self._pool, self._n_rows
         certain = _heavy_units(None if pool else self._surrogate, problem.p, size)
         powers = _powers(problem.p, self._is_near)
-        self._surrogate = self._anderson = (
-            None  # Frees the old before the new is drawn.
-        )
+        self._surrogate = self._anderson = None  # Frees memory for the new one.
         self._n_draws += 1
-        if (
-            self._n_draws == 1
-            and not self._is_near
-            and problem.rows.layout.n_rows > size
-        ):
+        is_rough = self._n_draws == 1 and not self._is_near
+        if is_rough and problem.rows.layout.n_rows > size:
             size = int(_ROUGH_SHARE * size)
         if pool is None:
             self._surrogate = draw_surrogate(
@@ -200,9 +195,8 @@ def _solve_surrogate(
     p, distance = problem.p, current.distance
     if surrogate.is_complete:
         goal = problem.tol / (4 * max(p, 2))
-        if (
-            distance > _VERY_NEAR
-        ):  # Nearer, calibration removes the surrogate's own rounding.
+        # Nearer than this, calibration removes the surrogate's own rounding.
+        if distance > _VERY_NEAR:
             return minimize(surrogate, p, goal)
         goal = min(goal, distance / 4)
     elif is_near:

@@ -76,8 +76,7 @@ def suit_averaged_gradients(
     X = as_plain_matrix(checked_matrix(X))
     squares = (X * X).sum(axis=1) + bool(last.fit_intercept) + TINY
     factor = min(squares.max() / (weights * squares).max(), 1.0)
-    if (
-        getattr(last, "penalty", "") is not None
-    ):  # Without one, C must keep its default.
+    # Without a penalty, C must keep its default.
+    if getattr(last, "penalty", "") is not None:
         last.C /= factor
     return weights * factor

@@ -33,9 +33,8 @@ def step_error(steps: Sequence[Any], has_intercept: bool) -> StepError:
     for step in steps:
         own = _own_error(step, has_intercept)
         if worst != StepError.NONE and not _keeps_span(step):
-            return (
-                StepError.UNKNOWN
-            )  # It is another function of columns scaled otherwise.
+            # Its features depend on how an earlier step scaled the columns.
+            return StepError.UNKNOWN
         worst = max(worst, own)
     return worst
 

@@ -97,7 +97,7 @@ def test_bad_weights_and_groups(name, argument, value, message):
         (spoiled(Y, np.inf), "y contains infinity, first in row 4"),
         (Y[:5], "y has 5 rows and X has 6"),
         (list("abcdef"), "y holds text, such as 'a'"),
-        (X, "MultiOutputRegressor"),
+        (X, "MultiOutputRegressor|append them to X"),
         (None, "requires y"),
     ],
 )

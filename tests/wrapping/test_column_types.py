@@ -7,6 +7,7 @@ import polars as pl
 import pytest
 from glum import GeneralizedLinearRegressor
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
 from sklearn.dummy import DummyRegressor
 from sklearn.linear_model import LogisticRegression, Ridge
 
@@ -69,6 +70,16 @@ def test_a_later_batch_that_the_first_types_cannot_hold_loses_nothing():
     model = stream().partial_fit(FRAME, Y).partial_fit(later, Y)
     expected = np.r_[FRAME.astype(float), later][model.sample_indices_]
     assert_array_equal(model.estimator_.rows_.astype(float), expected)
+
+
+@pytest.mark.parametrize("container", [np.asarray, sparse.csr_array])
+def test_a_float64_batch_after_a_float32_one_keeps_its_digits(container):
+    single = X.astype(np.float32)
+    model = stream().partial_fit(container(single), Y)
+    assert model.estimator_.rows_.dtype == np.float32
+    rows = model.partial_fit(container(X), Y).estimator_.rows_
+    expected = np.r_[single, X][model.sample_indices_]
+    assert_array_equal(sparse.csr_array(rows).toarray(), expected)
 
 
 @pytest.mark.parametrize("lazy", [False, True])

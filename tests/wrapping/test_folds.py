@@ -155,7 +155,7 @@ BALANCED, BANDS = RidgeClassifier(class_weight="balanced"), np.digitize(Y, [2, 4
         BALANCED,
         VotingClassifier([("own", BALANCED)]),
         StackingClassifier([("own", BALANCED)], BALANCED, cv=2),
-        BaggingClassifier(BALANCED, 3, random_state=0),
+        BaggingClassifier(BALANCED, 20, random_state=0),
     ],
     ids=lambda estimator: type(estimator).__name__,
 )

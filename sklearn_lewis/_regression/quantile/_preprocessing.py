@@ -135,9 +135,8 @@ class _BandSearch:
         """Read all rows, to see which merged ones are on the other side of the fit."""
         centre = self._centre(fit.proposal.coef)
         on_fit_below = max(_ON_FIT * fit.resolution, self._least_on_fit)
-        slack = (
-            on_fit_below / _ON_FIT
-        )  # A row must be across by more than was resolved.
+        # A row must be across by more than was resolved.
+        slack = on_fit_below / _ON_FIT
         crossings = self._band.crossings(centre, slack)
         n_crossed = reduce_values(lambda _, x: int(np.isfinite(x).sum()), crossings)
         return _CrossingCheck(centre, on_fit_below, crossings, n_crossed)
