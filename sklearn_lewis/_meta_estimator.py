@@ -108,7 +108,8 @@ class SampleMetaRegressor(PairedRegressorMixin, SampleMetaEstimator):
         p = sampling_exponent(final, given, loss_name)
         if not isinstance(final, LpRegressor):
             return template, LpLoss(p)
-        final.set_params(p=final.p if self.p is None else self.p)
+        if self.p is not None:
+            final.set_params(p=self.p)
         return template, LpLoss(
             *check_loss(final.p, final.quantile, final.group_loss, groups)
         )

@@ -166,8 +166,9 @@ def _fit_clone(
             return X, rows.y.copy()
         return X, data.classes.labels[rows.y.astype(np.intp)]
 
+    declared = request.loss if known_loss(request.template) is None else None
     weights = sample.weights
-    if request.loss is not None and known_loss(request.template) is None:
+    if declared is not None:
         weights = _in_type_of_features(weights, data)
     groups = None if data.labels is None else data.labels[rows.codes]
     weighted = WeightedSample(copies, weights, rows.positions, data.n_rows, groups)
@@ -179,9 +180,9 @@ def _fit_clone(
         one_blas_thread() if has_one_thread else nullcontext(),
     ):
         estimator, weights = fit_clone(request.template, weighted, progress.wrapped_fit)
-        if request.loss is not None and known_loss(request.template) is None:
+        if declared is not None:
             check_declared_loss(
-                estimator, lambda: copies()[0], request.loss, request.loss_name
+                estimator, lambda: copies()[0], declared, request.loss_name
             )
     return _FittedClone(estimator, weights, held)
 

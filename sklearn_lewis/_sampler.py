@@ -374,10 +374,10 @@ def _with_unit_scale(
         total = CompactBasis.restored(basis["_compact"]).sum_of_squares(rows)
     n_entries = data.total_weight("sum") * rows.layout.n_columns
     scale = float(np.sqrt(n_entries / total)) if total else 1.0
-    scaled = (
-        {"components_": scale * basis["components_"]} if "components_" in basis else {}
-    )
-    return basis | scaled | {"_output_scale": scale}
+    scaled = basis | {"_output_scale": scale}
+    if "components_" in basis:  # A compact basis is scaled when it is expanded.
+        scaled["components_"] = scale * basis["components_"]
+    return scaled
 
 
 def _check_data(X: Any, y: Any, weights: Any, groups: Any, needs_y: bool) -> Data:

@@ -66,7 +66,7 @@ def _least_harmful(
     gradient. Each further step then distorts the weights more.
     """
     width = local.A.shape[1]
-    wanted = full.negative_gradient[:width].reshape(width, -1)
+    wanted = full.negative_gradient_by_class(width)
     errors = [wanted - local.negative_gradient(counts) for counts in candidates]
     l2 = penalty.strengths(len(local.fit.coef))[1][:width]
     costs = newton_gains(local, l2, np.ones(wanted.shape, dtype=bool), errors)

@@ -97,7 +97,7 @@ class _Gradients(NamedTuple):
 
 def _gradients(penalty: Penalty, fitted: LocalSample, full: LossSums) -> _Gradients:
     width, n_coefs = fitted.A.shape[1], len(fitted.fit.coef)
-    descent = full.negative_gradient[:width].reshape(width, -1)
+    descent = full.negative_gradient_by_class(width)
     coef = fitted.fit.coef[:width].reshape(width, -1)
     own = fitted.negative_gradient(fitted.sample.counts)
     difference = descent - own

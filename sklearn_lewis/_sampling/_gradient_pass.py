@@ -72,6 +72,10 @@ class LossSums:
     def loss(self) -> float:
         return float(np.power(self.norm, self.power)) / self.power  # It may overflow.
 
+    def negative_gradient_by_class(self, n_coefs: int) -> Matrix:
+        """Return that of the first coefficients, with one column per class."""
+        return self.negative_gradient[:n_coefs].reshape(n_coefs, -1)
+
 
 def gradient_pass(
     population: Population, fit: LinearFit, loss: LocalLoss, draw: PriorityDraw
