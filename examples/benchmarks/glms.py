@@ -1,6 +1,5 @@
 """Generalised linear models and classifiers from a sample: excess, time and memory."""
 
-import time
 import warnings
 from dataclasses import replace
 from functools import partial
@@ -15,7 +14,15 @@ from sklearn.preprocessing import scale
 
 from sklearn_lewis.datasets import load_flights
 
-from .common import Table, excess, peak_bytes, seconds, side_by_side, times
+from .common import (
+    Table,
+    excess,
+    n_good_estimates,
+    peak_bytes,
+    seconds,
+    side_by_side,
+    times,
+)
 from .flights import CATEGORIES_BY_WIDTH, NUMBERS, with_dummies
 from .glm_jobs import (
     Job,
@@ -90,14 +97,12 @@ def _accuracy(tables: dict[str, Targets]) -> Table:
                 [job.objective(fit.estimator_) / least - 1 for fit in fits]
             )
             guess = np.array([fit.excess_loss_ for fit in fits])
-            is_good = (truth < 5 * guess) & (guess < 5 * truth)
-            is_good |= np.maximum(truth, guess) < 1e-8
             table.add(
                 title,
                 name,
                 excess(np.median(truth)),
                 excess(truth.max()),
-                is_good.sum(),
+                n_good_estimates(guess, truth),
             )
     return table
 
@@ -109,7 +114,8 @@ def _speed(cases: list[tuple[str, Targets, list[str], int | str]]) -> Table:
         "solver is `newton-cholesky` unless another is named. The sample has its "
         "default size, or 50,000 rows at 504 sparse columns. The military table has "
         f"1,414,593 rows. Times and excesses are medians over {N_TIMED_SEEDS} seeds, "
-        "in turn with the fit of all rows. Both excesses are over a fit with a tight "
+        "in turn with the fit of all rows. That is not repeated once its runs have "
+        f"taken {_PATIENCE_SECONDS} s. Both excesses are over a fit with a tight "
         "`tol`.",
         [
             "Table",
@@ -137,21 +143,18 @@ def _speed(cases: list[tuple[str, Targets, list[str], int | str]]) -> Table:
 
 def _in_turn(job: Job, n_samples: int | str) -> list[np.ndarray]:
     """Return the median time and objective, on all rows and from a sample."""
-    whole: list[tuple[float, float]] = []
-    sampled: list[tuple[float, float]] = []
+    runs: dict[str, list[tuple[float, float]]] = {"whole": [], "sampled": []}
     for seed in range(N_TIMED_SEEDS):
-        runs = [
-            (sampled, partial(job.fit_sampled, n_samples=n_samples, random_state=seed))
-        ]
-        if sum(spent for spent, _ in whole) < _PATIENCE_SECONDS:
-            runs.append((whole, job.fit_all_rows))
-        for results, fit in runs:
-            time.sleep(0.15)  # BLAS threads spin for a while after the previous job.
-            start = time.perf_counter()
-            model = fit()
-            spent = time.perf_counter() - start
-            results.append((spent, job.objective(getattr(model, "estimator_", model))))
-    return [np.median(results, axis=0) for results in (whole, sampled)]
+        fits = {
+            "sampled": partial(job.fit_sampled, n_samples=n_samples, random_state=seed)
+        }
+        if sum(spent for spent, _ in runs["whole"]) < _PATIENCE_SECONDS:
+            fits["whole"] = job.fit_all_rows
+        spent, models = side_by_side(fits, 1)
+        for name, model in models.items():
+            fitted = getattr(model, "estimator_", model)
+            runs[name].append((spent[name], job.objective(fitted)))
+    return [np.median(results, axis=0) for results in runs.values()]
 
 
 def _growth(frame: pd.DataFrame, flights: Targets) -> Table:

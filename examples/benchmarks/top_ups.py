@@ -13,7 +13,7 @@ from sklearn_lewis import LewisRegressor, LpRegressor
 from sklearn_lewis.datasets import load_flights
 from sklearn_lewis.metrics import lp_loss
 
-from .common import Table, diamonds, excess, side_by_side, times
+from .common import Table, diamonds, excess, n_good_estimates, side_by_side, times
 from .flights import CATEGORIES_BY_WIDTH, design_matrix, sparse_matrix
 
 N_SEEDS = 20
@@ -91,10 +91,9 @@ def _losses(name: str, X: np.ndarray, y: np.ndarray) -> Table:
     for estimator in ESTIMATORS:
         trials = partial(_trials, clone(estimator).fit(X, y), X, y, N_SEEDS)
         truth, guess, _ = trials(n_samples=10_000)
-        is_good = (truth < 5 * guess) & (guess < 5 * truth)
-        is_good |= np.maximum(truth, guess) < 1e-8
+        n_good = n_good_estimates(guess, truth)
         grown, _, sizes = trials(n_samples=500, max_excess_loss=1e-5)
-        default = excess(np.median(truth)), excess(truth.max()), is_good.sum()
+        default = excess(np.median(truth)), excess(truth.max()), n_good
         growing = excess(grown.max()), f"{np.median(sizes):,.0f}"
         table.add(_name(estimator), *default, *growing)
     return table
