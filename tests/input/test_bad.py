@@ -97,11 +97,13 @@ def test_bad_weights_and_groups(name, argument, value, message):
         (spoiled(Y, np.inf), "y contains infinity, first in row 4"),
         (Y[:5], "y has 5 rows and X has 6"),
         (list("abcdef"), "y holds text, such as 'a'"),
-        (X, "MultiOutputRegressor|append them to X"),
+        (X, "MultiOutputRegressor"),
         (None, "requires y"),
     ],
 )
 def test_a_bad_target_leaves_the_last_fit_whole(model, y, message):
+    if y is X and isinstance(model, LewisWeightSampler):
+        message = "append them to X"
     before = dict(vars(model.fit(X, Y)))
     with pytest.raises(ValueError, match=message):
         model.fit(X[:, :1], y)
