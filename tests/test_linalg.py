@@ -65,7 +65,8 @@ def test_blocks_are_scaled_cut_and_summed_like_arrays(found):
     part, expected = Y.scaled(factors)[rows], (plain * factors[:, None])[rows]
     sums = [expected[:34].sum(axis=0), expected[34:].sum(axis=0)]
     assert_allclose(as_array(part.run_sums(np.array([0, 34])).to_matrix()), sums)
-    assert_allclose(as_array(part.summed(rows % 90, 2).to_matrix()), sums)
+    summed = Y[rows].summed(factors[rows], rows % 90, 2)
+    assert_allclose(as_array(summed.to_matrix()), sums)
 
 
 def test_cholesky_takes_a_matrix_that_rounding_made_indefinite():

@@ -16,6 +16,7 @@ from ._width import MOST_DENSE_COLUMNS, TooWideError, check_dense_width
 from .dense import (
     DenseBasis,
     DenseBlock,
+    DenseGram,
     column_noise,
     find_dense_basis,
     symmetric_power,

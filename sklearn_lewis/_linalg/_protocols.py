@@ -69,11 +69,11 @@ class Block(Protocol):
     def with_column(self, column: Vector) -> Self:
         """Append a column."""
 
-    def summed(self, slots: Indices, n_slots: int) -> Self:
-        """Add up the rows in each slot. Those of one slot must share their level."""
+    def summed(self, factors: Vector, slots: Indices, n_slots: int) -> Self:
+        """Add up the rows, times factors, in slots that mix no levels."""
 
     def run_sums(self, starts: Indices) -> Self:
-        """Do the same for the runs of adjacent rows that begin at these positions."""
+        """Add up the runs of adjacent rows that begin at these positions."""
 
     def gram(self, weights: Vector | None = None) -> Gram:
         """Return ``Y' diag(weights) Y``, for weights that are not negative."""

@@ -9,7 +9,9 @@ import numpy as np
 from .._linalg import Basis, ColumnSpace, Dropped, Remainders
 from .._losses import LpLoss, unit_norms
 from .._rows import Chunk, Rows, persist_on_cluster
-from .._types import ROUNDOFF, Values, Vector
+from .._types import ROUNDOFF, Indices, Matrix, Values, Vector
+from ._condensed import CondensedGroups
+from ._quadratics import Quadratics, RowQuadratics
 
 # Maps a chunk to its part of a dual point u, with Y'u = 0.
 Dual = Callable[[Chunk], Vector]
@@ -56,6 +58,7 @@ class FitProblem:
     tol: float
     is_whitened: bool = True  # Whether the singular values of Y are within [0.7, 1.3].
     dropped: Dropped | None = None  # The directions that the basis leaves out.
+    condensed: CondensedGroups | None = None  # If set, it answers in place of the rows.
     _cache: _Cache = field(default_factory=_Cache)
 
     @classmethod
@@ -87,18 +90,41 @@ class FitProblem:
 
     def norms(self, coef: Vector) -> Values:
         """Return the norm of the residual of each row or group."""
+        if self.condensed:
+            return self.condensed.norms(coef)
         basis = self.basis
         norms = unit_norms(self.rows, self.loss, lambda c: basis.residual(c, coef))
         return persist_on_cluster(norms)
 
     def noise(self, coef: Vector) -> float:
         """Return about what rounding the coefficients does to a typical residual."""
-        return ROUNDOFF * self.basis.term_size(coef) / self.rows.layout.n_units**0.5
+        own = ROUNDOFF * self.basis.term_size(coef) / self.rows.layout.n_units**0.5
+        return own + self.condensed.noise(coef) if self.condensed else own
 
     def leverage(self) -> Values:
         """Return the Lewis weights for p = 2, of each row or group."""
+        if self.condensed:
+            return self.condensed.leverage()
         basis, cache = self.basis, self._cache
         if cache.leverage is None:
             found = self.rows.unit_sums(lambda c: basis.leverages(basis.block(c)))
             cache.leverage = persist_on_cluster(found)
         return cache.leverage
+
+    def line_products(self, coef: Vector, step: Vector) -> Matrix:
+        """Return ``r'r``, ``r'd`` and ``d'd`` for each group, with ``d = Y @ step``."""
+        if self.condensed:
+            return self.condensed.line_products(coef, step)
+        basis = self.basis
+
+        def on_chunk(chunk: Chunk) -> Matrix:
+            r, d = basis.residual(chunk, coef), basis.times(chunk, step)
+            return np.column_stack([r * r, r * d, d * d])
+
+        return self.rows.unit_sums(on_chunk, width=3)
+
+    def quadratics(self, units: Indices, coef: Vector) -> Quadratics:
+        """Bring these rows or groups into memory, with their residuals at ``coef``."""
+        if self.condensed:
+            return self.condensed.quadratics(units, coef)
+        return RowQuadratics(*self.basis.gather(self.rows, units, coef))

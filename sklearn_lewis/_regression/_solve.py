@@ -11,6 +11,7 @@ from .._losses import LpLoss, lp_norm
 from .._progress import SILENT, Progress
 from .._rows import Rows
 from .._types import NEGLIGIBLE_GAP, ROUNDOFF, Vector
+from ._condensed import CondensedGroups
 from ._fit import Fit
 from ._problem import FitProblem, Proposal
 from ._start import Start
@@ -188,6 +189,22 @@ def _prove(problem: FitProblem, proposal: Proposal) -> GapProof:
 
 
 def _proposals(
+    problem: FitProblem, coef: Vector, share: float, *, is_warm: bool
+) -> Iterator[Proposal]:
+    """Solve on condensed groups if that pays, and on the rows if it is not proven."""
+    if groups := CondensedGroups.of(problem.rows, problem.basis, coef, problem.loss.p):
+        condensed = replace(problem, condensed=groups)
+        for proposal in _solver(condensed, coef, share, is_warm=is_warm):
+            if proposal.is_ready:
+                yield replace(proposal, is_ready=groups.resolves(proposal.coef))
+                break
+            yield proposal
+        coef, is_warm = proposal.coef, True
+        del groups, condensed, proposal
+    yield from _solver(problem, coef, share, is_warm=is_warm)
+
+
+def _solver(
     problem: FitProblem, coef: Vector, share: float, *, is_warm: bool
 ) -> Iterator[Proposal]:
     """Start the solver that suits the loss."""

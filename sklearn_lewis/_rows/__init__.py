@@ -1,8 +1,9 @@
 """One interface, "map over chunks and add up", for dense, sparse and Dask rows."""
 
 from ._chunk import Chunk
-from ._gather import WORKSPACE_FLOATS, Gathered, gather, group_spectra
-from ._interface import Layout, Rows
+from ._gather import Gathered, gather, group_spectra
+from ._group_grams import GroupGrams
+from ._interface import WORKSPACE_FLOATS, Layout, Rows
 from ._joining import (
     adding_matrix,
     as_array,
@@ -27,7 +28,7 @@ from ._product import (
     thin_product,
     weighted_gram,
 )
-from ._scales import column_scales, exact_scales
+from ._scales import column_scales, exact_scales, largest_log_factor
 from ._table import Table
 from ._threads import borrowed_threads, one_blas_thread, ordered_map
 from ._values import (

@@ -111,7 +111,10 @@ class Chunk:
         if factor.ndim == 2 and not sparse.issparse(self.X):
             return thin_product(self.dense(), factor)
         n_features = self.X.shape[1]
-        product = self.X @ factor[:n_features]
+        if factor[:n_features].any():
+            product = self.X @ factor[:n_features]
+        else:
+            product = np.zeros((len(self), *factor.shape[1:]))
         if self.intercept:
             product += factor[n_features]
         if self.y is not None and factor[-1].any():
@@ -165,7 +168,11 @@ class Chunk:
 
 def _rows_of(X: Any, rows: slice | Indices) -> Any:
     """Return ``X[rows]``. A slice of a CSR matrix is a view too, unlike SciPy's."""
-    if not (sparse.issparse(X) and isinstance(rows, slice)):
+    if not sparse.issparse(X):
+        # `take` is five times as fast, but would first copy an array of another order.
+        is_index = not isinstance(rows, slice) and rows.dtype.kind == "i"
+        return X.take(rows, axis=0) if is_index and X.flags.c_contiguous else X[rows]
+    if not isinstance(rows, slice):
         return X[rows]
     ends = X.indptr[rows.start : rows.stop + 1]
     view, own = sparse.csr_array((len(ends) - 1, X.shape[1])), slice(ends[0], ends[-1])

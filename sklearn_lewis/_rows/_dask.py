@@ -8,6 +8,7 @@ import numpy as np
 
 from .._types import Indices, Matrix, Summary, Values
 from ._chunk import Chunk
+from ._group_grams import GroupGrams
 from ._interface import Layout, Rows
 from ._lazy import FAN_IN, map_lazy_values, reduce_lazy_values
 from ._memory import MemoryRows
@@ -71,6 +72,15 @@ class DaskRows(Rows):
             return rows.group_sums(function, shape, ufunc=ufunc)
 
         return reduce_lazy_values(*self._per_partition(work, ()), ufunc)
+
+    def group_grams(
+        self, function: Callable[[Chunk], Matrix], width: int
+    ) -> GroupGrams:
+        def work(rows: Rows) -> Matrix:
+            return rows.group_grams(function, width).packed
+
+        packed = reduce_lazy_values(*self._per_partition(work, ()), add)
+        return GroupGrams(packed, width)
 
     def take(self, positions: Indices, function: Callable[[Chunk], Matrix]) -> Matrix:
         def work(rows: MemoryRows) -> list[Matrix]:

@@ -9,10 +9,7 @@ from scipy.linalg import lapack
 
 from .._types import Indices, Matrix
 from ._chunk import Chunk
-from ._interface import Rows
-
-# The floats that a solver may hold in gathered rows. It works on a copy or two.
-WORKSPACE_FLOATS = 1_600_000
+from ._interface import WORKSPACE_FLOATS, Rows
 
 _Pieces = list[tuple[Matrix, Indices]]
 

@@ -9,10 +9,14 @@ import numpy as np
 
 from .._types import ROUNDOFF, Indices, Matrix, Summary, Values, Vector
 from ._chunk import Chunk
+from ._group_grams import GroupGrams, condensing_depth, packed_size
 from ._joining import join_rows
 from ._names import ColumnNames
-from ._product import GRAM_BLOCK
+from ._product import GRAM_BLOCK, gram_sum_depth
 from ._values import add, positions_within
+
+# The floats that a solver may hold in gathered rows. It works on a copy or two.
+WORKSPACE_FLOATS = 1_600_000
 
 # A chunk stays in cache, yet is long enough that threads seldom wait for the GIL.
 _CHUNK_FLOATS = 280_000
@@ -57,6 +61,17 @@ class Layout:
     def bins_groups(self) -> bool:
         """Whether groups are so few that each task can afford a total for each."""
         return self.n_units <= 4 * self.task_rows
+
+    @property
+    def condensed_share(self) -> float:
+        """The size of the groups' Gram matrices over that of their rows.
+
+        It is infinite without groups, and if the matrices would take too much memory.
+        """
+        floats = self.n_units * packed_size(self.n_columns)
+        if self.group_sizes is None or floats > 2 * (WORKSPACE_FLOATS + self.n_rows):
+            return np.inf
+        return floats / (self.n_rows * self.n_columns)
 
 
 class Rows(ABC):
@@ -119,6 +134,12 @@ class Rows(ABC):
         """Add up the ``(slots, terms)`` of all chunks in an array of this shape."""
 
     @abstractmethod
+    def group_grams(
+        self, function: Callable[[Chunk], Matrix], width: int
+    ) -> GroupGrams:
+        """Return the Gram matrix of ``function`` of each group's rows, in one read."""
+
+    @abstractmethod
     def take(self, positions: Indices, function: Callable[[Chunk], Matrix]) -> Matrix:
         """Apply ``function`` to the rows at these sorted positions, into memory."""
 
@@ -174,7 +195,15 @@ class Rows(ABC):
     def gram_depth(self, chunk_rows: int | None = None) -> int:
         """Bound the additions that a row's term goes through in a Gram matrix."""
         size = min(chunk_rows or self.layout.chunk_rows, self.layout.n_rows)
-        return min(size, GRAM_BLOCK) + size // GRAM_BLOCK + self.n_merges(size)
+        return gram_sum_depth(size) + self.n_merges(size)
+
+    def group_gram_depth(self) -> int:
+        """Bound the additions that a row's term goes through in `group_grams`."""
+        layout = self.layout
+        assert layout.group_sizes is not None
+        largest = int(layout.group_sizes.max())
+        within = condensing_depth(largest, layout.n_rows, layout.n_columns)
+        return within + self.n_merges(layout.chunk_rows)
 
     def group_sum_depth(self) -> int:
         """Bound the additions that one row's term goes through in `unit_sums`."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._types import ROUNDOFF, Indices, Matrix, Summary, Values, Vector
 from ._chunk import Chunk
+from ._group_grams import GroupGrams, condense
 from ._interface import Layout, Rows
 from ._threads import ordered_map
 from ._values import add
@@ -126,6 +127,13 @@ class MemoryRows(Rows):
             else:
                 ufunc.at(flat, *part)
         return totals
+
+    def group_grams(
+        self, function: Callable[[Chunk], Matrix], width: int
+    ) -> GroupGrams:
+        shape = self.layout.n_units, width
+        packed = condense(self.whole, function, shape, threaded=self.threaded)
+        return GroupGrams(packed, width)
 
     def take(self, positions: Indices, function: Callable[[Chunk], Matrix]) -> Matrix:
         size = self.layout.chunk_rows

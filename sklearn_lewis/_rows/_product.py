@@ -38,14 +38,24 @@ def thin_product(tall: Matrix, small: Matrix) -> Matrix:
 
 
 def gram_matrix(tall: Matrix) -> Matrix:
-    """Return ``tall' tall``, summed in blocks so that it rounds little."""
-    count = len(tall) // GRAM_BLOCK
-    rest = tall[count * GRAM_BLOCK :]
-    gram = rest.T @ rest
+    """Return ``tall' tall``, summed in blocks so that it rounds little.
+
+    For a stack of matrices it returns a stack.
+    """
+    *leading, n_rows, width = tall.shape
+    count = n_rows // GRAM_BLOCK
+    rest = tall[..., count * GRAM_BLOCK :, :]
+    gram = rest.swapaxes(-1, -2) @ rest
     if count:
-        stack = tall[: count * GRAM_BLOCK].reshape(count, GRAM_BLOCK, tall.shape[1])
-        gram += (stack.transpose(0, 2, 1) @ stack).sum(axis=0)
+        stack = tall[..., : count * GRAM_BLOCK, :]
+        stack = stack.reshape(*leading, count, GRAM_BLOCK, width)
+        gram += (stack.swapaxes(-1, -2) @ stack).sum(axis=-3)
     return gram
+
+
+def gram_sum_depth(n_rows: int) -> int:
+    """Bound the additions that a row's term goes through in `gram_matrix`."""
+    return min(n_rows, GRAM_BLOCK) + n_rows // GRAM_BLOCK
 
 
 def weighted_gram(Y: Matrix, weights: Vector) -> Matrix:

@@ -83,7 +83,7 @@ class _Equations(NamedTuple):
 def _equations(local: LocalSample, factors: Vector, total: Vector) -> _Equations:
     """Ask that the features, times these factors, add up to this total."""
     size, width = np.abs(factors).max() or 1.0, local.A.shape[1]
-    Z = local.unit_rows(local.span.Y.scaled(factors / size))
+    Z = local.unit_rows(local.span.Y, factors / size)
     return _Equations(Z, local.span.basis.gradient_in_basis(total[:width] / size))
 
 

@@ -121,9 +121,11 @@ class LocalSample:
         units = (rows.positions if rows.codes is None else rows.codes)[order]
         return np.sort(units[np.sort(np.unique(units, return_index=True)[1])[:count]])
 
-    def unit_rows(self, Y: Block) -> Block:
-        """Add up the rows of a block within each group."""
-        return Y if self.units is None else Y.summed(self.units, self.units.max() + 1)
+    def unit_rows(self, Y: Block, factors: Vector) -> Block:
+        """Add up the rows of a block, times their factors, within each group."""
+        if self.units is None:
+            return Y.scaled(factors)
+        return Y.summed(factors, self.units, self.units.max() + 1)
 
     def unit_sums(self, per_row: Matrix) -> Matrix:
         """Add up a vector or an array within each group."""

@@ -90,7 +90,7 @@ def _hessian(local: LocalSample, span: Span, weights: Vector) -> Gram:
     if (along := local.loss.along_groups(rows)) is None:
         return gram
     residuals, strengths = along
-    sums = local.unit_rows(span.Y.scaled(rows.times_factors(residuals)))
+    sums = local.unit_rows(span.Y, rows.times_factors(residuals))
     return gram + sums.gram(local.per_unit(local.sample.counts * strengths))
 
 

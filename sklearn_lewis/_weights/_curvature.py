@@ -116,10 +116,11 @@ def _by_products(units: Gathered[Matrix], strength: Vector, accuracy: float) -> 
         factors = units.spread(strength * units.total(forms))
         return sum(ordered_map(gram, blocks, threaded=threaded), matrix)
 
-    return lambda target: _conjugate_gradients(apply, target, accuracy)
+    return lambda target: conjugate_gradients(apply, target, accuracy)
 
 
-def _conjugate_gradients(apply: Solver, target: Matrix, accuracy: float) -> Matrix:
+def conjugate_gradients(apply: Solver, target: Matrix, accuracy: float) -> Matrix:
+    """Solve ``apply(D) = target`` for a symmetric matrix."""
     # scipy.sparse.linalg.cg would cost more per iteration than a small product does.
     size = np.linalg.norm(target)
     if not size:

@@ -6,13 +6,13 @@ the reweighted Gram matrix ``H``. The Hessian is ``I + (p/2 - 1) K``, as in
 `_curvature`.
 """
 
+from typing import Protocol, Self, TypeVar
+
 import numpy as np
 
 from .._linalg import symmetric_power
-from .._rows import thin_product
 from .._types import Matrix, Vector
-from ._curvature import curvature_solver
-from ._surrogate import Surrogate
+from ._curvature import Solver
 
 # A large p is reached through smaller ones, each solved to this distance per column.
 _STAGE_RATIO = 3.0
@@ -22,9 +22,41 @@ _START_DISTANCE = 1.0
 _MOST_STEPS = 50
 
 
-def minimize(
-    surrogate: Surrogate, p: float, distance: float
-) -> tuple[Matrix, Surrogate]:
+class Units(Protocol):
+    """Rows or groups in memory. Unit j has weight ``count[j] * q[j] ** (p/2)``.
+
+    ``q`` is its squared norm, and ``U`` is its Gram matrix over ``q``.
+    """
+
+    @property
+    def rank(self) -> int: ...
+
+    @property
+    def log_q(self) -> Vector: ...
+
+    @property
+    def log_count(self) -> Vector | float: ...
+
+    def weights(self, p: float) -> Vector:
+        """Return the weights at ``p``, scaled to sum to the rank."""
+
+    def gram(self, weights: Vector) -> Matrix:
+        """Return the weighted sum of ``U``."""
+
+    def forms(self, matrix: Matrix) -> Vector:
+        """Return the inner product of each ``U`` with a matrix."""
+
+    def curvature_solver(self, weights: Vector, a: float, accuracy: float) -> Solver:
+        """Return the solver of ``D + a K(D) = B``, of about this relative accuracy."""
+
+    def changed(self, change: Matrix) -> Self:
+        """Return the units in the basis ``y @ change``."""
+
+
+_Units = TypeVar("_Units", bound=Units)
+
+
+def minimize(surrogate: _Units, p: float, distance: float) -> tuple[Matrix, _Units]:
     """Return a change of basis with ``|H - I| <= distance``, and its outcome."""
     identity = np.eye(surrogate.rank)
     stages = [p]
@@ -53,17 +85,16 @@ def minimize(
 
 
 def _convex_step(
-    surrogate: Surrogate, weights: Vector, gram: Matrix, p: float, accuracy: float
+    surrogate: Units, weights: Vector, gram: Matrix, p: float, accuracy: float
 ) -> Matrix:
     """Search along ``M = I + t D``, on which every ``q`` is linear in ``t``."""
-    units, rank = surrogate.units, surrogate.rank
-    D = curvature_solver(units, weights, p / 2 - 1, accuracy)(np.eye(rank) - gram)
+    rank = surrogate.rank
+    D = surrogate.curvature_solver(weights, p / 2 - 1, accuracy)(np.eye(rank) - gram)
     eigenvalues, vectors = np.linalg.eigh(D)
     longest = 0.95 / max(-eigenvalues[0], 1e-3)
     length = min(1.0, longest)
     if p * np.abs(eigenvalues).max() > 0.5:  # Else no weight changes by much.
-        moved_rows = thin_product(units.rows, D)
-        slopes = units.total(np.einsum("ij,ij->i", moved_rows, units.rows))
+        slopes = surrogate.forms(D)
         log_w = surrogate.log_count + p / 2 * surrogate.log_q
 
         def objective(t: float) -> float:
@@ -86,7 +117,7 @@ def _convex_step(
 
 
 def _geodesic_step(
-    surrogate: Surrogate, weights: Vector, gram: Matrix, p: float, accuracy: float
+    surrogate: Units, weights: Vector, gram: Matrix, p: float, accuracy: float
 ) -> Matrix:
     """Step to ``M = exp(D)``. Below p = 2 the objective is convex only in ``D``."""
     safe = symmetric_power(gram, -1 / 2)
@@ -94,18 +125,23 @@ def _geodesic_step(
     whitened = surrogate.changed(safe)
     eigenvalues, vectors = np.linalg.eigh(safe)
     target = (vectors * (2 * np.log(eigenvalues))) @ vectors.T
-    leverage = weights * np.exp(whitened.log_q - surrogate.log_q)
-    D = curvature_solver(whitened.units, leverage, p / 2 - 1, accuracy)(target)
+    leverage = weights * np.exp(_log_growth(surrogate, whitened))
+    D = whitened.curvature_solver(leverage, p / 2 - 1, accuracy)(target)
     logs, vectors = np.linalg.eigh(D)
     logs = np.clip(logs, -20, 20)
     change = (vectors * np.exp(logs / 2)) @ vectors.T
     if np.abs(logs).max() < 0.1:
         return change
 
-    def objective(changed: Surrogate, log_det: float) -> float:
-        growth = weights @ np.exp(p / 2 * (changed.log_q - surrogate.log_q))
+    def objective(changed: Units, log_det: float) -> float:
+        growth = weights @ np.exp(p / 2 * _log_growth(surrogate, changed))
         return float(2 * surrogate.rank / p * np.log(growth) - log_det)
 
     safe_objective = objective(whitened, 2 * np.log(eigenvalues).sum())
     is_better = objective(surrogate.changed(change), logs.sum()) < safe_objective
     return change if is_better else safe
+
+
+def _log_growth(old: Units, new: Units) -> Vector:
+    """Return the logarithm of the ratio of each ``q``, or 0 for a unit of zeros."""
+    return np.where(old.log_q > -np.inf, new.log_q - old.log_q, 0)

@@ -7,13 +7,13 @@ so that no ``p`` overflows.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._draw import Shortlist
 from .._linalg import Basis, DenseBasis, symmetric_power
-from .._rows import Chunk, Rows, add, gram_matrix, map_values, reduce_values
+from .._rows import Chunk, GroupGrams, Rows, add, gram_matrix, map_values, reduce_values
 from .._types import (
     LEAST_POWER,
     LOG_RANGE,
@@ -77,6 +77,7 @@ class Iterate(Weighing):
     basis: DenseBasis
     gram: Matrix  # H for those weights. Its trace is n.
     watched: Shortlist | None = None  # The sum of what a `Watch` made of the chunks.
+    grams: GroupGrams | None = None  # Of the groups, if the pass condensed them.
 
     @property
     def objective(self) -> float:
@@ -256,11 +257,6 @@ def measure(
     else:
         log_q = log_norms(rows, basis)
         shift, gram = log_weighted_gram(rows, basis, (p / 2 - 1) * log_q)
-    mean_weight = np.trace(gram) / rank
-    gram = gram / mean_weight
-    log_total = float(shift + np.log(mean_weight))
-
-    eigenvalues = np.linalg.eigvalsh(gram)
     chunk_rows = _chunk_rows(basis) or rows.layout.chunk_rows
     rounding = Rounding(
         row=basis.rounding,
@@ -271,20 +267,40 @@ def measure(
         gram_depth=rows.gram_depth(chunk_rows) + 3 * rows.n_merges(chunk_rows) + 8,
         # With sample weights, log w also holds p times a log factor, which is within
         # LOG_RANGE, and the part of the row's own length that cancels it.
-        log_size=abs(log_total)
-        + (p + 2) * LOG_RANGE * rows.layout.is_scaled / max(p, 1),
+        log_size=(p + 2) * LOG_RANGE * rows.layout.is_scaled / max(p, 1),
     )
+    return replace(certified(p, basis, log_q, (shift, gram), rounding), watched=watched)
+
+
+def certified(
+    p: float, basis: DenseBasis, log_q: Values, total: _ShiftedGram, rounding: Rounding
+) -> Iterate:
+    """Scale the ``H`` of a pass to a trace of n, and bound the weights' error by it."""
+    (shift, gram), rank = total, basis.rank
+    mean_weight = np.trace(gram) / rank
+    gram = gram / mean_weight
+    log_total = float(shift + np.log(mean_weight))
+    rounding = replace(rounding, log_size=rounding.log_size + abs(log_total))
+    eigenvalues = np.linalg.eigvalsh(gram)
     return Iterate(
         p,
         basis,
         log_q,
         log_total,
         gram=gram,
-        watched=watched,
         distance=float(np.linalg.norm(eigenvalues - 1)),
         error_bound=error_bound(eigenvalues, p, rounding),
         rounding_floor=error_bound(np.ones(rank), p, rounding),
     )
+
+
+def rescaled(change: Matrix, current: Iterate) -> Matrix:
+    """Keep the largest weights near 1, so that their logarithms round little.
+
+    Below p = 2 that scale could leave the range of a float.
+    """
+    log_scale = np.clip(current.log_scale, -300, 300) if current.p >= 2 else 0.0
+    return change * np.exp(log_scale)
 
 
 def advance(
@@ -294,10 +310,7 @@ def advance(
     watch: Watch | None = None,
 ) -> Iterate:
     """Make the pass for a changed basis, with extra bits once they are needed."""
-    # Keeping the largest weights near 1 keeps their logarithms, and the rounding of
-    # those, small. Below p = 2 that scale could leave the range of a float.
-    rescale = np.exp(np.clip(current.log_scale, -300, 300)) if problem.p >= 2 else 1.0
-    basis = current.basis.then(change * rescale)
+    basis = current.basis.then(rescaled(change, current))
     floor = current.rounding_floor
     if floor > problem.tol / 2 and (
         basis.is_precise or current.error_bound < 10 * floor or floor > 1e-2

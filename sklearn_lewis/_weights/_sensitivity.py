@@ -7,10 +7,9 @@ and ``t ** (p/2) w max(1, f)``.
 
 import numpy as np
 
-from .._linalg import DenseBasis
 from .._rows import WORKSPACE_FLOATS, Rows, group_spectra, map_values
 from .._types import LOG_RANGE, ROUNDOFF, TINY, Matrix, Values, Vector
-from ._pass import Weighing, scaled_rows
+from ._pass import Iterate, Weighing, scaled_rows
 
 # Beyond this, the spectra of all groups would take more passes than the weights.
 _MOST_SPECTRUM_FLOATS = 4 * WORKSPACE_FLOATS
@@ -50,7 +49,17 @@ def _top_shares(rows: Rows, iterate: Weighing) -> tuple[Vector, Vector]:
     ranks = np.minimum(rows.layout.group_sizes, basis.rank)
     low, high = 1 / ranks, np.ones(len(ranks))
     is_affordable = ranks.sum() * basis.rank <= _MOST_SPECTRUM_FLOATS
-    if isinstance(basis, DenseBasis) and is_affordable and ranks.max() > 1:
+    if not isinstance(iterate, Iterate) or ranks.max() == 1:
+        return low, high
+    basis = iterate.basis
+    if iterate.grams is not None:
+        tops = iterate.grams.map(lambda matrices: np.linalg.eigvalsh(matrices)[:, -1])
+        share = tops / np.exp(log_q).clip(TINY)
+        # The error of the rows counts twice once squared, as that of the sums does not,
+        # and each counts again in q. Eigenvalues are right to 2 * rank roundings.
+        depth = rows.group_gram_depth() + 2 * basis.rank + 4 * LOG_RANGE
+        noise: Vector | float = 4.4 * (basis.rounding + depth * ROUNDOFF)
+    elif is_affordable:
         # A group's QR and its SVD each move a singular value by up to rank * size
         # roundings, and squaring doubles that. The change of basis takes less.
         noise = 4 * basis.rank * (basis.rounding + rows.layout.group_sizes * ROUNDOFF)
@@ -60,5 +69,6 @@ def _top_shares(rows: Rows, iterate: Weighing) -> tuple[Vector, Vector]:
         )
         for groups, singular in spectra:
             share[groups] = singular[:, 0] ** 2
-        low, high = np.clip(share - noise, low, 1), np.clip(share + noise, low, 1)
-    return low, high
+    else:
+        return low, high
+    return np.clip(share - noise, low, 1), np.clip(share + noise, low, 1)

@@ -14,6 +14,7 @@ from .._rows import Rows
 from .._types import SolverOptions
 from .._warnings import warn_unconverged
 from ._cohen_peng import cohen_peng
+from ._condensed import condensed_newton
 from ._fixed_point import fixed_point
 from ._newton import sampled_newton
 from ._pass import Iterate, Weighing, WeightsProblem
@@ -21,16 +22,27 @@ from ._sparse_solver import sparse_iterates
 
 Found = TypeVar("Found", bound=Weighing, covariant=True)
 
+
+def _newton(problem: WeightsProblem, basis: DenseBasis) -> Iterator[Iterate]:
+    """Start the form of Newton's method that suits the shape of the rows."""
+    if problem.rows.layout.condensed_share <= _MOST_CONDENSED_SHARE:
+        return condensed_newton(problem, basis)
+    return sampled_newton(problem, basis)
+
+
 # Each with its default max_iter. The paper's algorithm has a limit of its own, and
 # Cohen-Peng is slow near p = 4.
 _SOLVERS = {
-    "auto": (sampled_newton, 200),
-    "newton": (sampled_newton, 200),
+    "auto": (_newton, 200),
+    "newton": (_newton, 200),
     "fixed_point": (fixed_point, None),
     "cohen_peng": (cohen_peng, 10_000),
 }
 
 _SPARSE_MAX_ITER = 1000
+
+# Groups are condensed if that leaves at most this share of their numbers.
+_MOST_CONDENSED_SHARE = 0.75
 
 # After this many passes at the floor that rounding sets, the solver gives up.
 _STALLED_PASSES = 4

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._linalg import SparseBasis
-from .._rows import Chunk, Rows, map_values, persist, reduce_values
+from .._rows import largest_log_factor, map_values, persist, reduce_values
 from .._types import Matrix, Values, Vector
 from ._pass import WeightsProblem
 from ._sparse_pass import MOST_LOG_SCALE, SparseWeighing, log_mean_power, measure_sparse
@@ -30,19 +30,9 @@ def sparse_iterates(
     problem: WeightsProblem, basis: SparseBasis
 ) -> Iterator[SparseWeighing] | None:
     """Return the outcomes of the passes, or None if row factors are too extreme."""
-    if (log_size := _log_size(problem.rows)) > MOST_LOG_SCALE:
+    if (log_size := largest_log_factor(problem.rows)) > MOST_LOG_SCALE:
         return None
     return _iterates(problem, basis.without_cancellation(), log_size)
-
-
-def _log_size(rows: Rows) -> float:
-    """Return the largest size of the logarithm of a row's factor."""
-
-    def on_chunk(chunk: Chunk) -> float:
-        assert chunk.log_scale is not None
-        return np.abs(chunk.log_scale[chunk.log_scale > -np.inf]).max(initial=0)
-
-    return rows.reduce(on_chunk, combine=max) if rows.layout.is_scaled else 0.0
 
 
 @dataclass(frozen=True)

@@ -21,6 +21,7 @@ from .._rows import (
     thin_product,
 )
 from .._types import TINY, Indices, Matrix, Vector
+from ._curvature import Solver, curvature_solver
 from ._pass import Iterate, WeightsProblem, log_power_sums, scaled_rows
 
 # Wide matrices get this many rows per column even beyond the work space.
@@ -29,7 +30,7 @@ _FEWEST_ROWS_PER_COLUMN = 20
 
 @dataclass(frozen=True)
 class Surrogate:
-    """Rows or groups of norm 1. Unit j has weight ``count[j] * q[j] ** (p/2)``."""
+    """Rows or groups of norm 1. Methods without a docstring are those of `Units`."""
 
     units: Gathered[Matrix]
     log_q: Vector
@@ -42,17 +43,20 @@ class Surrogate:
         return self.units.rows.shape[1]
 
     def weights(self, p: float) -> Vector:
-        """Return the weights at ``p``, scaled to sum to the rank."""
-        log_w = self.log_count + p / 2 * self.log_q
-        weights = np.exp(np.maximum(log_w - log_w.max(), -200))
-        return weights * (self.rank / weights.sum())
+        return scaled_weights(self.log_count + p / 2 * self.log_q, self.rank)
 
     def gram(self, weights: Vector) -> Matrix:
         scaled = self.units.rows * self.units.spread(np.sqrt(weights))[:, None]
         return scaled.T @ scaled
 
+    def forms(self, matrix: Matrix) -> Vector:
+        rows = self.units.rows
+        return self.units.total(np.einsum("ij,ij->i", thin_product(rows, matrix), rows))
+
+    def curvature_solver(self, weights: Vector, a: float, accuracy: float) -> Solver:
+        return curvature_solver(self.units, weights, a, accuracy)
+
     def changed(self, change: Matrix) -> "Surrogate":
-        """Return the surrogate in the basis ``y @ change``."""
         rows = thin_product(self.units.rows, change)
         squares = np.maximum(self.units.total(np.einsum("ij,ij->i", rows, rows)), TINY)
         rows *= self.units.spread(squares**-0.5)[:, None]
@@ -73,6 +77,12 @@ class Surrogate:
         # basis. So each unit keeps its q, and its change in length goes into its count.
         log_count = self.log_count + tilted.log_q - self.log_q
         return replace(tilted, log_q=self.log_q, log_count=log_count)
+
+
+def scaled_weights(log_w: Vector, rank: int) -> Vector:
+    """Return ``exp(log_w)``, scaled to sum to the rank."""
+    weights = np.exp(np.maximum(log_w - log_w.max(), -200))
+    return weights * (rank / weights.sum())
 
 
 def most_rows(rank: int) -> int:

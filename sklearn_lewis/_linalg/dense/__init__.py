@@ -1,7 +1,7 @@
 """Rows that are whitened, so that their columns are orthonormal and dense."""
 
 from ._basis import DenseBasis, symmetric_power
-from ._block import DenseBlock
+from ._block import DenseBlock, DenseGram
 from ._rank import (
     above_stored_rounding,
     column_noise,

@@ -82,8 +82,13 @@ class DenseBlock:
     def with_column(self, column: Vector) -> "DenseBlock":
         return DenseBlock(np.column_stack([self.array, column]))
 
-    def summed(self, slots: Indices, n_slots: int) -> "DenseBlock":
-        return DenseBlock(adding_matrix(slots, n_slots) @ self.array)
+    def summed(self, factors: Vector, slots: Indices, n_slots: int) -> "DenseBlock":
+        # SciPy would copy a block that is stored by columns, to multiply all at once.
+        adding = adding_matrix(slots, n_slots, factors)
+        sums = np.empty((n_slots, self.shape[1]), order="F")
+        for column, total in zip(self.array.T, sums.T, strict=True):
+            total[:] = adding @ column
+        return DenseBlock(sums)
 
     def run_sums(self, starts: Indices) -> "DenseBlock":
         return DenseBlock(np.add.reduceat(self.array, starts))

@@ -134,8 +134,7 @@ class SparseBasis:
         self, rows: Rows, factors: Callable[[Chunk], Vector], weights: Vector
     ) -> SparseGram:
         def on_chunk(chunk: Chunk) -> SparseBlock:
-            terms = self.block(chunk).scaled(factors(chunk))
-            return terms.summed(chunk.units, len(weights))
+            return self.block(chunk).summed(factors(chunk), chunk.units, len(weights))
 
         return rows.reduce(on_chunk).gram(weights)
 
@@ -145,7 +144,7 @@ class SparseBasis:
     def slot_sums(
         self, chunk: Chunk, slots: Indices, n_slots: int, weights: Vector, r: Vector
     ) -> tuple[SparseBlock, Vector]:
-        Y = self.block(chunk).scaled(weights).summed(slots, n_slots)
+        Y = self.block(chunk).summed(weights, slots, n_slots)
         return Y, np.bincount(slots, weights * r, n_slots).astype(np.float64)
 
     def leverages(self, block: Block) -> Vector:

@@ -125,13 +125,14 @@ class SparseBlock:
     def with_column(self, column: Vector) -> "SparseBlock":
         return replace(self, dense=np.vstack([self.dense.T, column]).T)
 
-    def summed(self, slots: Indices, n_slots: int) -> "SparseBlock":
-        adding = adding_matrix(slots, n_slots)
+    def summed(self, factors: Vector, slots: Indices, n_slots: int) -> "SparseBlock":
+        adding = adding_matrix(slots, n_slots, factors)
         return self._of(adding.tocsr() @ self._csr(), adding @ self.dense)
 
     def run_sums(self, starts: Indices) -> "SparseBlock":
         sizes = np.diff(starts, append=len(self))
-        return self.summed(np.repeat(np.arange(len(starts)), sizes), len(starts))
+        slots = np.repeat(np.arange(len(starts)), sizes)
+        return self.summed(np.ones(len(self)), slots, len(starts))
 
     def gram(self, weights: Vector | None = None) -> SparseGram:
         weights = np.ones(len(self)) if weights is None else weights

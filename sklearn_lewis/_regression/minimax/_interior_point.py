@@ -8,9 +8,8 @@ and corrector steps.
 
 import numpy as np
 
-from ..._linalg import Block
-from ..._rows import Gathered
 from ..._types import Vector
+from .._quadratics import Quadratics
 
 _MOST_ITERATIONS = 150
 
@@ -18,28 +17,23 @@ _MOST_ITERATIONS = 150
 _TO_BOUNDARY = 0.99
 
 
-def solve_minimax(
-    units: Gathered[Block], r: Vector, accuracy: float
-) -> tuple[Vector, Vector, Vector]:
+def solve_minimax(units: Quadratics, accuracy: float) -> tuple[Vector, Vector, Vector]:
     """Return the best step, a second step, and the multipliers.
 
     The second step is that of least squares, weighted by the multipliers. Its residuals
     times the multipliers are a dual point.
     """
-    Y, scale = units.rows, np.sqrt(units.total(r * r).max()) or 1.0
-    r = r / scale
-    half_squares = units.total(r * r) / 2
-    count = len(half_squares)
-    step, level = np.zeros(Y.shape[1]), 1.0
-    slack = level - half_squares
+    step, level = np.zeros(units.width), 1.0
+    squares = units.at(step)[0]
+    count, scale = len(squares), np.sqrt(squares.max()) or 1.0
+    units, slack = units.over(scale), level - squares / scale**2 / 2
     multipliers = 1 / slack / np.sum(1 / slack)
     best_primal, best_dual = (np.inf, step), (-np.inf, step, multipliers)
 
     for _ in range(_MOST_ITERATIONS):
-        e = r - Y @ step
-        half_squares = units.total(e * e) / 2
-        slopes = _unit_moments(units, e).with_column(np.ones(count))
-        curvature = Y.gram(units.spread(multipliers))
+        squares, moments = units.at(step)
+        half_squares, slopes = squares / 2, moments.with_column(np.ones(count))
+        curvature = units.gram(multipliers)
         moment = multipliers @ slopes
         correction = curvature.factor().solve(moment[:-1])
         lower = (multipliers @ half_squares - moment[:-1] @ correction / 2) / moment[-1]
@@ -73,19 +67,13 @@ def solve_minimax(
                 shrink = max(float(reach / gap) ** 2, 1e-3)
                 mu = max(shrink * float(gap), least_gap / 10) / count
                 aim = (mu - length**2 * d_slack * d_multipliers) / slack
-                second_order = units.total(np.square(Y @ change[:-1])) / 2
+                second_order = units.squared_lengths(change[:-1]) / 2
                 violation = violation + length**2 * second_order
         length *= _TO_BOUNDARY
         step, level = step + length * change[:-1], level + length * change[-1]
         slack = slack + length * d_slack
         multipliers = multipliers + length * d_multipliers
     return scale * best_primal[1], scale * best_dual[1], best_dual[2]
-
-
-def _unit_moments(units: Gathered[Block], residual: Vector) -> Block:
-    """Return ``Y_g' r_g`` for each unit, as a row."""
-    terms = units.rows.scaled(residual)
-    return terms if units.starts is None else terms.run_sums(units.starts)
 
 
 def _longest_step(*pairs: tuple[Vector, Vector]) -> float:

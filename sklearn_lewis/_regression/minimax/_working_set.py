@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..._draw import draw_by_priority
-from ..._rows import Chunk, largest
+from ..._rows import Chunk, largest, slice_within
 from ..._types import Indices, Vector
 from .._problem import Dual, FitProblem, Proposal
 from ._interior_point import solve_minimax
@@ -21,12 +21,19 @@ _ROWS_PER_COLUMN = 15
 _FEWEST_ROWS = 200
 _GROWTH = 1.2
 
+# A condensed group costs little more than a row, so a round adds as many of those. But
+# their matrices hold at most this many numbers.
+_CONDENSED_FLOATS = 150_000
+
 
 def minimax_regression(problem: FitProblem, coef: Vector) -> Iterator[Proposal]:
     """Yield the fit of each working set."""
     layout, basis, rank = problem.rows.layout, problem.basis, problem.rank
     unit_rows = min(layout.n_rows / layout.n_units, rank + 1)
-    count = max(_ROWS_PER_COLUMN * rank, _FEWEST_ROWS) / unit_rows
+    n_rows = max(_ROWS_PER_COLUMN * rank, _FEWEST_ROWS)
+    count = n_rows / unit_rows
+    if problem.condensed:
+        count = max(count, min(n_rows, _CONDENSED_FLOATS / rank**2))
     accuracy = min(problem.tol / 100, 1e-11)
     units = draw_by_priority(problem.leverage(), int(count))[0]
     worst = largest(int(count), problem.norms(coef))[0]
@@ -34,7 +41,7 @@ def minimax_regression(problem: FitProblem, coef: Vector) -> Iterator[Proposal]:
     while n_settled < 2:  # If the first settled fit cannot be proven, try once more.
         units = np.union1d(units, worst)
         step, dual_step, multipliers = solve_minimax(
-            *basis.gather(problem.rows, units, coef), accuracy
+            problem.quadratics(units, coef), accuracy
         )
         dual = functools.partial(_extend, problem, coef, dual_step, units, multipliers)
         coef, count = basis.moved(coef, step), count * _GROWTH
@@ -49,11 +56,20 @@ def _extend(
     problem: FitProblem, coef: Vector, step: Vector, units: Indices, multipliers: Vector
 ) -> Dual:
     """Return ``multiplier * (r - Y step)`` on the working set, and 0 elsewhere."""
-    basis = problem.basis
+    basis, by_group = problem.basis, None
+    if problem.rows.layout.group_sizes is not None:
+        by_group = np.zeros(problem.rows.layout.n_units)
+        by_group[units] = multipliers
 
     def dual(chunk: Chunk) -> Vector:
-        index = np.minimum(np.searchsorted(units, chunk.units), len(units) - 1)
-        factors = multipliers[index] * (units[index] == chunk.units)
+        if by_group is None:
+            factors = np.zeros(len(chunk))
+            own = slice_within(units, chunk.start, len(chunk))
+            factors[units[own] - chunk.start] = multipliers[own]
+        else:
+            factors = by_group[chunk.groups]
+        if not basis.is_precise:  # One product is then as exact as two.
+            return factors * basis.residual(chunk, basis.moved(coef, step))
         return factors * (basis.residual(chunk, coef) - basis.times(chunk, step))
 
     return dual

@@ -13,8 +13,8 @@ import numpy as np
 
 from ..._linalg import LEAST_SINGULAR, MomentSums
 from ..._losses import PowerSum, merge_power_sums, power_sum
-from ..._rows import VALUES_BLOCK, Chunk, Rows, reduce_values
-from ..._types import LOG_RANGE, ROUNDOFF, Vector
+from ..._rows import VALUES_BLOCK, Chunk, Rows, add, reduce_values
+from ..._types import LOG_RANGE, ROUNDOFF, Matrix, Vector
 from .._problem import FitProblem, Proposal
 from ._exact_fit import is_exact_fit
 
@@ -39,8 +39,9 @@ _FIT_ROUNDINGS = 8
 # Two power sums are merged by a division, a power, a product and an addition.
 _MERGE_ROUNDINGS = 5
 
-# What a chunk gives: its part of Y'u, of r'u and u'u, and of the three norms.
-_ChunkSums = tuple[MomentSums, Vector, list[PowerSum]]
+# What a chunk gives: its part of Y'u, of r'u and u'u, and of the three norms. With
+# groups, that last part is the three sums of squares for each group instead.
+_ChunkSums = tuple[tuple[MomentSums, Vector, Matrix], list[PowerSum]]
 
 
 @dataclass(frozen=True)
@@ -145,20 +146,29 @@ def _read(problem: FitProblem, proposal: Proposal) -> _Sums:
         ]
 
     def merge_norms(left: list[PowerSum], right: list[PowerSum]) -> list[PowerSum]:
-        triples = zip(left, right, (p, q, p), strict=True)
+        triples = zip(left, right, (p, q, p), strict=False)
         return [merge_power_sums(*triple) for triple in triples]
 
+    layout = rows.layout
+    has_groups = layout.group_sizes is not None
+    n_bins = layout.n_units if has_groups and layout.n_units <= layout.chunk_rows else 0
+
     def on_chunk(chunk: Chunk) -> _ChunkSums:
-        r, u, terms = per_row(chunk)
-        sums = np.array([r @ u, u @ u])
-        return basis.moment_sums(chunk, u), sums, norms(r, u, terms)
+        r, u, _ = columns = per_row(chunk)
+        binned = [np.bincount(chunk.units, x * x, n_bins) for x in columns if n_bins]
+        squares = np.array(binned, dtype=float)
+        sums = basis.moment_sums(chunk, u), np.array([r @ u, u @ u]), squares
+        return sums, [] if has_groups else norms(*columns)
 
     def merge(left: _ChunkSums, right: _ChunkSums) -> _ChunkSums:
-        return left[0] + right[0], left[1] + right[1], merge_norms(left[2], right[2])
+        return add(left[0], right[0]), merge_norms(left[1], right[1])
 
-    moments, (product, dual_square), powers = rows.reduce(on_chunk, combine=merge)
-    if rows.layout.group_sizes is not None:
-        squares = rows.unit_sums(lambda c: np.column_stack(per_row(c)) ** 2, width=3)
+    sums, powers = rows.reduce(on_chunk, combine=merge)
+    moments, (product, dual_square), squares = sums
+    if has_groups:
+        squares = squares.T
+        if not n_bins:  # So many groups take a second read.
+            squares = rows.unit_sums(lambda c: np.column_stack(per_row(c)) ** 2, 3)
         powers = reduce_values(
             lambda _, block: norms(*np.sqrt(block).T), squares, combine=merge_norms
         )

@@ -9,10 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._linalg import Gram
+from ..._linalg import DenseBlock, Gram
 from ..._losses import LpLoss
 from ..._rows import Chunk
 from ..._types import LEAST_POWER, Matrix, Values, Vector
+from .._condensed import CondensedGroups
 from .._problem import Dual, FitProblem
 
 
@@ -41,6 +42,11 @@ class Expansion:
         squares = np.maximum(r * r + (self.smoothing / self.top) ** 2, smallest)
         return self.loss.irls_weight(r, squares), squares
 
+    def with_drift(self, descent: Vector, squares: Vector) -> Matrix:
+        """Stack the terms of `Derivatives.descent` above those of its drift."""
+        smoothed_share = (self.loss.p - 2) * (self.smoothing / self.top) ** 2
+        return np.stack([descent, descent * smoothed_share / squares])
+
     def row_terms(self, chunk: Chunk, r: Vector) -> tuple[Vector, Vector, Vector]:
         """Return `terms` for each row, and its weight in the Hessian."""
         if self.group_norms is not None:
@@ -57,8 +63,9 @@ class Expansion:
 
 def differentiate(problem: FitProblem, point: Expansion) -> Derivatives:
     """Make one pass, and with groups a second for their rank-one terms."""
+    if problem.condensed:
+        return _of_condensed(problem.condensed, point)
     basis, p = problem.basis, problem.loss.p
-    smoothed_share = (p - 2) * (point.smoothing / point.top) ** 2
 
     def residual(chunk: Chunk) -> Vector:
         return basis.residual(chunk, point.coef) / point.top
@@ -66,9 +73,7 @@ def differentiate(problem: FitProblem, point: Expansion) -> Derivatives:
     def on_chunk(chunk: Chunk) -> tuple[Matrix, Gram]:
         Y, r = basis.block(chunk), residual(chunk)
         irls_weights, squares, curvature = point.row_terms(chunk, r)
-        descent = irls_weights * r
-        gradients = np.stack([descent, descent * smoothed_share / squares]) @ Y
-        return gradients, Y.hessian(curvature)
+        return point.with_drift(irls_weights * r, squares) @ Y, Y.hessian(curvature)
 
     (descent, drift), hessian = problem.rows.reduce(on_chunk)
     if point.group_norms is not None and p != 2:
@@ -79,24 +84,36 @@ def differentiate(problem: FitProblem, point: Expansion) -> Derivatives:
     return Derivatives(descent, drift, hessian)
 
 
+def _of_condensed(groups: CondensedGroups, point: Expansion) -> Derivatives:
+    assert point.group_norms is not None
+    irls_weights, squares = point.terms(point.group_norms / point.top)
+    moments = DenseBlock(groups.moments(point.coef) / point.top)
+    descent, drift = point.with_drift(irls_weights, squares) @ moments
+    along = moments.gram(irls_weights / squares) * (point.loss.p - 2)
+    return Derivatives(descent, drift, groups.gram(irls_weights) + along)
+
+
 def newton_dual(problem: FitProblem, point: Expansion, step: Vector) -> Dual:
     """Return the gradient by residual, as the Hessian predicts it after the step.
 
     The Newton equation says exactly that ``Y'`` times this is zero.
     """
     basis, p = problem.basis, problem.loss.p
-    along_groups = None
-    if point.group_norms is not None:
-        along_groups = problem.rows.unit_sums(
-            lambda c: basis.residual(c, point.coef) / point.top * basis.times(c, step)
-        )
+    if point.group_norms is None:
 
-    def dual(chunk: Chunk) -> Vector:
-        r = basis.residual(chunk, point.coef) / point.top
-        irls_weights, squares, curvature = point.row_terms(chunk, r)
-        u = irls_weights * r - curvature * basis.times(chunk, step)
-        if along_groups is not None:
-            u -= (p - 2) * irls_weights / squares * along_groups[chunk.groups] * r
-        return u
+        def of_rows(chunk: Chunk) -> Vector:
+            r = basis.residual(chunk, point.coef) / point.top
+            irls_weights, _, curvature = point.row_terms(chunk, r)
+            return irls_weights * r - curvature * basis.times(chunk, step)
 
-    return dual
+        return of_rows
+
+    irls_weights, squares = point.terms(point.group_norms / point.top)
+    along = problem.line_products(point.coef, step)[:, 1] / point.top
+    of_residual = irls_weights * (1 - (p - 2) * along / squares) / point.top
+
+    def of_groups(chunk: Chunk) -> Vector:
+        r, d = basis.residual(chunk, point.coef), basis.times(chunk, step)
+        return of_residual[chunk.groups] * r - irls_weights[chunk.groups] * d
+
+    return of_groups

@@ -52,11 +52,7 @@ def _line(problem: FitProblem, coef: Vector, step: Vector) -> Values:
     if rows.layout.group_sizes is None:
         return persist_on_cluster(rows.map(pair, width=2))
 
-    def products(chunk: Chunk) -> Matrix:
-        r, d = pair(chunk).T
-        return np.column_stack([r * r, r * d, d * d])
-
-    rr, rd, dd = rows.unit_sums(products, width=3).T
+    rr, rd, dd = problem.line_products(coef, step).T
     along = np.where(dd > 0, rd / np.sqrt(dd), 0)
     return np.column_stack([along, np.sqrt(dd), np.maximum(rr - along**2, 0)])
 

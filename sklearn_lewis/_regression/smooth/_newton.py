@@ -17,8 +17,8 @@ from ._descent import Descent, Phase
 _STAGE_RATIO = 4.0
 _STAGE_GAP = 0.01
 
-# Up to this many entries, passes are so cheap that the solver goes on to the square of
-# the tolerance. The error of the coefficients is about the root of the gap.
+# Up to this many entries, and on condensed groups, steps are so cheap that the solver
+# goes on to the square of the tolerance. Coefficients err by about the root of the gap.
 _SMALL_FLOATS = 200_000
 
 
@@ -37,8 +37,9 @@ def smooth_newton(
             if proposal.is_ready:
                 break
     layout = problem.rows.layout
-    is_small = layout.n_rows * layout.n_columns <= _SMALL_FLOATS and problem.tol < 1e-5
-    goal = max(problem.tol**2, 1e-20) if is_small else problem.tol / 4
+    is_cheap = problem.condensed or layout.n_rows * layout.n_columns <= _SMALL_FLOATS
+    goes_on = is_cheap and problem.tol < 1e-5
+    goal = max(problem.tol**2, 1e-20) if goes_on else problem.tol / 4
     yield from _descend(problem, coef, goal, is_warm=is_warm)
 
 

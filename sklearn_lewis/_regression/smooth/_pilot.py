@@ -45,7 +45,8 @@ def pilot_fit(problem: FitProblem, coef: Vector) -> Vector | None:
     size = n_rows / min(layout.n_rows / layout.n_units, rank + 1)
     if layout.n_units < _LEAST_SAVING * size or n_rows < 20 * rank:
         return None
-    if not isinstance(problem.basis, DenseBasis):  # A sparse pass is as cheap as this.
+    # A pass over sparse rows, or over condensed groups, is as cheap as the sample's.
+    if problem.condensed or not isinstance(problem.basis, DenseBasis):
         return None
     chances = map_values(lambda _, block: block * size / rank, problem.leverage())
     norms = problem.norms(coef)
