@@ -69,3 +69,11 @@ def random_case(seed, n_rows=400, n_levels=25):
         codes = first if maybe(0.3) else rng.integers(n_rows // 3, size=n_rows)
         groups = np.unique(codes, return_inverse=True)[1]
     return Case(sparse.csr_array(X), plain, y, weights, groups)
+
+
+def ill_conditioned(condition, shape=(100, 20)):
+    """Return a member of the paper's family ``Q D V'``."""
+    rng = np.random.default_rng(0)
+    Q = np.linalg.qr(rng.standard_normal(shape))[0]
+    V = np.linalg.qr(rng.standard_normal((shape[1], shape[1])))[0]
+    return Q * np.geomspace(1, 1 / condition, shape[1]) @ V.T

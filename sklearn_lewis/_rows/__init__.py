@@ -25,6 +25,7 @@ from ._product import (
     precise_product,
     precise_product_error,
     precise_sparse_product_error,
+    slice_bits,
     thin_product,
     weighted_gram,
 )

@@ -51,14 +51,16 @@ class Chunk:
         """The position of each row's unit: its group, or else itself."""
         return self.start + np.arange(len(self)) if self.groups is None else self.groups
 
-    def dense(self) -> Matrix:
-        """Return the rows as float64. The result may be the input: never write it."""
+    def dense(self, dtype: type = np.float64) -> Matrix:
+        """Return the rows as floats. The result may be the input: never write it."""
         X = self.X.toarray() if sparse.issparse(self.X) else self.X
         n_features = X.shape[1]
         if self.n_columns == n_features and self.log_scale is None:
-            return np.asarray(X, dtype=np.float64)
+            return np.asarray(X, dtype=dtype)
         by_column = X.strides[0] < X.strides[1]
-        rows = np.empty((len(X), self.n_columns), order="F" if by_column else "C")
+        rows: Matrix = np.empty(
+            (len(X), self.n_columns), dtype, order="F" if by_column else "C"
+        )
         rows[:, :n_features] = X
         if self.intercept:
             rows[:, n_features] = 1.0

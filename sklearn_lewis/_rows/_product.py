@@ -43,7 +43,7 @@ def gram_matrix(tall: Matrix) -> Matrix:
     For a stack of matrices it returns a stack.
     """
     *leading, n_rows, width = tall.shape
-    count = n_rows // GRAM_BLOCK
+    count = max(n_rows - 1, 0) // GRAM_BLOCK  # So that the rest is not empty.
     rest = tall[..., count * GRAM_BLOCK :, :]
     gram = rest.swapaxes(-1, -2) @ rest
     if count:
@@ -81,7 +81,7 @@ def plain_sum_error(n_terms: int) -> float:
     return (n_terms + 1) * ROUNDOFF
 
 
-def _slice_bits(n_terms: int) -> int:
+def slice_bits(n_terms: int) -> int:
     """Bits per slice such that a sum of ``2 * n_terms`` products is exact."""
     return (52 - n_terms.bit_length()) // 2
 
@@ -113,7 +113,7 @@ def precise_product(left: Matrix, right: Matrix) -> Matrix:
     left[:, ~right.any(axis=1)] = 0.0  # An unused column must not set the scale.
     row_exponents, column_exponents = _exponents(left, 1), _exponents(right, 0)
     right = np.ldexp(right, -column_exponents)
-    bits = _slice_bits(len(right))
+    bits = slice_bits(len(right))
     left_1, left_2, left_3 = _slices(np.ldexp(left, -row_exponents), bits)
     right_1, right_2, right_3 = _slices(right, bits)
     product = left_1 @ right_1
@@ -130,7 +130,7 @@ def precise_product_error(n_terms: int) -> float:
     Then each of the ``3 * n_terms`` small terms is below ``2**(-2 * bits)``. It rounds
     ``n_terms`` times in its own product, and 4 times as slices and products are added.
     """
-    small_terms = 4 * 3 * n_terms * 2.0 ** (-2 * _slice_bits(n_terms))
+    small_terms = 4 * 3 * n_terms * 2.0 ** (-2 * slice_bits(n_terms))
     return (n_terms + 4) * ROUNDOFF * small_terms
 
 

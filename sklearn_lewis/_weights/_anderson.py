@@ -6,7 +6,7 @@
 import numpy as np
 
 from .._linalg import symmetric_power
-from .._types import Matrix
+from .._types import Matrix, Vector
 from ._curvature import curvature_solver
 from ._surrogate import Surrogate
 
@@ -15,6 +15,16 @@ _ACCURACY = 0.01
 
 # How often that solver will be used, which decides whether to factor the curvature.
 _EXPECTED_STEPS = 5
+
+_RIDGE = 1e-10  # Keeps residuals that nearly repeat from getting huge shares.
+
+
+def anderson_shares(products: Matrix) -> Vector:
+    """Return the shares, of sum 1, that mix residuals with these products to least."""
+    sizes = np.sqrt(products.diagonal()) + 1e-150
+    system = products / sizes / sizes[:, None] + _RIDGE * np.eye(len(products))
+    shares = np.linalg.solve(system, 1 / sizes) / sizes
+    return shares / shares.sum()
 
 
 class AndersonSteps:

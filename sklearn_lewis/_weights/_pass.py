@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._draw import Shortlist
-from .._linalg import Basis, DenseBasis, symmetric_power
+from .._linalg import Basis, DenseBasis, TriangularMap, symmetric_power
 from .._rows import Chunk, GroupGrams, Rows, add, gram_matrix, map_values, reduce_values
 from .._types import (
     LEAST_POWER,
@@ -33,10 +33,10 @@ _PRECISE_CHUNK_ROWS = 256
 Watch = Callable[[Chunk, DenseBasis, Vector], Shortlist]
 
 # A matrix as ``exp(shift)`` times the second member, so that neither overflows.
-_ShiftedGram = tuple[float, Matrix]
+ShiftedGram = tuple[float, Matrix]
 
 # What a pass makes of some chunks: their part of H, and what a `Watch` listed.
-_Measured = tuple[_ShiftedGram, Shortlist | None]
+_Measured = tuple[ShiftedGram, Shortlist | None]
 
 
 @dataclass(frozen=True)
@@ -89,13 +89,15 @@ class Iterate(Weighing):
         return symmetric_power(self.gram, -min(1 / 2, 1 / self.p))
 
 
-def _rows_and_logs(chunk: Chunk, basis: DenseBasis) -> tuple[Matrix, Vector, Vector]:
+def rows_and_logs(
+    chunk: Chunk, basis: Callable[[Chunk], Matrix]
+) -> tuple[Matrix, Vector, Vector]:
     """Return rows, the logs of their squared lengths, and those of the true rows.
 
     A row that is too small or too large to square comes back rescaled.
     """
     Y = basis(chunk)
-    squares = np.einsum("ij,ij->i", Y, Y)
+    squares = np.einsum("ij,ij->i", Y, Y).astype(np.float64, copy=False)
     log_q = log_length = np.log(squares)
     low, high = SAFE_SQUARES
     if len(Y) and not low < squares.min() <= squares.max() < high:
@@ -115,7 +117,7 @@ def scaled_rows(chunk: Chunk, basis: DenseBasis, log_q: Vector | None = None) ->
 
     ``log_q`` is that of all groups, and is not needed without groups.
     """
-    Y, log_length, own = _rows_and_logs(chunk, basis)
+    Y, log_length, own = rows_and_logs(chunk, basis)
     share = 0.0 if log_q is None else own - log_q[chunk.groups]
     Y *= np.where(own > -np.inf, np.exp((share - log_length) / 2), 0)[:, None]
     return Y
@@ -125,7 +127,7 @@ def log_norms(rows: Rows, basis: DenseBasis) -> Values:
     """Return ``log q`` for every row or group."""
 
     def per_row(chunk: Chunk) -> Vector:
-        return _rows_and_logs(chunk, basis)[2]
+        return rows_and_logs(chunk, basis)[2]
 
     if rows.layout.group_sizes is None:
         return rows.map(per_row)
@@ -175,9 +177,9 @@ def _group_depth(rows: Rows, basis: DenseBasis) -> int:
     return int(additions + 4 * np.log(n_rows)) + 1
 
 
-def _shifted_gram(
+def shifted_gram(
     Y: Matrix, log_length: Vector, log_w: Vector, negligible: float
-) -> _ShiftedGram:
+) -> ShiftedGram:
     """Return ``shift`` and the sum of ``exp(log_w - shift) u u'`` over directions u.
 
     It overwrites ``Y`` and ``log_w``.
@@ -192,18 +194,18 @@ def _shifted_gram(
         log_length, log_factor = log_length[kept], log_factor[kept]
     log_factor -= log_length
     log_factor /= 2
-    Y *= np.exp(log_factor, out=log_factor)[:, None]
+    Y *= np.exp(log_factor, out=log_factor).astype(Y.dtype, copy=False)[:, None]
     return shift, gram_matrix(Y)
 
 
-def _merge(left: _ShiftedGram, right: _ShiftedGram) -> _ShiftedGram:
+def merge_shifted(left: ShiftedGram, right: ShiftedGram) -> ShiftedGram:
     low, high = (left, right) if left[0] < right[0] else (right, left)
     if low[0] == -np.inf:
         return high
     return high[0], high[1] + np.exp(low[0] - high[0]) * low[1]
 
 
-def _negligible(rows: Rows) -> float:
+def negligible_log_share(rows: Rows) -> float:
     """Rows this far below the largest add less than one rounding, all together."""
     return float(np.log(ROUNDOFF / rows.layout.n_rows))
 
@@ -212,40 +214,48 @@ def _chunk_rows(basis: DenseBasis) -> int | None:
     return _PRECISE_CHUNK_ROWS if basis.is_precise else None
 
 
-def log_weighted_gram(
-    rows: Rows, basis: DenseBasis, log_factor: Values
-) -> _ShiftedGram:
+def log_weighted_gram(rows: Rows, basis: DenseBasis, log_factor: Values) -> ShiftedGram:
     """Return ``Y' diag(exp(log_factor)) Y`` as a shift and a matrix.
 
     There is one factor per row or per group.
     """
-    negligible = _negligible(rows)
+    negligible = negligible_log_share(rows)
     per_group = None if rows.layout.group_sizes is None else log_factor
 
-    def on_chunk(chunk: Chunk, per_row: Values = None) -> _ShiftedGram:
-        Y, log_length, log_q = _rows_and_logs(chunk, basis)
+    def on_chunk(chunk: Chunk, per_row: Values = None) -> ShiftedGram:
+        Y, log_length, log_q = rows_and_logs(chunk, basis)
         factor = per_row if per_group is None else per_group[chunk.groups]
         log_w = np.where(log_q > -np.inf, factor + log_q, -np.inf)
-        return _shifted_gram(Y, log_length, log_w, negligible)
+        return shifted_gram(Y, log_length, log_w, negligible)
 
     values = [log_factor] if per_group is None else []
-    return rows.reduce(on_chunk, *values, combine=_merge, chunk_rows=_chunk_rows(basis))
+    return rows.reduce(
+        on_chunk, *values, combine=merge_shifted, chunk_rows=_chunk_rows(basis)
+    )
 
 
 def measure(
-    problem: WeightsProblem, basis: DenseBasis, watch: Watch | None = None
+    problem: WeightsProblem,
+    basis: DenseBasis,
+    watch: Watch | None = None,
+    through: TriangularMap | None = None,
 ) -> Iterate:
-    """Make one pass. With groups it reads the rows twice: for ``q``, then for ``H``."""
-    rows, p, rank = problem.rows, problem.p, basis.rank
-    negligible = _negligible(rows)
+    """Make one pass. With groups it reads the rows twice: for ``q``, then for ``H``.
+
+    Without groups, ``through`` may apply the basis in its own way.
+    """
+    rows, p, in_basis = problem.rows, problem.p, through or basis
+    negligible = negligible_log_share(rows)
 
     def on_chunk(chunk: Chunk) -> tuple[_Measured, Vector]:
-        Y, log_length, log_q = _rows_and_logs(chunk, basis)
+        Y, log_length, log_q = rows_and_logs(chunk, in_basis)
         seen = watch(chunk, basis, log_q) if watch else None
-        return (_shifted_gram(Y, log_length, p / 2 * log_q, negligible), seen), log_q
+        return (shifted_gram(Y, log_length, p / 2 * log_q, negligible), seen), log_q
 
     def merge(left: _Measured, right: _Measured) -> _Measured:
-        return _merge(left[0], right[0]), add(left[1], right[1]) if watch else None
+        return merge_shifted(left[0], right[0]), add(
+            left[1], right[1]
+        ) if watch else None
 
     watched = None
     if rows.layout.group_sizes is None:
@@ -257,9 +267,16 @@ def measure(
     else:
         log_q = log_norms(rows, basis)
         shift, gram = log_weighted_gram(rows, basis, (p / 2 - 1) * log_q)
+    rounding = pass_rounding(problem, basis, in_basis.rounding)
+    return replace(certified(p, basis, log_q, (shift, gram), rounding), watched=watched)
+
+
+def pass_rounding(problem: WeightsProblem, basis: DenseBasis, row: float) -> Rounding:
+    """Count the roundings of a pass, whose rows are each off by the share ``row``."""
+    rows, p, rank = problem.rows, problem.p, basis.rank
     chunk_rows = _chunk_rows(basis) or rows.layout.chunk_rows
-    rounding = Rounding(
-        row=basis.rounding,
+    return Rounding(
+        row=row,
         # Rescaling an extreme row counts twice once squared, and so does an exp.
         norm_depth=rank + 4 + _group_depth(rows, basis),
         # A merge takes an exp and a product. So does each of a term's two entries, and
@@ -269,11 +286,10 @@ def measure(
         # LOG_RANGE, and the part of the row's own length that cancels it.
         log_size=(p + 2) * LOG_RANGE * rows.layout.is_scaled / max(p, 1),
     )
-    return replace(certified(p, basis, log_q, (shift, gram), rounding), watched=watched)
 
 
 def certified(
-    p: float, basis: DenseBasis, log_q: Values, total: _ShiftedGram, rounding: Rounding
+    p: float, basis: DenseBasis, log_q: Values, total: ShiftedGram, rounding: Rounding
 ) -> Iterate:
     """Scale the ``H`` of a pass to a trace of n, and bound the weights' error by it."""
     (shift, gram), rank = total, basis.rank

@@ -19,6 +19,7 @@ from ._fixed_point import fixed_point
 from ._newton import sampled_newton
 from ._pass import Iterate, Weighing, WeightsProblem
 from ._sparse_solver import sparse_iterates
+from ._wide import wide_anderson
 
 Found = TypeVar("Found", bound=Weighing, covariant=True)
 
@@ -27,7 +28,18 @@ def _newton(problem: WeightsProblem, basis: DenseBasis) -> Iterator[Iterate]:
     """Start the form of Newton's method that suits the shape of the rows."""
     if problem.rows.layout.condensed_share <= _MOST_CONDENSED_SHARE:
         return condensed_newton(problem, basis)
-    return sampled_newton(problem, basis)
+    return (wide_anderson if _is_wide(problem, basis.rank) else sampled_newton)(
+        problem, basis
+    )
+
+
+def _is_wide(problem: WeightsProblem, rank: int) -> bool:
+    """Say whether surrogate problems would cost more than the passes that they save."""
+    rows, p = problem.rows, problem.p
+    if rows.is_lazy or rows.layout.group_sizes is not None or p == 2:
+        return False
+    is_short = rows.layout.n_rows <= _WIDE_ROWS_PER_ENTRY * rank**2
+    return rank >= _WIDE_RANK and is_short and p <= _LARGEST_WIDE_P
 
 
 # Each with its default max_iter. The paper's algorithm has a limit of its own, and
@@ -43,6 +55,10 @@ _SPARSE_MAX_ITER = 1000
 
 # Groups are condensed if that leaves at most this share of their numbers.
 _MOST_CONDENSED_SHARE = 0.75
+
+# Rows are wide from this rank on, if there are at most so many of them per entry of a
+# Gram matrix. Above this p they would take too many passes without a surrogate.
+_WIDE_RANK, _WIDE_ROWS_PER_ENTRY, _LARGEST_WIDE_P = 100, 5, 32
 
 # After this many passes at the floor that rounding sets, the solver gives up.
 _STALLED_PASSES = 4

@@ -12,12 +12,11 @@ import numpy as np
 from .._linalg import SparseBasis
 from .._rows import largest_log_factor, map_values, persist, reduce_values
 from .._types import Matrix, Values, Vector
+from ._anderson import anderson_shares
 from ._pass import WeightsProblem
 from ._sparse_pass import MOST_LOG_SCALE, SparseWeighing, log_mean_power, measure_sparse
 
-# Anderson's method mixes this many past steps, by a system with this relative ridge.
-_MEMORY = 6
-_RIDGE = 1e-10
+_MEMORY = 6  # The past steps that Anderson's method mixes.
 
 # The objective may rise by this, per unit of rank, and be only noise.
 _OBJECTIVE_NOISE = 1e-9
@@ -104,11 +103,7 @@ def _mixed(history: list[_Step], current: SparseWeighing, rank: int) -> Values:
     shares: Vector = np.ones(1)
     if len(history) > 1:
         residuals = (step.residual for step in history)
-        gram = reduce_values(products, current.leverage, *residuals)
-        sizes = np.sqrt(gram.diagonal()) + 1e-150
-        gram = gram / sizes / sizes[:, None] + _RIDGE * np.eye(len(gram))
-        shares = np.linalg.solve(gram, 1 / sizes) / sizes
-        shares /= shares.sum()
+        shares = anderson_shares(reduce_values(products, current.leverage, *residuals))
 
     def mix(start: int, log_q: Vector, *targets: Vector) -> Vector:
         return np.where(log_q > -np.inf, shares @ np.stack(targets), -np.inf)

@@ -8,14 +8,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from sklearn_lewis import lewis_weights
 from tests.reference import orthonormal_in_mpmath, plain_weights, relative_error
-
-
-def ill_conditioned(condition, shape=(100, 20)):
-    """Return a member of the paper's family ``Q D V'``."""
-    rng = np.random.default_rng(0)
-    Q = np.linalg.qr(rng.standard_normal(shape))[0]
-    V = np.linalg.qr(rng.standard_normal((shape[1], shape[1])))[0]
-    return Q * np.geomspace(1, 1 / condition, shape[1]) @ V.T
+from tests.tables import ill_conditioned
 
 
 @pytest.mark.parametrize("grouped", [False, True])

@@ -10,3 +10,4 @@ from ._rank import (
     resolution,
     resolve_dense_basis,
 )
+from ._triangular import Precision, TriangularMap, as_triangular

@@ -41,7 +41,7 @@ def symmetric_power(gram: Matrix, exponent: float) -> Matrix:
     return (vectors * eigenvalues**exponent) @ vectors.T
 
 
-def _norm_bound(positive: Matrix) -> float:
+def norm_bound(positive: Matrix) -> float:
     """Bound the spectral norm of a matrix with no negative entry."""
     mixed = np.sqrt(positive.sum(axis=0).max() * positive.sum(axis=1).max())
     return float(min(mixed, np.linalg.norm(positive)))
@@ -274,15 +274,15 @@ class DenseBasis:
         n_columns = len(self.head)
         if self.tail is None:
             # |error| <= n u |x| |head|, and |x| <= |y| |inverse|.
-            growth = _norm_bound(np.abs(self.inverse) @ np.abs(self.head))
+            growth = norm_bound(np.abs(self.inverse) @ np.abs(self.head))
             return n_columns * ROUNDOFF * growth
         # The largest entry of a balanced row is at most 2 |x * balance|, and each of
         # the rank entries of the product errs by a share of that.
         balance = np.abs(self.head).max(axis=1)
         condition = 2 * np.sqrt(self.rank) * np.linalg.norm(self.inverse * balance)
         first = (
-            precise_product_error(n_columns) * condition * _norm_bound(abs(self.tail))
+            precise_product_error(n_columns) * condition * norm_bound(abs(self.tail))
         )
         # That product is rounded twice, and rank times in the product with the tail.
-        growth = _norm_bound(np.abs(np.linalg.inv(self.tail)) @ np.abs(self.tail))
+        growth = norm_bound(np.abs(np.linalg.inv(self.tail)) @ np.abs(self.tail))
         return float(first + (self.rank + 2) * ROUNDOFF * growth)

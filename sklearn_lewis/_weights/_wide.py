@@ -1,0 +1,246 @@
+"""Lewis weights of hundreds of dense columns, where a pass is two matrix products.
+
+A surrogate problem would there cost more than the passes that it saves. So the state is
+a factor ``d`` for each row, and the basis in which ``Y' diag(d) Y = I``. With ``q`` a
+row's squared norm there, the solution has ``d`` in proportion to ``q ** (p/2 - 1)``.
+One pass moves each factor toward that, and adds up the Gram matrix of the moved
+factors. Anderson's method then mixes the factors of past passes. The Gram matrix is
+linear in them, so that of the mixture needs no second read. Such passes prove nothing;
+an ordinary one at the end does.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import blas, lapack
+from scipy.special import softmax
+
+from .._linalg import (
+    DenseBasis,
+    Precision,
+    TriangularMap,
+    as_triangular,
+    symmetric_power,
+)
+from .._rows import Chunk, Rows
+from .._types import Matrix, Vector
+from ._anderson import anderson_shares
+from ._certificate import error_bound
+from ._newton import sampled_newton
+from ._pass import (
+    Iterate,
+    ShiftedGram,
+    WeightsProblem,
+    log_power_sums,
+    log_weighted_gram,
+    measure,
+    merge_shifted,
+    negligible_log_share,
+    pass_rounding,
+    rows_and_logs,
+    shifted_gram,
+)
+
+_SAMPLE_ROWS = 500  # They set the scale of the first pass.
+_MEMORY = 8  # The past passes that are mixed.
+
+# A row's own factor changes its q in proportion to its leverage, and its step allows
+# for that. Similar rows move together, so each counts for at least this leverage.
+_LEAST_LEVERAGE = 0.12
+
+# Of the logarithm of a factor, in one pass. A row that rose more could swamp the rest.
+_MOST_RISE = 1.0
+
+# A mixture may change no factor by more than this ratio, or its oldest pass is dropped.
+_MOST_RATIO = 3.0
+
+# Passes are in float32 while the distance is expected to be this many times its noise.
+_ABOVE_NOISE = 3.0
+
+# The share of its distance that the first pass is expected to leave.
+_FIRST_GAIN = 0.3
+
+_MOST_LOG_SCALE = 100.0  # Keeps the entries of a basis far inside the range of a float.
+
+# After this many passes that do not halve the distance, the general solver takes over.
+# So it does after this many proofs that fall short.
+_PATIENCE = 12
+_MOST_PROOFS = 4
+
+
+@dataclass(frozen=True)
+class _Move:
+    """What one pass has made of the factors."""
+
+    log_factors: Vector
+    changes: Vector  # Of those logarithms.
+    gram: Matrix  # For those factors, in the reference basis.
+
+
+def wide_anderson(problem: WeightsProblem, basis: DenseBasis) -> Iterator[Iterate]:
+    """Yield iterates. If they stall, or rounding is in the way, hand over."""
+    if problem.rows.layout.is_scaled:
+        basis = _whitened_with_factors(problem.rows, basis)
+    search, n_proofs = _FactorSearch(problem, basis), 0
+    while n_proofs < _MOST_PROOFS:
+        if search.expected_bound <= problem.tol / 2:
+            n_proofs += 1
+            yield (proven := _prove(problem, search.basis))
+            if proven.rounding_floor > problem.tol:
+                break
+        if (current := search.move_factors()) is None:
+            break
+        yield current
+        if search.has_stalled or not search.mix_factors():
+            break
+    basis = search.best_basis
+    del search
+    yield from sampled_newton(problem, basis)
+
+
+def _whitened_with_factors(rows: Rows, basis: DenseBasis) -> DenseBasis:
+    """Return a basis in which the rows, times their own factors, are orthonormal."""
+    shift, gram = log_weighted_gram(rows, basis, np.zeros(rows.layout.n_rows))
+    scale = np.exp(np.clip(-shift / 2, -_MOST_LOG_SCALE, _MOST_LOG_SCALE))
+    return basis.then(scale * symmetric_power(gram, -1 / 2))
+
+
+def _prove(problem: WeightsProblem, basis: DenseBasis) -> Iterate:
+    """Make an ordinary pass, with extra bits if rounding would be in its way."""
+    rounding = pass_rounding(problem, basis, basis.rounding)
+    floor = error_bound(np.ones(basis.rank), problem.p, rounding)
+    precision = Precision.SPLIT if floor > problem.tol / 2 else Precision.DOUBLE
+    return measure(problem, basis, through=TriangularMap(basis, precision))
+
+
+class _FactorSearch:
+    """The factors, their basis, and the moves that led there.
+
+    The basis is the reference basis times the inverse of a triangular ``root``.
+    """
+
+    def __init__(self, problem: WeightsProblem, basis: DenseBasis) -> None:
+        self._problem = problem
+        self._reference = self.basis = self.best_basis = as_triangular(basis)
+        self._root = np.eye(basis.rank)
+        self._history: list[_Move] = []
+        self._distances: list[float] = []
+        self._is_single = True
+        self._log_factors: Vector = np.zeros(problem.rows.layout.n_rows)
+        self._offset, self._first_spread = self._look_at_a_sample()
+
+    @property
+    def has_stalled(self) -> bool:
+        earlier, recent = self._distances[:-_PATIENCE], self._distances[-_PATIENCE:]
+        return not min(recent) < min(earlier, default=np.inf) / 2
+
+    @property
+    def expected_bound(self) -> float:
+        """Estimate what an ordinary pass would now prove, rounding aside."""
+        p = self._problem.p
+        if not self._distances:  # Below p = 2, H is no further off than the factors.
+            return self._first_spread if p < 2 else np.inf
+        damping = max(1 + (p / 2 - 1) * _LEAST_LEVERAGE, 1)
+        return max(p / 2, 1 / 2) * damping * self._expected_distance
+
+    @property
+    def _expected_distance(self) -> float:
+        if not self._distances:
+            return 1.0
+        *earlier, last = self._distances
+        return last * (min(last / earlier[-1], 1) if any(earlier[-1:]) else _FIRST_GAIN)
+
+    def _in_basis(self) -> TriangularMap:
+        single = TriangularMap(self.basis, Precision.SINGLE)
+        self._is_single &= self._expected_distance > _ABOVE_NOISE * single.noise
+        return (
+            single if self._is_single else TriangularMap(self.basis, Precision.DOUBLE)
+        )
+
+    def _look_at_a_sample(self) -> tuple[float, float]:
+        """Return the first `_offset`, and the spread of ``(p/2 - 1) log q``."""
+        rows, p, in_basis = self._problem.rows, self._problem.p, self._in_basis()
+        n_rows = rows.layout.n_rows
+        positions = np.arange(0, n_rows, max(n_rows // _SAMPLE_ROWS, 1))
+        log_q = rows.take(positions, lambda chunk: rows_and_logs(chunk, in_basis)[2])
+        if not len(log_q := log_q[log_q > -np.inf]):
+            return 0.0, np.inf
+        return _offset(0.0, log_q, p), float(abs(p / 2 - 1) * np.std(log_q))
+
+    def move_factors(self) -> Iterate | None:
+        """Make one pass. Return None if its numbers have left the range of a float."""
+        rows, p, rank = self._problem.rows, self._problem.p, self.basis.rank
+        in_basis, offset = self._in_basis(), self._offset
+        negligible = negligible_log_share(rows)
+
+        def on_chunk(chunk: Chunk, log_factors: Vector) -> tuple[ShiftedGram, Matrix]:
+            Y, log_length, log_q = rows_and_logs(chunk, in_basis)
+            moved = log_factors + _changes(log_factors, log_q, p, offset)
+            gram = shifted_gram(Y, log_length, moved + log_q, negligible)
+            return gram, np.column_stack([log_q, moved])
+
+        (shift, gram), both = rows.reduce_and_map(
+            on_chunk, self._log_factors, combine=merge_shifted, width=2
+        )
+        if not (np.isfinite(shift) and np.isfinite(gram).all()):
+            return None
+        mean = np.trace(gram, dtype=np.float64) / rank
+        gram, log_q = gram.astype(np.float64) / mean, both[:, 0].copy()
+        self._remember(both[:, 1] - shift - np.log(mean), log_q, gram)
+        log_total = float(log_power_sums(log_q, [p / 2])[0] - np.log(rank))
+        distance = self._distances[-1]
+        return Iterate(p, self.basis, log_q, log_total, distance, np.inf, 0.0, gram)
+
+    def _remember(self, moved: Vector, log_q: Vector, gram: Matrix) -> None:
+        distance = float(np.linalg.norm(gram - np.eye(len(gram))))
+        if distance < min(self._distances, default=np.inf):
+            self.best_basis = self.basis
+        self._distances.append(distance)
+        self._offset = _offset(self._log_factors, log_q, self._problem.p)
+        self._leverage = np.exp(moved + log_q)
+        half = blas.dtrmm(1.0, self._root, gram.T, side=True)
+        gram = blas.dtrmm(1.0, self._root, half, trans_a=True, overwrite_b=True)
+        move = _Move(moved, moved - self._log_factors, gram)
+        self._history = [*self._history[1 - _MEMORY :], move]
+
+    def mix_factors(self) -> bool:
+        """Go to the mixture of the moves. Return False if it has no basis."""
+        self._log_factors, gram = self._mixture()
+        self._root, failed = lapack.dpotrf(gram)
+        if not failed:
+            head = blas.dtrsm(1.0, self._root, self._reference.head, side=True)
+            inverse = blas.dtrmm(1.0, self._root, self._reference.inverse)
+            self.basis = DenseBasis(head, inverse)
+        return not failed
+
+    def _mixture(self) -> tuple[Vector, Matrix]:
+        """Return the factors whose changes cancel most, and their Gram matrix."""
+        history, last = self._history, self._history[-1].log_factors
+        changes = np.stack([move.changes for move in history])
+        changes *= np.sqrt(self._leverage)
+        products = changes @ changes.T
+        matters = self._leverage > np.exp(negligible_log_share(self._problem.rows))
+        while True:
+            shares = anderson_shares(products[-len(history) :, -len(history) :])
+            pairs = list(zip(shares, history, strict=True))
+            ratios = sum(a * np.exp(move.log_factors - last) for a, move in pairs)
+            ratios = np.where(matters, ratios, 1)
+            if len(history) == 1 or np.abs(np.log(ratios)).max() < np.log(_MOST_RATIO):
+                gram = sum((a * move.gram for a, move in pairs), np.zeros(()))
+                return last + np.log(ratios), gram
+            del history[0]
+
+
+def _offset(log_factors: Vector | float, log_q: Vector, p: float) -> float:
+    """Return the mean of ``log(q ** (p/2 - 1) / d)``, weighted by leverage."""
+    residuals = np.where(log_q > -np.inf, (p / 2 - 1) * log_q - log_factors, 0)
+    return float(np.nan_to_num(softmax(log_factors + log_q) @ residuals))
+
+
+def _changes(log_factors: Vector, log_q: Vector, p: float, offset: float) -> Vector:
+    """Return a Newton step for each row's own equation, in the logarithm of ``d``."""
+    a, leverage = p / 2 - 1, np.exp(np.minimum(log_factors + log_q, 0))
+    steps = a * log_q - offset - log_factors
+    steps /= 1 + a * np.maximum(leverage, _LEAST_LEVERAGE)
+    return np.where(log_q > -np.inf, np.minimum(steps, _MOST_RISE), 0)
