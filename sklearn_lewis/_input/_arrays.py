@@ -42,14 +42,16 @@ def as_matrix(
         X, precision = _frame_values(frame, X.shape)
     elif not sparse.issparse(X):
         X = _plain_values(X, name)
-    X = check_array(
-        X,
-        accept_sparse="csr",
-        dtype="numeric",
-        ensure_all_finite=False,
-        ensure_min_samples=min_rows,
-        input_name=name,
-    )
+    is_plain = type(X) is np.ndarray and X.ndim == 2 and X.dtype.kind in "biuf"
+    if not (is_plain and X.size and len(X) >= min_rows):  # It would slow a small fit.
+        X = check_array(
+            X,
+            accept_sparse="csr",
+            dtype="numeric",
+            ensure_all_finite=False,
+            ensure_min_samples=min_rows,
+            input_name=name,
+        )
     if sparse.issparse(X) and not X.has_canonical_format:
         X = X.copy()
         X.sum_duplicates()  # In their own type, as `toarray` adds them.

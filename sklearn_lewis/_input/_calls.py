@@ -157,6 +157,8 @@ def _header(X: Any, data: Any) -> Any:
 
 def describe_features(X: Any, data: Any) -> dict[str, Any]:
     """Return ``n_features_in_`` and, if there are names, ``feature_names_in_``."""
+    if type(X) is np.ndarray:
+        return {"n_features_in_": data.X.shape[1]}
     validate_data(blank := BaseEstimator(), _header(X, data), skip_check_array=True)
     return vars(blank)
 

@@ -17,7 +17,7 @@ from ._problem import FitProblem, Proposal
 from ._start import Start
 from .minimax import minimax_regression
 from .proof import GapProof, is_exact_fit, lost_columns, prove_gap
-from .quantile import quantile_regression
+from .quantile import quantile_regression, simplex_fit, suits_simplex
 from .smooth import pilot_fit, smooth_newton
 
 _DEFAULT_MAX_ITER = 500
@@ -191,7 +191,7 @@ def _prove(problem: FitProblem, proposal: Proposal) -> GapProof:
 def _proposals(
     problem: FitProblem, coef: Vector, share: float, *, is_warm: bool
 ) -> Iterator[Proposal]:
-    """Solve on condensed groups if that pays, and on the rows if it is not proven."""
+    """Try a quick solver if one suits, and the general one if its fit is refused."""
     if groups := CondensedGroups.of(problem.rows, problem.basis, coef, problem.loss.p):
         condensed = replace(problem, condensed=groups)
         for proposal in _solver(condensed, coef, share, is_warm=is_warm):
@@ -201,6 +201,8 @@ def _proposals(
             yield proposal
         coef, is_warm = proposal.coef, True
         del groups, condensed, proposal
+    elif suits_simplex(problem) and (found := simplex_fit(problem, coef)):
+        yield found
     yield from _solver(problem, coef, share, is_warm=is_warm)
 
 

@@ -13,7 +13,7 @@ from .._types import Vector
 from ._histogram import Histogram
 from ._problem import FitProblem, Proposal, no_dual
 from .proof import prove_gap
-from .quantile import vertex_near
+from .quantile import suits_simplex, vertex_near
 
 # From this many rows on, a quantile solver begins with a sample of them.
 _TALL_ROWS = 50_000
@@ -47,6 +47,8 @@ class Start:
         is_tall = problem.rows.layout.n_rows > _TALL_ROWS
         if is_tall and isinstance(problem.basis, DenseBasis):
             return cls(origin)  # Its first sample is cheap, and forgets the start.
+        if suits_simplex(problem):  # That makes the next choice for itself.
+            return cls(origin)
         # Least squares could carry the size of an outlier into the fit.
         sizes = [Histogram.of(problem.norms(c)).typical() for c in (origin, coef)]
         return cls(origin if sizes[0] <= sizes[1] else coef)

@@ -11,7 +11,7 @@ from ._interface import Rows
 
 def exact_scales(sizes: Any) -> Any:
     """Return the powers of two that bring these sizes below 1, with no rounding."""
-    return np.ldexp(1.0, -np.clip(np.frexp(sizes)[1], -1000, 1000))
+    return np.ldexp(1.0, -np.minimum(np.maximum(np.frexp(sizes)[1], -1000), 1000))
 
 
 def largest_log_factor(rows: Rows) -> float:

@@ -192,7 +192,7 @@ class DenseBasis:
         largest = features.largest_entries()
         scales = np.where(largest > 0, 1 / largest, 0)
         A = features.dense() * scales
-        Q, R, pivots = linalg.qr(A, mode="economic", pivoting=True)
+        Q, R, pivots = linalg.qr(A, mode="economic", pivoting=True, check_finite=False)
         rank = min(self.rank, len(R))
 
         def solve(r: Vector) -> Vector:

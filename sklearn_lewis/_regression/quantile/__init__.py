@@ -1,4 +1,5 @@
 """The exact fit at p = 1, without groups: a median or another quantile."""
 
 from ._preprocessing import quantile_regression
+from ._simplex import simplex_fit, suits_simplex
 from ._vertex import vertex_near

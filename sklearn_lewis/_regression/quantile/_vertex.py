@@ -60,7 +60,9 @@ def vertex_near(
     if slide is None:
         return None
     on_fit = np.flatnonzero(is_on)
-    return _through(basis, rows[on_fit], Y[on_fit], basis.moved(coef, step + slide))
+    return vertex_through(
+        basis, rows[on_fit], Y[on_fit], basis.moved(coef, step + slide)
+    )
 
 
 def _reluctance(lengths: Vector) -> Vector:
@@ -105,7 +107,7 @@ def _slide(Y: Block, r: Vector, is_on: np.ndarray) -> Vector | None:
     return step
 
 
-def _through(basis: Basis, rows: Chunk, Y: Block, coef: Vector) -> Vector | None:
+def vertex_through(basis: Basis, rows: Chunk, Y: Block, coef: Vector) -> Vector | None:
     """Refine the coefficients until the residuals of these rows are 0, or rounding."""
     sizes, unit = rows.sizes(), coef[-1]
     assert sizes.y is not None
