@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any, Self
 
+import numpy as np
 from sklearn.base import BaseEstimator
 
 from ._base import LinearRegressorMixin, stacked_coefficients
@@ -138,6 +139,7 @@ class LpRegressor(CallbackMixin, LinearRegressorMixin, BaseEstimator):
         self
             The fitted estimator.
         """
+        guess = vars(self).pop("_guess", None)
         loss = LpLoss(*check_loss(self.p, self.quantile, self.group_loss, groups))
         intercept = check_flag(self.fit_intercept, "fit_intercept")
         tol, max_iter = check_tol(self.tol), check_max_iter(self.max_iter)
@@ -159,7 +161,7 @@ class LpRegressor(CallbackMixin, LinearRegressorMixin, BaseEstimator):
                 rows = data.with_max_weight_one().rows(
                     loss.p, intercept=intercept, target=True, group_loss=loss.group_loss
                 )
-                fit = fit_lp(rows, loss, tol, max_iter, progress)
+                fit = fit_lp(rows, loss, tol, max_iter, progress, guess)
             check_coefficients(fit.coef)
             if not (fit.converged or progress.was_stopped):
                 warn_unconverged(f"LpRegressor at p={loss.p:g} {fit.shortfall(tol)}")
@@ -172,6 +174,12 @@ class LpRegressor(CallbackMixin, LinearRegressorMixin, BaseEstimator):
     def _predict(self, X: Any) -> tuple[Data, Values]:
         data = check_features(self, X)
         return data, linear_prediction(self, data)
+
+
+def start_next_fit_at(model: LpRegressor, earlier: LpRegressor) -> None:
+    """Let a model's next fit start from an earlier fit of the same columns."""
+    intercept = [earlier.intercept_] if earlier.fit_intercept else []
+    vars(model)["_guess"] = np.append(earlier.coef_, intercept)
 
 
 def linear_prediction(model: LpRegressor, data: Data) -> Any:

@@ -156,7 +156,11 @@ def _learner(
 
 
 def _fit_clone(
-    request: FitRequest, data: Data, progress: FitProgress, sample: Sample
+    request: FitRequest,
+    data: Data,
+    progress: FitProgress,
+    sample: Sample,
+    earlier: _FittedClone | None,
 ) -> _FittedClone:
     rows = sample.rows
 
@@ -179,7 +183,12 @@ def _fit_clone(
         holding_warnings() as held,
         one_blas_thread() if has_one_thread else nullcontext(),
     ):
-        estimator, weights = fit_clone(request.template, weighted, progress.wrapped_fit)
+        estimator, weights = fit_clone(
+            request.template,
+            weighted,
+            progress.wrapped_fit,
+            earlier and earlier.estimator,
+        )
         if declared is not None:
             check_declared_loss(
                 estimator, lambda: copies()[0], declared, request.loss_name

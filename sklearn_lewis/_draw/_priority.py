@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .._rows import largest, positions_within
+from .._rows import for_blocks, largest, positions_within
 from .._types import Indices, Matrix, Values, Vector
 from ._repeatable import STREAM_LENGTH, fixed_uniform, uniform_at
 
@@ -38,10 +38,15 @@ class PriorityDraw:
         """Return one column per draw, for a run of units. None stands for zeros."""
         n_units = next(len(score) for score in scores if score is not None)
         priorities = np.zeros((n_units, len(scores)), order="F")
-        for stream, score in enumerate(scores):
-            if score is not None:
-                uniform = fixed_uniform(self.offset + start, n_units, stream)
-                np.divide(score, uniform, out=priorities[:, stream])
+
+        def fill(own: slice) -> None:
+            first, count = self.offset + start + own.start, own.stop - own.start
+            for stream, score in enumerate(scores):
+                if score is not None:
+                    uniform = fixed_uniform(first, count, stream)
+                    np.divide(score[own], uniform, out=priorities[own, stream])
+
+        for_blocks(fill, n_units)
         if self.certain is not None:
             priorities[positions_within(self.certain, start, n_units), 0] = np.inf
         return priorities

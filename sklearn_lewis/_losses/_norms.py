@@ -21,6 +21,8 @@ def power_sum(values: Vector, p: float) -> PowerSum:
     top = float(values.max(initial=0))
     if top == 0 or p == np.inf:
         return top, 1.0
+    if p == 1:
+        return top, float(np.sum(values / top))
     return top, float(np.sum(np.maximum(values / top, LEAST_POWER ** (1 / p)) ** p))
 
 

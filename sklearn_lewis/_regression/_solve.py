@@ -40,9 +40,13 @@ def fit_lp(
     tol: float,
     max_iter: int | None = None,
     progress: Progress = SILENT,
+    guess: Vector | None = None,
 ) -> Fit:
-    """Fit the last column of the rows on the others. No row factor may exceed 1."""
-    return fit_losses(rows, [loss], tol, max_iter, progress)[0]
+    """Fit the last column of the rows on the others. No row factor may exceed 1.
+
+    ``guess`` holds coefficients to start from.
+    """
+    return fit_losses(rows, [loss], tol, max_iter, progress, guess)[0]
 
 
 def fit_losses(
@@ -51,6 +55,7 @@ def fit_losses(
     tol: float,
     max_iter: int | None = None,
     progress: Progress = SILENT,
+    guess: Vector | None = None,
 ) -> list[Fit]:
     """Fit losses that differ in their quantile alone, from the median outward.
 
@@ -62,7 +67,7 @@ def fit_losses(
     first = losses[0]
     shared = FitProblem.of(find_fit_basis(rows, tol, by_unit=first.p != 2), first, tol)
     dense = cache(lambda: FitProblem.of(find_dense_fit_basis(rows, tol), first, tol))
-    cold, fits = Start.of(shared), dict[float, Fit]()
+    cold, fits = Start.of(shared).at(guess), dict[float, Fit]()
     for loss in sorted(set(losses), key=lambda x: (abs(x.quantile - 0.5), x.quantile)):
         start = cold.beside({q: fit.coef for q, fit in fits.items()}, loss.quantile)
         fit = _fit(replace(shared, loss=loss), start, 0, max_iter, progress)
@@ -127,7 +132,7 @@ def _solve(
     best, is_warm = (GapProof(np.inf), coef), False
     while True:
         is_last_try, n_refusals = problem.basis.is_precise, 0
-        for proposal in _proposals(problem, coef, start.share, is_warm=is_warm):
+        for proposal in _proposals(problem, coef, start, is_warm=is_warm):
             n_iter += 1
             stop = progress.end(n_iter, proposal.estimate, _unscaled(proposal.coef))
             must_stop = stop or n_iter >= max_iter
@@ -189,9 +194,10 @@ def _prove(problem: FitProblem, proposal: Proposal) -> GapProof:
 
 
 def _proposals(
-    problem: FitProblem, coef: Vector, share: float, *, is_warm: bool
+    problem: FitProblem, coef: Vector, start: Start, *, is_warm: bool
 ) -> Iterator[Proposal]:
     """Try a quick solver if one suits, and the general one if its fit is refused."""
+    share, is_small = start.share, suits_simplex(problem, is_near=start.is_near)
     if groups := CondensedGroups.of(problem.rows, problem.basis, coef, problem.loss.p):
         condensed = replace(problem, condensed=groups)
         for proposal in _solver(condensed, coef, share, is_warm=is_warm):
@@ -201,7 +207,7 @@ def _proposals(
             yield proposal
         coef, is_warm = proposal.coef, True
         del groups, condensed, proposal
-    elif suits_simplex(problem) and (found := simplex_fit(problem, coef)):
+    elif is_small and (found := simplex_fit(problem, coef)):
         yield found
     yield from _solver(problem, coef, share, is_warm=is_warm)
 

@@ -32,6 +32,7 @@ class Start:
     coef: Vector
     is_exact: bool = False  # Whether it fits every row, within rounding.
     share: float = 1.0  # Of the rows that may lie between it and a quantile's fit.
+    is_near: bool = False  # Whether it is the fit of much the same problem.
 
     @classmethod
     def of(cls, problem: FitProblem) -> "Start":
@@ -53,6 +54,12 @@ class Start:
         sizes = [Histogram.of(problem.norms(c)).typical() for c in (origin, coef)]
         return cls(origin if sizes[0] <= sizes[1] else coef)
 
+    def at(self, guess: Vector | None) -> "Start":
+        """Return the start at these coefficients, if there are any."""
+        if self.is_exact or guess is None:
+            return self
+        return Start(np.append(-guess, 1) * self.coef[-1], is_near=True)
+
     def beside(self, fits: dict[float, Vector], quantile: float) -> "Start":
         """Return a better start, from the coefficients of other quantiles."""
         if self.is_exact or not fits:
@@ -65,7 +72,7 @@ class Start:
             if abs(reach := (new - near) / (near - far)) <= _LONGEST_REACH:
                 coef = coef + reach * (coef - fits[others[0]])
                 share = min(share, _SQUARED_STEPS * step**2)
-        return Start(np.append(-coef, 1) * self.coef[-1], share=min(share, 1.0))
+        return Start(self.at(coef).coef, share=min(share, 1.0))
 
 
 def _exact_vertex(problem: FitProblem, coef: Vector) -> Vector:

@@ -35,7 +35,9 @@ from ._threads import borrowed_threads, one_blas_thread, ordered_map
 from ._values import (
     VALUES_BLOCK,
     add,
+    block_size,
     concatenate,
+    for_blocks,
     map_values,
     positions_within,
     reduce_partitions,

@@ -110,9 +110,9 @@ class Chunk:
 
     def times(self, factor: Matrix) -> Matrix:
         """Return ``[X, 1, y] @ factor`` as a new array, for a matrix or a vector."""
-        if factor.ndim == 2 and not sparse.issparse(self.X):
-            return thin_product(self.dense(), factor)
         n_features = self.X.shape[1]
+        if factor.ndim == 2 and not sparse.issparse(self.X):
+            return self._dense_times(factor)
         if factor[:n_features].any():
             product = self.X @ factor[:n_features]
         else:
@@ -121,6 +121,24 @@ class Chunk:
             product += factor[n_features]
         if self.y is not None and factor[-1].any():
             product += np.multiply.outer(self.y, factor[-1])
+        return self._without_removed(product)
+
+    def _dense_times(self, factor: Matrix) -> Matrix:
+        """Spare the copy that joins the columns, if the added ones reach few results.
+
+        They do if the matrix is upper triangular.
+        """
+        X, n_features = self.X, self.X.shape[1]
+        reached = np.flatnonzero(factor[n_features:].any(axis=0))
+        suits_blas = X.dtype == np.float64 and X.itemsize in X.strides
+        if len(reached) > 2 or not suits_blas:
+            return thin_product(self.dense(), factor)
+        product = thin_product(X, factor[:n_features])
+        for column in reached:
+            if self.intercept:
+                product[:, column] += factor[n_features, column]
+            if self.y is not None and factor[-1, column]:
+                product[:, column] += factor[-1, column] * self.y
         return self._without_removed(product)
 
     def precise_times(self, factor: Matrix) -> Matrix:

@@ -36,6 +36,7 @@ class Layout:
     is_scaled: bool = False
     names: ColumnNames = field(default_factory=ColumnNames)
     sparse_chunk_rows: int | None = None  # Set by `Rows.in_sparse_chunks`.
+    fixed_chunk_rows: int | None = None  # For a caller that copies no chunk.
 
     @property
     def n_columns(self) -> int:
@@ -48,14 +49,15 @@ class Layout:
 
     @property
     def chunk_rows(self) -> int:
-        if self.sparse_chunk_rows:
-            return self.sparse_chunk_rows
+        if given := self.sparse_chunk_rows or self.fixed_chunk_rows:
+            return given
         fewest, most = _CHUNK_ROWS
         return min(max(_CHUNK_FLOATS // self.n_columns // fewest, 1) * fewest, most)
 
     @property
     def task_rows(self) -> int:
-        return self.sparse_chunk_rows or self.chunk_rows * _CHUNKS_PER_TASK
+        given = self.sparse_chunk_rows or self.fixed_chunk_rows
+        return given or self.chunk_rows * _CHUNKS_PER_TASK
 
     @property
     def bins_groups(self) -> bool:

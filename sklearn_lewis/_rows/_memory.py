@@ -90,7 +90,9 @@ class MemoryRows(Rows):
         chunk_rows: int | None = None,
     ) -> tuple[Summary, Values]:
         n_rows = len(self.whole)
-        mapped = np.empty(n_rows if width is None else (n_rows, width))
+        # Each of a few columns is mostly read on its own.
+        order: Any = "F" if width in (2, 3) else "C"
+        mapped = np.empty(n_rows if width is None else (n_rows, width), order=order)
 
         def store(chunk: Chunk, destination: Matrix, *parts: Vector) -> Summary:
             summary, destination[...] = function(chunk, *parts)

@@ -8,9 +8,14 @@ import numpy as np
 
 from .._types import Indices, Summary, Values, Vector
 from ._lazy import is_dask, map_lazy_values, reduce_lazy_values
+from ._threads import ordered_map
 
 # Temporaries of this many numbers stay in cache and are not mapped afresh each time.
 VALUES_BLOCK = 16_000
+
+# On such blocks, threads spend much of their time waiting for the GIL. So blocks grow
+# up to this size, as long as there are this many, which keeps their temporaries small.
+_LONGEST_BLOCK, _FEWEST_BLOCKS = 56_000, 12
 
 
 def add(left: Any, right: Any) -> Any:
@@ -62,10 +67,24 @@ def map_values(
         return map_lazy_values(function, values, width)
     n_rows = len(values[0])
     mapped = np.empty(n_rows if width is None else (n_rows, width), order="F")
-    for start in range(0, n_rows, VALUES_BLOCK):
-        rows = slice(start, start + VALUES_BLOCK)
-        mapped[rows] = function(start, *(column[rows] for column in values))
+
+    def store(rows: slice) -> None:
+        mapped[rows] = function(rows.start, *(column[rows] for column in values))
+
+    for_blocks(store, n_rows)
     return mapped
+
+
+def block_size(count: int) -> int:
+    """Return how many of so many values a thread should work on at a time."""
+    return min(max(count // _FEWEST_BLOCKS, VALUES_BLOCK), _LONGEST_BLOCK)
+
+
+def for_blocks(work: Callable[[slice], None], count: int) -> None:
+    """Work on each block of so many values, in threads if the blocks are long."""
+    size = block_size(count) if count > _LONGEST_BLOCK else _LONGEST_BLOCK
+    blocks = [slice(first, min(first + size, count)) for first in range(0, count, size)]
+    list(ordered_map(work, blocks, threaded=size > 2 * VALUES_BLOCK))
 
 
 def slice_within(positions: Indices, start: int, count: int) -> slice:

@@ -16,9 +16,12 @@ def first_sample(population: Population, draw: PriorityDraw) -> Sample:
         members = population.reduce(lambda rows, _: group_members(rows, counts))
         return group_sample(members, counts)
 
+    is_weighted = population.table.sample_weight is not None
+
     def on_rows(rows: SampledRows, _: object) -> Shortlist:
         start = rows.positions[0]
-        priorities = draw.priorities(start, [rows.scores * (rows.given > 0)])
+        scores = rows.scores * (rows.given > 0) if is_weighted else rows.scores
+        priorities = draw.priorities(start, [scores])
         return draw.shortlist(start, priorities, rows.__getitem__)
 
     return row_sample(population.reduce(on_rows))

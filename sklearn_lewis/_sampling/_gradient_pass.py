@@ -15,7 +15,7 @@ import numpy as np
 
 from .._draw import PriorityDraw, Shortlist
 from .._losses import PowerSum, merge_power_sums, power_sum
-from .._rows import WORKSPACE_FLOATS, Chunk, Layout, MemoryRows, add
+from .._rows import WORKSPACE_FLOATS, Chunk, Layout, MemoryRows, add, block_size
 from .._types import Matrix, Summary, Vector
 from ._draws import group_counts, group_members, group_sample, row_sample
 from ._local_loss import LocalLoss, PredictedRows, RowTerms
@@ -155,6 +155,8 @@ def _over_features(
         # The layout only sets the length of the chunks, by its number of columns. That
         # is the width of the predictions here, since the features are not copied.
         layout = Layout(len(rows), precision=np.zeros(np.size(fit.coef[0])))
+        if fit.coef.ndim == 1:
+            layout = replace(layout, fixed_chunk_rows=block_size(len(rows)))
         log_scale = rows.log_factors if rows.log_factors.any() else None
         whole = Chunk(X, True, rows.y, log_scale, rows.codes, int(rows.positions[0]))
         return MemoryRows(whole, layout).reduce_and_map(

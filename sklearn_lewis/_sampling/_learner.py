@@ -14,7 +14,7 @@ from ._sample import Handling, Model, Sample
 class Learner(Generic[Model]):
     """What is to be fitted. A model is whatever `fit` returns."""
 
-    fit: Callable[[Sample], Model]
+    fit: Callable[[Sample, Model | None], Model]  # It may start from an earlier model.
     predict: Callable[[Model], Values]  # For all rows.
     describe: Callable[[Model], tuple[LinearFit, Objective]]  # If the loss is known.
     known_loss: Loss | None

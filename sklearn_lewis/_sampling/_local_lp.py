@@ -24,6 +24,12 @@ P_FOR_INFINITY = 32.0
 # Rows on the fit have residuals below this share of a typical one, of either sign.
 _ON_THE_FIT = 1e-7
 
+# This share of all rows may lie on a fit and not count as ties. A tall table with
+# repeated rows has that many copies of the rows that any fit passes through.
+_FEW_TIES = 2e-4
+
+_CROSSING_ERROR = 0.45  # The factor in the error of a top-up, as measured.
+
 # Below p = 2, the curvature is smoothed over the nearest rows, this many per column.
 _ROWS_PER_COLUMN = 5
 
@@ -51,7 +57,7 @@ class LocalLpLoss:
     n_group_sums = 1
 
     def scaled_to(
-        self, rows: PredictedRows, term_sizes: Vector, *, is_norm: bool
+        self, rows: PredictedRows, counts: Vector, term_sizes: Vector, *, is_norm: bool
     ) -> Self:
         """Set the scales from a sample, and the sizes of its predictions' terms."""
         x, targets = np.abs(self._residuals(rows)), np.abs(rows.y) * rows.factors
@@ -65,21 +71,28 @@ class LocalLpLoss:
         # quantiles that is not negligible beside the next.
         typical = float(sizes[np.argmax(sizes > _ON_THE_FIT * np.append(sizes[1:], 0))])
         width = max(_ON_THE_FIT * typical, noise, TERM_NOISE * typical_terms, 1e-100)
-        n_on_fit = np.count_nonzero(x < width * unit)
+        # Any fit passes through one row per coefficient, however many those stand for.
+        others = np.sort(counts[x < width * unit])[: -self.n_coefs]
+        are_many = (
+            len(others) > self.n_coefs and others.sum() > _FEW_TIES * counts.sum()
+        )
         is_quantile = self.loss.p == 1 and not self.takes_groups
-        has_ties = bool(is_quantile and n_on_fit > 2 * self.n_coefs)
+        has_ties = bool(is_quantile and are_many)
         return replace(
             self, unit=unit, smoothing_width=width, noise=noise, has_ties=has_ties
         )
 
-    def with_plain_error(
-        self, rows: PredictedRows, sample: Sample, n_columns: int
+    def with_usual_error(
+        self, rows: PredictedRows, sample: Sample, n_columns: int, n_top_ups: int
     ) -> Self:
-        """Assume the error that a quantile fit of so many columns has on one draw."""
+        """Assume the error that a quantile fit has after so many top-ups."""
         distances = self._distances(rows, sample.rows.lengths)
         quantile, order = self.loss.quantile, np.argsort(distances)
         # About this share of all rows lies between such a fit and the best one.
         crossed = 2 * np.sqrt(quantile * (1 - quantile) * n_columns / len(distances))
+        # Only the rows that a top-up crosses add error to it. Ties gain nothing by one.
+        for _ in range(0 if self.has_ties else n_top_ups):
+            crossed = _CROSSING_ERROR * np.sqrt(crossed * n_columns / len(distances))
         reached = np.cumsum(sample.counts[order]) / sample.counts.sum()
         index = min(
             np.searchsorted(reached, crossed), np.isfinite(distances).sum() // 2
@@ -108,8 +121,9 @@ class LocalLpLoss:
             return False
         distances = self._distances(rows, sample.rows.lengths)
         is_on = distances == np.inf
-        # Ties do no harm if they are so few that the sample has them all.
-        if np.sum(sample.counts[is_on] - 1) > _ROWS_PER_COLUMN * self.n_coefs:
+        # Ties do no harm if they are very few, or if the sample has them all.
+        few = max(_ROWS_PER_COLUMN * self.n_coefs, _FEW_TIES * sample.counts.sum())
+        if np.sum(sample.counts[is_on] - 1) > few:
             return True
         # Otherwise compare the density of the nearest rows with that further out.
         if not len(order := np.argsort(distances)[: np.count_nonzero(~is_on)]):

@@ -48,7 +48,7 @@ class LocalSample:
 
     @classmethod
     def fitted(
-        cls, sample: Sample, fit: LinearFit, objective: Objective, *, is_first: bool
+        cls, sample: Sample, fit: LinearFit, objective: Objective, n_top_ups: int
     ) -> "LocalSample":
         """Return the sample that gave this fit, with the loss scaled to it."""
         loss = objective.loss
@@ -59,11 +59,9 @@ class LocalSample:
         local = cls.at(sample, fit, lp)
         rows, width = local.predicted, local.A.shape[1]
         term_sizes = abs(local.A) @ np.abs(fit.coef[:width])
-        lp = lp.scaled_to(rows, term_sizes, is_norm=objective.is_norm)
-        # Calibration makes later fits far better than a plain draw, unless rows are
-        # tied.
-        if loss.p == 1 and (is_first or lp.has_ties):
-            lp = lp.with_plain_error(rows, sample, width)
+        lp = lp.scaled_to(rows, sample.counts, term_sizes, is_norm=objective.is_norm)
+        if loss.p == 1:
+            lp = lp.with_usual_error(rows, sample, width, n_top_ups)
         return replace(local, loss=lp)
 
     @classmethod

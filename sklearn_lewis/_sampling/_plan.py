@@ -15,6 +15,10 @@ _FEWEST_BY_WEIGHT = 12
 # The first fit only has to show where to draw next, and gets this share of the size.
 _FIRST_SHARE = 0.4
 
+# From this many units per sampled one, a loss with a kink gets a whole first sample. It
+# mostly saves a top-up there, whose pass costs more than the larger fit.
+_VERY_TALL = 100
+
 # From this p a few units decide a fit. The next sample keeps them, lest it undo that.
 _LARGE_P = 8
 
@@ -33,10 +37,11 @@ class TopUpPlan:
     most_kept: float = 1 / 2
     needs_confirming: bool = False  # Whether a refit must bear out a low estimate.
 
-    def first_size(self, size: int, n_parameters: int) -> int:
-        return min(
-            max(int(_FIRST_SHARE * size), _FEWEST_BY_WEIGHT * n_parameters), size
-        )
+    def first_size(self, size: int, n_parameters: int, n_units: int) -> int:
+        if self.needs_confirming and n_units > _VERY_TALL * size:
+            return size
+        fewest = _FEWEST_BY_WEIGHT * n_parameters
+        return min(max(int(_FIRST_SHARE * size), fewest), size)
 
     def draw_sizes(self, size: int, n_parameters: int) -> list[int]:
         """Split the size of a sample among the draws of a gradient pass."""

@@ -63,8 +63,9 @@ def fit_with_top_ups(
     top_ups = _TopUps[Model](population, weighed, plan_for(loss), options)
     with borrowed_threads():
         sample = top_ups.first_sample()
+    model: Model | None = None
     while True:
-        model = learner.fit(sample)
+        model = learner.fit(sample, model)
         if top_ups.samples_all_rows:
             progress.report_fit(len(sample.rows), 0.0)
             return SampledFit(model, sample.rows.positions, 0.0)
@@ -139,16 +140,14 @@ class _TopUps(Generic[Model]):
     def first_sample(self) -> Sample:
         if self._is_plain:
             return self._plain_sample()
-        size = self._plan.first_size(self._size, self._n_parameters)
+        size = self._plan.first_size(self._size, self._n_parameters, self._n_eligible)
         return first_sample(self._population, self._new_draw([size]))
 
     def review(self, sample: Sample, fit: LinearFit, objective: Objective) -> _Review:
         """Make the gradient pass. It draws the next sample, in case that is needed."""
         is_trusted = self._size >= _FEWEST_TO_TRUST * self._n_parameters
         self._grow_if_due()
-        fitted = LocalSample.fitted(
-            sample, fit, objective, is_first=not self._n_reviews
-        )
+        fitted = LocalSample.fitted(sample, fit, objective, self._n_reviews)
         self._n_reviews += 1
         draw = self._new_draw(self._plan.draw_sizes(self._size, self._n_parameters))
         if n_kept := self._plan.n_kept(draw.counts[0], len(fit.coef)):

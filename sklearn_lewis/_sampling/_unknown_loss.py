@@ -32,7 +32,7 @@ def fit_by_residuals(
     excess = 0.0 if is_whole else np.nan
 
     def fit(units: Draw) -> SampledFit[Model]:
-        model = learner.fit(sample := sample_of(units, population))
+        model = learner.fit(sample := sample_of(units, population), None)
         progress.report_fit(len(sample.rows), excess)
         return SampledFit(model, sample.rows.positions, excess)
 

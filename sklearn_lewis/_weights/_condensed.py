@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._linalg import DenseBasis
+from .._linalg import DenseBasis, as_triangular
 from .._rows import GroupGrams, Rows, largest_log_factor
 from .._types import ROUNDOFF, SAFE_SQUARES, Matrix, Vector
 from ._certificate import Rounding
@@ -89,7 +89,7 @@ def condensed_newton(problem: WeightsProblem, basis: DenseBasis) -> Iterator[Ite
         try:
             surrogate = CondensedSurrogate.of(current.grams)
             change = minimize(surrogate, p, tol / (4 * max(p, 2)))[0]
-            basis = basis.then(rescaled(change, current))
+            basis = as_triangular(basis.then(rescaled(change, current)))
         except np.linalg.LinAlgError:  # The step has left the range of a float.
             break
         if current.rounding_floor > tol / 2:

@@ -16,6 +16,7 @@ from .._types import Matrix
 from ._anderson import AndersonSteps
 from ._minimize import minimize
 from ._pass import Iterate, Watch, WeightsProblem, advance, measure
+from ._pilot import pilot_basis
 from ._pool import Pool
 from ._surrogate import Surrogate, draw_surrogate, most_rows
 
@@ -52,6 +53,10 @@ _MILD_P = 6
 # drawn from a `Pool`, during the pass before.
 _LOOSE_TOL = 1e-2
 _POOLS = 2
+
+# A pilot has this many rows per column, or this share of all rows if that is more. It
+# is drawn only from so many times as many rows.
+_PILOT_ROWS_PER_COLUMN, _PILOT_SHARE, _LEAST_SAVING = 140, 1 / 300, 12
 
 # Passes without progress before the safe step is taken.
 _PATIENCE = 4
@@ -93,6 +98,8 @@ class _NewtonSearch:
         self._pool: Pool | None = None
         self._may_be_kept = False  # Whether it was drawn when near, and has worked.
         self._n_failures = self._n_draws = 0
+        if size := _pilot_size(problem, rank):  # It takes the first surrogate's place.
+            basis, self._n_draws = pilot_basis(problem.rows, basis, p, size), 1
         self._best = self.current = measure(problem, basis, self._prepare_pool())
 
     @property
@@ -186,6 +193,18 @@ class _NewtonSearch:
             return None
         self._pool = Pool((1.0, p / 2), self._n_rows, self._n_draws)
         return self._pool.watch if rows.is_lazy else None
+
+
+def _pilot_size(problem: WeightsProblem, rank: int) -> int:
+    """Return the rows of a pilot, or 0 where the solver is to start without one."""
+    layout, p = problem.rows.layout, problem.p
+    if layout.is_scaled or layout.group_sizes is not None or p == 2 or p > _MILD_P:
+        return 0
+    size = max(
+        _PILOT_ROWS_PER_COLUMN * rank, _FEWEST_ROWS, _PILOT_SHARE * layout.n_rows
+    )
+    size = min(size, most_rows(rank) / 3)  # Long rows may add twice as many.
+    return int(size) if layout.n_rows > _LEAST_SAVING * size else 0
 
 
 def _solve_surrogate(

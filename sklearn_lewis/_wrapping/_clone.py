@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from .._linear_model import LpRegressor
+from .._linear_model import LpRegressor, start_next_fit_at
 from .._types import Indices, Vector
 from ._dual_solvers import best_of_smaller_weights, has_stalled
 from ._folds import fit_folds_to_sample
@@ -33,12 +33,16 @@ def fit_clone(
     template: Any,
     sample: WeightedSample,
     surround: Callable[[Any], AbstractContextManager[Any]] = nullcontext,
+    earlier: Any = None,
 ) -> tuple[Any, Vector]:
     """Return the fitted clone, and the weights as it was given them.
 
-    ``surround(clone)`` is entered for the fit.
+    ``surround(clone)`` is entered for the fit. ``earlier`` is a clone that was fitted
+    on another sample, and may serve as a start.
     """
     estimator, share = clone(template), len(sample.positions) / sample.n_rows
+    if type(earlier) is LpRegressor:  # A subclass may fit other columns.
+        start_next_fit_at(estimator, earlier)
     needs_groups = fit_folds_to_sample(
         estimator, sample.copies, sample.positions, sample.n_rows, sample.groups
     )

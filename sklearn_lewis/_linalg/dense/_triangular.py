@@ -29,7 +29,7 @@ class Precision(enum.IntEnum):
 
 
 def as_triangular(basis: DenseBasis) -> DenseBasis:
-    """Rotate a basis so that its matrix is zero below a diagonal."""
+    """Rotate a basis so that its matrix is zero below a diagonal, and quicker."""
     head = basis.matrix
     if np.tril(head, basis.rank - len(head) - 1).any():
         head, rotation = linalg.rq(head, mode="economic")

@@ -16,8 +16,9 @@ from ..._types import RESIDUAL_NOISE, TINY, Indices, Matrix, Vector
 from .._problem import FitProblem, Proposal
 from ._vertex import vertex_through
 
-# The pivots grow with the rank, and each reads all rows.
-_MOST_RANK, _MOST_ROWS = 10, 20_000
+# The pivots grow with the rank, and each reads all rows. A start near the best fit
+# saves enough of them for this many times the rank.
+_MOST_RANK, _MOST_ROWS, _NEAR_GAIN = 10, 20_000, 2.5
 
 # Random changes of the targets, of this share of a typical residual, break ties.
 _JITTER = 1e-9
@@ -37,9 +38,10 @@ _MOST_PIVOTS_PER_COLUMN = 30
 _NEAREST = 48
 
 
-def suits_simplex(problem: FitProblem) -> bool:
+def suits_simplex(problem: FitProblem, *, is_near: bool = False) -> bool:
     """Say whether this method is quicker than an interior point method."""
-    is_small = problem.rank <= _MOST_RANK and problem.rows.layout.n_rows <= _MOST_ROWS
+    most_rank = _MOST_RANK * (_NEAR_GAIN if is_near else 1)
+    is_small = problem.rank <= most_rank and problem.rows.layout.n_rows <= _MOST_ROWS
     return problem.is_quantile and is_small and isinstance(problem.basis, DenseBasis)
 
 
