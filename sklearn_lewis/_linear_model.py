@@ -139,7 +139,7 @@ class LpRegressor(CallbackMixin, LinearRegressorMixin, BaseEstimator):
         self
             The fitted estimator.
         """
-        guess = vars(self).pop("_guess", None)
+        guess = self.__dict__.pop("_guess", None)
         loss = LpLoss(*check_loss(self.p, self.quantile, self.group_loss, groups))
         intercept = check_flag(self.fit_intercept, "fit_intercept")
         tol, max_iter = check_tol(self.tol), check_max_iter(self.max_iter)
@@ -177,9 +177,9 @@ class LpRegressor(CallbackMixin, LinearRegressorMixin, BaseEstimator):
 
 
 def start_next_fit_at(model: LpRegressor, earlier: LpRegressor) -> None:
-    """Let a model's next fit start from an earlier fit of the same columns."""
+    """Offer a model's next fit an earlier fit of the same columns, as its start."""
     intercept = [earlier.intercept_] if earlier.fit_intercept else []
-    vars(model)["_guess"] = np.append(earlier.coef_, intercept)
+    model.__dict__["_guess"] = np.append(earlier.coef_, intercept)
 
 
 def linear_prediction(model: LpRegressor, data: Data) -> Any:

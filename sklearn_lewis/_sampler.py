@@ -213,7 +213,8 @@ class LewisWeightSampler(
             warn_if_raised(n_samples, weighed.size, weighed.rank, data)
             sample = weighted_rows(weighed.draw(weighed.size, options.rng), data)
             solution = weighed.solution
-            if target:  # The basis never involves y.
+            # The basis never involves y, and no formula takes a column out of one.
+            if target:
                 rows = rows.without_target()
                 solution = solve_and_warn(rows, p, solver)
             basis = _basis_attributes(rows, solution.iterate)

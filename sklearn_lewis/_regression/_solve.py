@@ -44,7 +44,8 @@ def fit_lp(
 ) -> Fit:
     """Fit the last column of the rows on the others. No row factor may exceed 1.
 
-    ``guess`` holds coefficients to start from.
+    ``guess`` holds coefficients to start from. Only the simplex method takes them. Any
+    other solver's fit would keep a trace of them, and a user could not repeat it.
     """
     return fit_losses(rows, [loss], tol, max_iter, progress, guess)[0]
 
@@ -67,7 +68,9 @@ def fit_losses(
     first = losses[0]
     shared = FitProblem.of(find_fit_basis(rows, tol, by_unit=first.p != 2), first, tol)
     dense = cache(lambda: FitProblem.of(find_dense_fit_basis(rows, tol), first, tol))
-    cold, fits = Start.of(shared).at(guess), dict[float, Fit]()
+    cold, fits = Start.of(shared), dict[float, Fit]()
+    if guess is not None and suits_simplex(shared):
+        cold = cold.at(guess)
     for loss in sorted(set(losses), key=lambda x: (abs(x.quantile - 0.5), x.quantile)):
         start = cold.beside({q: fit.coef for q, fit in fits.items()}, loss.quantile)
         fit = _fit(replace(shared, loss=loss), start, 0, max_iter, progress)
@@ -132,7 +135,7 @@ def _solve(
     best, is_warm = (GapProof(np.inf), coef), False
     while True:
         is_last_try, n_refusals = problem.basis.is_precise, 0
-        for proposal in _proposals(problem, coef, start, is_warm=is_warm):
+        for proposal in _proposals(problem, coef, start.share, is_warm=is_warm):
             n_iter += 1
             stop = progress.end(n_iter, proposal.estimate, _unscaled(proposal.coef))
             must_stop = stop or n_iter >= max_iter
@@ -194,10 +197,9 @@ def _prove(problem: FitProblem, proposal: Proposal) -> GapProof:
 
 
 def _proposals(
-    problem: FitProblem, coef: Vector, start: Start, *, is_warm: bool
+    problem: FitProblem, coef: Vector, share: float, *, is_warm: bool
 ) -> Iterator[Proposal]:
     """Try a quick solver if one suits, and the general one if its fit is refused."""
-    share, is_small = start.share, suits_simplex(problem, is_near=start.is_near)
     if groups := CondensedGroups.of(problem.rows, problem.basis, coef, problem.loss.p):
         condensed = replace(problem, condensed=groups)
         for proposal in _solver(condensed, coef, share, is_warm=is_warm):
@@ -207,7 +209,7 @@ def _proposals(
             yield proposal
         coef, is_warm = proposal.coef, True
         del groups, condensed, proposal
-    elif is_small and (found := simplex_fit(problem, coef)):
+    elif suits_simplex(problem) and (found := simplex_fit(problem, coef)):
         yield found
     yield from _solver(problem, coef, share, is_warm=is_warm)
 

@@ -32,7 +32,6 @@ class Start:
     coef: Vector
     is_exact: bool = False  # Whether it fits every row, within rounding.
     share: float = 1.0  # Of the rows that may lie between it and a quantile's fit.
-    is_near: bool = False  # Whether it is the fit of much the same problem.
 
     @classmethod
     def of(cls, problem: FitProblem) -> "Start":
@@ -54,11 +53,11 @@ class Start:
         sizes = [Histogram.of(problem.norms(c)).typical() for c in (origin, coef)]
         return cls(origin if sizes[0] <= sizes[1] else coef)
 
-    def at(self, guess: Vector | None) -> "Start":
-        """Return the start at these coefficients, if there are any."""
-        if self.is_exact or guess is None:
+    def at(self, guess: Vector) -> "Start":
+        """Return the start at these coefficients."""
+        if self.is_exact:
             return self
-        return Start(np.append(-guess, 1) * self.coef[-1], is_near=True)
+        return Start(np.append(-guess, 1) * self.coef[-1])
 
     def beside(self, fits: dict[float, Vector], quantile: float) -> "Start":
         """Return a better start, from the coefficients of other quantiles."""

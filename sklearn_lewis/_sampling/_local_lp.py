@@ -30,6 +30,10 @@ _FEW_TIES = 2e-4
 
 _CROSSING_ERROR = 0.45  # The factor in the error of a top-up, as measured.
 
+# A top-up of fewer rows per column is taken to have no error. Otherwise the next sample
+# would draw the rows on the fit with counts so large that they would look like ties.
+_ROWS_FOR_AN_ERROR = 100
+
 # Below p = 2, the curvature is smoothed over the nearest rows, this many per column.
 _ROWS_PER_COLUMN = 5
 
@@ -86,12 +90,14 @@ class LocalLpLoss:
         self, rows: PredictedRows, sample: Sample, n_columns: int, n_top_ups: int
     ) -> Self:
         """Assume the error that a quantile fit has after so many top-ups."""
+        n_top_ups *= not self.has_ties  # Tied rows gain nothing by one.
+        if n_top_ups and len(rows.y) < _ROWS_FOR_AN_ERROR * n_columns:
+            return self
         distances = self._distances(rows, sample.rows.lengths)
         quantile, order = self.loss.quantile, np.argsort(distances)
         # About this share of all rows lies between such a fit and the best one.
         crossed = 2 * np.sqrt(quantile * (1 - quantile) * n_columns / len(distances))
-        # Only the rows that a top-up crosses add error to it. Ties gain nothing by one.
-        for _ in range(0 if self.has_ties else n_top_ups):
+        for _ in range(n_top_ups):  # Only the rows that it crosses add to its error.
             crossed = _CROSSING_ERROR * np.sqrt(crossed * n_columns / len(distances))
         reached = np.cumsum(sample.counts[order]) / sample.counts.sum()
         index = min(

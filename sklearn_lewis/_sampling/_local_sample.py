@@ -31,6 +31,8 @@ class Span:
         labels = None if units is None else np.arange(units.max() + 1)
         rows = Table(A, precision, codes=units, labels=labels).rows()
         space = resolve_basis(rows, by_unit=True)
+        if not space.rows.layout.sparse_chunk_rows:  # Spares a second copy.
+            return cls(space.basis.block(Chunk(A)), space.basis)
         blocks = space.rows.reduce(lambda chunk: [space.basis.block(chunk)])
         return cls(stacked(blocks), space.basis)
 
@@ -60,7 +62,7 @@ class LocalSample:
         rows, width = local.predicted, local.A.shape[1]
         term_sizes = abs(local.A) @ np.abs(fit.coef[:width])
         lp = lp.scaled_to(rows, sample.counts, term_sizes, is_norm=objective.is_norm)
-        if loss.p == 1:
+        if loss.p == 1 and local.units is None:  # The scores of groups do not use it.
             lp = lp.with_usual_error(rows, sample, width, n_top_ups)
         return replace(local, loss=lp)
 
@@ -75,7 +77,7 @@ class LocalSample:
             A = with_ones(A.astype(np.float64, copy=False))
         units = None
         if rows.codes is not None:
-            units = np.unique(rows.codes, return_inverse=True)[1]
+            units = (np.cumsum(np.bincount(rows.codes) > 0) - 1)[rows.codes]
         return cls(sample, fit, loss, A, predicted, units)
 
     @cached_property

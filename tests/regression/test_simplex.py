@@ -17,7 +17,7 @@ def one_solver(request, monkeypatch):
     if request.param == "simplex":
         monkeypatch.setattr(_solve, "_solver", lambda *_, **__: pytest.fail("went on"))
     else:
-        monkeypatch.setattr(_simplex, "_MOST_RANK", 0)
+        monkeypatch.setattr(_simplex, "_MOST_ROWS", 0)
 
 
 def table(kind, n_rows):

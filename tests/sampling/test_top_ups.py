@@ -279,3 +279,20 @@ def test_rows_clumped_on_a_poor_fit_do_not_end_the_top_ups(p, noise):
     for seed in range(20):
         model = LewisRegressor(p=p, n_samples=1500, random_state=seed).fit(table, y)
         assert objective(model.estimator_, table, y) < least * (1 + 1e-3)
+
+
+def test_copies_of_the_rows_on_a_median_fit_are_not_taken_for_ties(flights):
+    X, y = (part[::3] for part in flights)
+    best = LpRegressor(1).fit(X, y)
+    model = LewisRegressor(p=1, random_state=0).fit(np.tile(X, (6, 1)), np.tile(y, 6))
+    assert excess(model, best, X, y) < 1e-5
+    assert model.excess_loss_ < 1e-5
+
+
+def test_a_quantile_that_started_from_the_last_fit_can_be_repeated(flights):
+    X, y = flights
+    model = LewisRegressor(p=1, random_state=0).fit(X, y)
+    rows = model.sample_indices_
+    again = clone(model.estimator_).fit(X[rows], y[rows], model.sample_weight_)
+    assert_allclose(again.coef_, model.coef_, rtol=1e-12)
+    assert vars(again).keys() == vars(model.estimator_).keys()

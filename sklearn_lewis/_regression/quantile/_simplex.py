@@ -10,15 +10,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._draw import fixed_uniform
-from ..._linalg import DenseBasis, stacked
+from ..._linalg import DenseBasis, DenseBlock, stacked
 from ..._rows import Chunk
 from ..._types import RESIDUAL_NOISE, TINY, Indices, Matrix, Vector
 from .._problem import FitProblem, Proposal
 from ._vertex import vertex_through
 
-# The pivots grow with the rank, and each reads all rows. A start near the best fit
-# saves enough of them for this many times the rank.
-_MOST_RANK, _MOST_ROWS, _NEAR_GAIN = 10, 20_000, 2.5
+# The pivots grow with the rank, and each reads all rows. A quantile near the median has
+# a better start than one in a tail, and may have the second rank.
+_MOST_RANK, _MOST_CENTRAL_RANK, _MOST_ROWS = 10, 25, 15_000
+
+# The start takes one step of reweighted least squares per so many columns.
+_COLUMNS_PER_STEP = 6
 
 # Random changes of the targets, of this share of a typical residual, break ties.
 _JITTER = 1e-9
@@ -34,13 +37,15 @@ _FLAT = 1e-11
 
 _MOST_PIVOTS_PER_COLUMN = 30
 
-# A move is first looked for among this many of the nearest rows.
-_NEAREST = 48
+# A move is first looked for among about this many of the nearest rows. To guess how
+# near those are, one row in so many is looked at.
+_NEAREST, _STRIDE = 96, 16
 
 
-def suits_simplex(problem: FitProblem, *, is_near: bool = False) -> bool:
+def suits_simplex(problem: FitProblem) -> bool:
     """Say whether this method is quicker than an interior point method."""
-    most_rank = _MOST_RANK * (_NEAR_GAIN if is_near else 1)
+    is_central = abs(problem.loss.quantile - 0.5) <= 0.25
+    most_rank = _MOST_CENTRAL_RANK if is_central else _MOST_RANK
     is_small = problem.rank <= most_rank and problem.rows.layout.n_rows <= _MOST_ROWS
     return problem.is_quantile and is_small and isinstance(problem.basis, DenseBasis)
 
@@ -53,9 +58,8 @@ def simplex_fit(problem: FitProblem, coef: Vector) -> Proposal | None:
     )
     Y, r = stacked(blocks).to_matrix(), np.concatenate(residuals)
     lengths = np.sqrt(np.einsum("ij,ij->i", Y, Y))
-    # Least squares is mostly the better start, but it carries the size of an outlier.
-    starts = [(_typical_distance(e, lengths), e) for e in (r, r - Y @ (r @ Y))]
-    typical, start = min(starts, key=lambda pair: pair[0])
+    start = _starting_residuals(Y, r, lengths, quantile)
+    typical = _typical_distance(start, lengths)
     jitter = _JITTER * typical * lengths * (fixed_uniform(0, len(r)) - 0.5)
     vertex = _Vertex.at_start(Y, start + jitter, quantile * (1 - _LOWERING))
     if not (typical and vertex.descend()):
@@ -77,6 +81,27 @@ def simplex_fit(problem: FitProblem, coef: Vector) -> Proposal | None:
         return [vertex_through(basis, rows, basis.block(rows), coef)]
 
     return Proposal(coef, lambda: dual, 0.0, True, vertices)
+
+
+def _starting_residuals(
+    Y: Matrix, r: Vector, lengths: Vector, quantile: float
+) -> Vector:
+    """Return the residuals of a fit that is nearer to the best one, to save pivots."""
+
+    def loss(e: Vector) -> float:
+        return float(e @ (quantile - (e < 0)))
+
+    of_least_squares = r - Y @ (r @ Y)
+    if loss(r) <= loss(of_least_squares):  # The start is good, or there are outliers.
+        return r
+    r = of_least_squares
+    for _ in range(Y.shape[1] // _COLUMNS_PER_STEP - 1):
+        floor = _typical_distance(r, lengths) / 20 * lengths + TINY
+        weights = 1 / (2 * np.maximum(np.abs(r), floor))
+        slopes = weights * r + (quantile - 0.5)
+        fitted = Y @ DenseBlock(Y).gram(weights).factor().solve(slopes @ Y)
+        r = min(r, r - fitted, r - 3 * fitted, key=loss)
+    return r
 
 
 def _typical_distance(r: Vector, lengths: Vector, noise: float = 0.0) -> float:
@@ -166,16 +191,16 @@ def _rows_met(nearness: Vector, rates: Vector, gain: float) -> Indices:
 
     Passing a row adds twice its rate to the slope of the loss.
     """
-    count = _NEAREST
+    glimpse, count = nearness[::_STRIDE], _NEAREST // _STRIDE
     while True:
-        if count < len(rates) / 8:
-            nearest = nearness.argpartition(-count)[-count:]
-        else:
-            nearest, count = (nearness > 0).nonzero()[0], len(rates)
+        cut = 0.0
+        if count < len(glimpse) / 8:
+            cut = max(np.partition(glimpse, -count)[-count], cut)
+        nearest = (nearness > cut).nonzero()[0]
         nearest = nearest[nearness[nearest].argsort()[::-1]]
         last = np.abs(rates[nearest]).cumsum().searchsorted(gain / 2)
-        if last < len(nearest) and nearness[nearest[last]] > 0:
+        if last < len(nearest):
             return nearest[: last + 1]
-        if count == len(rates):
+        if not cut:
             return nearest[:0]
         count *= 8
