@@ -19,6 +19,7 @@ NAMES = [
     "designs",
     "polytopes",
     "walks",
+    "speed_ups",
 ]
 
 
