@@ -49,7 +49,8 @@ _MEMORY = 8  # The past passes that are mixed.
 # for that. Similar rows move together, so each counts for at least this leverage.
 _LEAST_LEVERAGE = 0.12
 
-# Of the logarithm of a factor, in one pass. A row that rose more could swamp the rest.
+# Of the logarithm of a factor, in one pass. Above p = 2, a row that rose more could
+# swamp the rest. Below, the rows that rise are the short ones.
 _MOST_RISE = 1.0
 
 # A mixture may change no factor by more than this ratio, or its oldest pass is dropped.
@@ -243,4 +244,6 @@ def _changes(log_factors: Vector, log_q: Vector, p: float, offset: float) -> Vec
     a, leverage = p / 2 - 1, np.exp(np.minimum(log_factors + log_q, 0))
     steps = a * log_q - offset - log_factors
     steps /= 1 + a * np.maximum(leverage, _LEAST_LEVERAGE)
-    return np.where(log_q > -np.inf, np.minimum(steps, _MOST_RISE), 0)
+    if p > 2:
+        np.minimum(steps, _MOST_RISE, out=steps)
+    return np.where(log_q > -np.inf, steps, 0)
