@@ -46,6 +46,7 @@ class WeightsProblem:
     rows: Rows
     p: float
     tol: float
+    is_warm: bool = False  # Whether the first basis comes from earlier passes.
 
 
 @dataclass(frozen=True)

@@ -36,7 +36,7 @@ def _newton(problem: WeightsProblem, basis: DenseBasis) -> Iterator[Iterate]:
 def _is_wide(problem: WeightsProblem, rank: int) -> bool:
     """Say whether surrogate problems would cost more than the passes that they save."""
     rows, p = problem.rows, problem.p
-    if rows.is_lazy or rows.layout.group_sizes is not None or p == 2:
+    if rows.is_lazy or rows.layout.group_sizes is not None or problem.is_warm or p == 2:
         return False
     is_short = rows.layout.n_rows <= _WIDE_ROWS_PER_ENTRY * rank**2
     return rank >= _WIDE_RANK and is_short and p <= _LARGEST_WIDE_P

@@ -10,7 +10,7 @@ an ordinary one at the end does.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import blas, lapack
@@ -97,7 +97,7 @@ def wide_anderson(problem: WeightsProblem, basis: DenseBasis) -> Iterator[Iterat
             break
     basis = search.best_basis
     del search
-    yield from sampled_newton(problem, basis)
+    yield from sampled_newton(replace(problem, is_warm=True), basis)
 
 
 def _whitened_with_factors(rows: Rows, basis: DenseBasis) -> DenseBasis:

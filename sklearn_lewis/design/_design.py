@@ -151,9 +151,8 @@ def solve_design(
         allocation = candidates.uniform()
         assessment = candidates.assess(allocation)
     else:
-        solution = solve(
-            WeightsProblem(candidates.rows, p, tol), basis=basis, progress=progress
-        )
+        problem = WeightsProblem(candidates.rows, p, tol, is_warm=basis is not None)
+        solution = solve(problem, basis=basis, progress=progress)
         if not solution.converged:
             shortfall = (
                 f"The Lewis weights of the design at p={p:g} reached an error bound "

@@ -4,6 +4,7 @@ from numpy.polynomial import legendre
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import ConvergenceWarning
 
+from sklearn_lewis._weights import _newton
 from sklearn_lewis.design import _interior_point, design_path, lewis_design
 
 
@@ -167,3 +168,12 @@ def test_a_path_holds_the_designs_in_the_order_asked(n_jobs, capsys):
 
 def test_the_gain_is_one_where_uniform_is_optimal():
     assert_array_equal(design_path(np.eye(3), [2, 5, np.inf]).information_gain, 1)
+
+
+def test_only_the_cold_start_of_a_path_draws_a_pilot(monkeypatch):
+    X, ps, pilot = np.random.default_rng(0).random((25_000, 3)), [], _newton.pilot_basis
+    monkeypatch.setattr(
+        _newton, "pilot_basis", lambda *given: ps.append(given[2]) or pilot(*given)
+    )
+    design_path(X, [3, 4, 5])
+    assert ps == [3]
