@@ -40,13 +40,10 @@ class GroupGrams:
         return len(self.packed)
 
     @cached_property
-    def _upper(self) -> tuple[Indices, ...]:
-        return np.triu_indices(self.width)
-
-    @cached_property
     def _slots(self) -> Indices:
         """Where each entry of a matrix lies in a packed row."""
-        slots, (i, j) = np.empty((self.width,) * 2, dtype=np.intp), self._upper
+        slots = np.empty((self.width, self.width), dtype=np.intp)
+        i, j = np.triu_indices(self.width)
         slots[i, j] = slots[j, i] = np.arange(len(i))
         return slots
 

@@ -254,9 +254,8 @@ def measure(
         return (shifted_gram(Y, log_length, p / 2 * log_q, negligible), seen), log_q
 
     def merge(left: _Measured, right: _Measured) -> _Measured:
-        return merge_shifted(left[0], right[0]), add(
-            left[1], right[1]
-        ) if watch else None
+        seen = add(left[1], right[1]) if watch else None
+        return merge_shifted(left[0], right[0]), seen
 
     watched = None
     if rows.layout.group_sizes is None:

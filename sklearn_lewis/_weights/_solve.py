@@ -28,9 +28,9 @@ def _newton(problem: WeightsProblem, basis: DenseBasis) -> Iterator[Iterate]:
     """Start the form of Newton's method that suits the shape of the rows."""
     if problem.rows.layout.condensed_share <= _MOST_CONDENSED_SHARE:
         return condensed_newton(problem, basis)
-    return (wide_anderson if _is_wide(problem, basis.rank) else sampled_newton)(
-        problem, basis
-    )
+    if _is_wide(problem, basis.rank):
+        return wide_anderson(problem, basis)
+    return sampled_newton(problem, basis)
 
 
 def _is_wide(problem: WeightsProblem, rank: int) -> bool:

@@ -154,10 +154,10 @@ class _FactorSearch:
 
     def _in_basis(self) -> TriangularMap:
         single = TriangularMap(self.basis, Precision.SINGLE)
-        self._is_single &= self._expected_distance > _ABOVE_NOISE * single.noise
-        return (
-            single if self._is_single else TriangularMap(self.basis, Precision.DOUBLE)
-        )
+        if self._is_single and self._expected_distance > _ABOVE_NOISE * single.noise:
+            return single
+        self._is_single = False
+        return TriangularMap(self.basis, Precision.DOUBLE)
 
     def _look_at_a_sample(self) -> tuple[float, float]:
         """Return the first `_offset`, and the spread of ``(p/2 - 1) log q``."""

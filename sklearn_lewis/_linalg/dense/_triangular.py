@@ -22,7 +22,7 @@ _BLOCK_COLUMNS = 96
 _SINGLE_RANGE = 1e12
 
 
-class Precision(enum.IntEnum):
+class Precision(enum.Enum):
     SINGLE = enum.auto()  # Takes half the time of the next, and proves nothing.
     DOUBLE = enum.auto()
     SPLIT = enum.auto()  # About 20 bits more, in two or three times the time.

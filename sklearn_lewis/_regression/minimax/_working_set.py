@@ -57,6 +57,7 @@ def _extend(
 ) -> Dual:
     """Return ``multiplier * (r - Y step)`` on the working set, and 0 elsewhere."""
     basis, by_group = problem.basis, None
+    moved = basis.moved(coef, step)
     if problem.rows.layout.group_sizes is not None:
         by_group = np.zeros(problem.rows.layout.n_units)
         by_group[units] = multipliers
@@ -69,7 +70,7 @@ def _extend(
         else:
             factors = by_group[chunk.groups]
         if not basis.is_precise:  # One product is then as exact as two.
-            return factors * basis.residual(chunk, basis.moved(coef, step))
+            return factors * basis.residual(chunk, moved)
         return factors * (basis.residual(chunk, coef) - basis.times(chunk, step))
 
     return dual

@@ -146,7 +146,7 @@ def _read(problem: FitProblem, proposal: Proposal) -> _Sums:
         ]
 
     def merge_norms(left: list[PowerSum], right: list[PowerSum]) -> list[PowerSum]:
-        triples = zip(left, right, (p, q, p), strict=False)
+        triples = zip(left, right, (p, q, p), strict=True)
         return [merge_power_sums(*triple) for triple in triples]
 
     layout = rows.layout
@@ -161,7 +161,8 @@ def _read(problem: FitProblem, proposal: Proposal) -> _Sums:
         return sums, [] if has_groups else norms(*columns)
 
     def merge(left: _ChunkSums, right: _ChunkSums) -> _ChunkSums:
-        return add(left[0], right[0]), merge_norms(left[1], right[1])
+        powers = [] if has_groups else merge_norms(left[1], right[1])
+        return add(left[0], right[0]), powers
 
     sums, powers = rows.reduce(on_chunk, combine=merge)
     moments, (product, dual_square), squares = sums

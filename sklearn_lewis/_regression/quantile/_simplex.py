@@ -20,7 +20,7 @@ from ._vertex import vertex_through
 # a better start than one in a tail, and may have the second rank.
 _MOST_RANK, _MOST_CENTRAL_RANK, _MOST_ROWS = 10, 25, 15_000
 
-# The start takes one step of reweighted least squares per so many columns.
+# The start takes one step of reweighted least squares per so many columns, less one.
 _COLUMNS_PER_STEP = 6
 
 # Random changes of the targets, of this share of a typical residual, break ties.
