@@ -36,7 +36,7 @@ class Layout:
     is_scaled: bool = False
     names: ColumnNames = field(default_factory=ColumnNames)
     sparse_chunk_rows: int | None = None  # Set by `Rows.in_sparse_chunks`.
-    fixed_chunk_rows: int | None = None  # For a caller that copies no chunk.
+    fixed_chunk_rows: int | None = None  # Set by `Rows.in_chunks_of`.
 
     @property
     def n_columns(self) -> int:
@@ -160,6 +160,11 @@ class Rows(ABC):
         """
         rows: Any = self
         return replace(rows, layout=replace(self.layout, sparse_chunk_rows=size))
+
+    def in_chunks_of(self, size: int) -> Self:
+        """Return the rows in chunks of this size, each a task of its own."""
+        rows: Any = self
+        return replace(rows, layout=replace(self.layout, fixed_chunk_rows=size))
 
     def as_float64(self) -> Self:
         """Return the same rows, to be judged as if they were stored as float64."""

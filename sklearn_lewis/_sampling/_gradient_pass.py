@@ -155,11 +155,12 @@ def _over_features(
         # The layout only sets the length of the chunks, by its number of columns. That
         # is the width of the predictions here, since the features are not copied.
         layout = Layout(len(rows), precision=np.zeros(np.size(fit.coef[0])))
-        if fit.coef.ndim == 1:
-            layout = replace(layout, fixed_chunk_rows=block_size(len(rows)))
         log_scale = rows.log_factors if rows.log_factors.any() else None
         whole = Chunk(X, True, rows.y, log_scale, rows.codes, int(rows.positions[0]))
-        return MemoryRows(whole, layout).reduce_and_map(
+        chunks = MemoryRows(whole, layout)
+        if fit.coef.ndim == 1:
+            chunks = chunks.in_chunks_of(block_size(len(rows)))
+        return chunks.reduce_and_map(
             function, rows.given, rows.lengths, rows.scores, width=width
         )
 

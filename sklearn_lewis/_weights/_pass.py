@@ -185,7 +185,7 @@ def shifted_gram(
 
     It overwrites ``Y`` and ``log_w``.
     """
-    shift = log_w.max()
+    shift = log_w.max(initial=-np.inf)
     if shift == -np.inf:
         return shift, np.zeros((Y.shape[1], Y.shape[1]))
     log_factor = np.subtract(log_w, shift, out=log_w)

@@ -58,7 +58,7 @@ _MOST_CONDENSED_SHARE = 0.75
 
 # Rows are wide from this rank on, if there are at most so many of them per entry of a
 # Gram matrix. Above this p they would take too many passes without a surrogate.
-_WIDE_RANK, _WIDE_ROWS_PER_ENTRY, _LARGEST_WIDE_P = 100, 5, 32
+_WIDE_RANK, _WIDE_ROWS_PER_ENTRY, _LARGEST_WIDE_P = 100, 5, 20
 
 # After this many passes at the floor that rounding sets, the solver gives up.
 _STALLED_PASSES = 4

@@ -59,6 +59,16 @@ _MOST_RATIO = 3.0
 # Passes are in float32 while the distance is expected to be this many times its noise.
 _ABOVE_NOISE = 3.0
 
+# The lightest rows, whose weights sum to this, hardly move the basis. So their steps
+# are neither damped nor mixed. A pass even skips those whose weights sum to this times
+# the distance expected two passes on. At a large p, that is most of the rows.
+_LIGHT_WEIGHT = 0.1
+
+# From this distance up, a row's last norm says too little of whether it is light.
+_SKIP_BELOW = 3.0
+
+_MOST_CHUNK_GROWTH = 5  # Limits the memory that a run of heavy rows takes.
+
 # The share of its distance that the first pass is expected to leave.
 _FIRST_GAIN = 0.3
 
@@ -68,6 +78,10 @@ _MOST_LOG_SCALE = 100.0  # Keeps the entries of a basis far inside the range of 
 # So it does after this many proofs that fall short.
 _PATIENCE = 12
 _MOST_PROOFS = 4
+
+# Above this p, rows of a greater leverage than this make the last digits slow. The
+# general solver then takes over as soon as the distance is below the third number.
+_MILD_P, _HIGH_LEVERAGE, _NEAR = 6, 0.8, 0.01
 
 
 @dataclass(frozen=True)
@@ -80,7 +94,7 @@ class _Move:
 
 
 def wide_anderson(problem: WeightsProblem, basis: DenseBasis) -> Iterator[Iterate]:
-    """Yield iterates. If they stall, or rounding is in the way, hand over."""
+    """Yield iterates. If they are slow, or rounding is in the way, hand over."""
     if problem.rows.layout.is_scaled:
         basis = _whitened_with_factors(problem.rows, basis)
     search, n_proofs = _FactorSearch(problem, basis), 0
@@ -93,7 +107,7 @@ def wide_anderson(problem: WeightsProblem, basis: DenseBasis) -> Iterator[Iterat
         if (current := search.move_factors()) is None:
             break
         yield current
-        if search.has_stalled or not search.mix_factors():
+        if search.is_too_slow or not search.mix_factors():
             break
     basis = search.best_basis
     del search
@@ -128,11 +142,17 @@ class _FactorSearch:
         self._history: list[_Move] = []
         self._distances: list[float] = []
         self._is_single = True
-        self._log_factors: Vector = np.zeros(problem.rows.layout.n_rows)
+        zeros: Vector = np.zeros(problem.rows.layout.n_rows)
+        self._log_factors = self._leverage = zeros
+        self._log_q = zeros  # Of each row, when it was last read.
+        self._is_light = zeros > 0
         self._offset, self._first_spread = self._look_at_a_sample()
 
     @property
-    def has_stalled(self) -> bool:
+    def is_too_slow(self) -> bool:
+        is_peaked = self._problem.p > _MILD_P and self._leverage.max() > _HIGH_LEVERAGE
+        if is_peaked and self._distances[-1] < _NEAR:
+            return True
         earlier, recent = self._distances[:-_PATIENCE], self._distances[-_PATIENCE:]
         return not min(recent) < min(earlier, default=np.inf) / 2
 
@@ -142,7 +162,7 @@ class _FactorSearch:
         p = self._problem.p
         if not self._distances:  # Below p = 2, H is no further off than the factors.
             return self._first_spread if p < 2 else np.inf
-        damping = max(1 + (p / 2 - 1) * _LEAST_LEVERAGE, 1)
+        damping = max(1 + (p / 2 - 1) * max(self._leverage.max(), _LEAST_LEVERAGE), 1)
         return max(p / 2, 1 / 2) * damping * self._expected_distance
 
     @property
@@ -169,20 +189,46 @@ class _FactorSearch:
             return 0.0, np.inf
         return _offset(0.0, log_q, p), float(abs(p / 2 - 1) * np.std(log_q))
 
+    def _light_and_read_rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """Say which rows are light, and which ones the next pass has to read."""
+        last_two = self._distances[-2:]
+        if len(last_two) < 2 or last_two[1] >= _SKIP_BELOW or not last_two[0]:
+            is_read = np.ones(len(self._log_q), dtype=bool)
+            return ~is_read, is_read
+        # A factor may still lag far behind the one that the row's norm asks for.
+        asked = (self._problem.p / 2 - 1) * self._log_q - self._offset
+        weights = np.nan_to_num(np.exp(np.fmax(self._log_factors, asked) + self._log_q))
+        gain = last_two[1] / last_two[0]
+        # A pass that gains nothing may have skipped rows that are no longer light.
+        share = min(last_two[1] * gain**2, 1) if gain < 1 else 0
+        ordered, totals = np.sort(weights), _LIGHT_WEIGHT * np.array([1, share])
+        heavy, read = ordered[np.searchsorted(np.cumsum(ordered[:-1]), totals)]
+        return weights < heavy, weights >= read
+
     def move_factors(self) -> Iterate | None:
         """Make one pass. Return None if its numbers have left the range of a float."""
         rows, p, rank = self._problem.rows, self._problem.p, self.basis.rank
         in_basis, offset = self._in_basis(), self._offset
         negligible = negligible_log_share(rows)
 
-        def on_chunk(chunk: Chunk, log_factors: Vector) -> tuple[ShiftedGram, Matrix]:
-            Y, log_length, log_q = rows_and_logs(chunk, in_basis)
-            moved = log_factors + _changes(log_factors, log_q, p, offset)
-            gram = shifted_gram(Y, log_length, moved + log_q, negligible)
+        def on_chunk(
+            chunk: Chunk,
+            log_factors: Vector,
+            earlier_log_q: Vector,
+            is_light: np.ndarray,
+            is_read: np.ndarray,
+        ) -> tuple[ShiftedGram, Matrix]:
+            read = chunk if is_read.all() else chunk[np.flatnonzero(is_read)]
+            log_q = earlier_log_q.copy()
+            Y, log_length, log_q[is_read] = rows_and_logs(read, in_basis)
+            moved = log_factors + _changes(log_factors, log_q, is_light, p, offset)
+            gram = shifted_gram(Y, log_length, (moved + log_q)[is_read], negligible)
             return gram, np.column_stack([log_q, moved])
 
-        (shift, gram), both = rows.reduce_and_map(
-            on_chunk, self._log_factors, combine=merge_shifted, width=2
+        self._is_light, is_read = self._light_and_read_rows()
+        values = self._log_factors, self._log_q, self._is_light, is_read
+        (shift, gram), both = _in_longer_chunks(rows, is_read.mean()).reduce_and_map(
+            on_chunk, *values, combine=merge_shifted, width=2
         )
         if not (np.isfinite(shift) and np.isfinite(gram).all()):
             return None
@@ -199,7 +245,7 @@ class _FactorSearch:
             self.best_basis = self.basis
         self._distances.append(distance)
         self._offset = _offset(self._log_factors, log_q, self._problem.p)
-        self._leverage = np.exp(moved + log_q)
+        self._log_q, self._leverage = log_q, np.exp(moved + log_q)
         half = blas.dtrmm(1.0, self._root, gram.T, side=True)
         gram = blas.dtrmm(1.0, self._root, half, trans_a=True, overwrite_b=True)
         move = _Move(moved, moved - self._log_factors, gram)
@@ -219,9 +265,10 @@ class _FactorSearch:
         """Return the factors whose changes cancel most, and their Gram matrix."""
         history, last = self._history, self._history[-1].log_factors
         changes = np.stack([move.changes for move in history])
-        changes *= np.sqrt(self._leverage)
+        changes *= np.sqrt(self._leverage) * ~self._is_light
         products = changes @ changes.T
         matters = self._leverage > np.exp(negligible_log_share(self._problem.rows))
+        matters &= ~self._is_light
         while True:
             shares = anderson_shares(products[-len(history) :, -len(history) :])
             pairs = list(zip(shares, history, strict=True))
@@ -233,17 +280,25 @@ class _FactorSearch:
             del history[0]
 
 
+def _in_longer_chunks(rows: Rows, share_read: float) -> Rows:
+    """Lengthen the chunks, so that the rows read in each are worth a Gram matrix."""
+    size = int(rows.layout.chunk_rows * min(1 / share_read, _MOST_CHUNK_GROWTH))
+    return rows.in_chunks_of(size) if share_read < 1 else rows
+
+
 def _offset(log_factors: Vector | float, log_q: Vector, p: float) -> float:
     """Return the mean of ``log(q ** (p/2 - 1) / d)``, weighted by leverage."""
     residuals = np.where(log_q > -np.inf, (p / 2 - 1) * log_q - log_factors, 0)
     return float(np.nan_to_num(softmax(log_factors + log_q) @ residuals))
 
 
-def _changes(log_factors: Vector, log_q: Vector, p: float, offset: float) -> Vector:
+def _changes(
+    log_factors: Vector, log_q: Vector, is_light: np.ndarray, p: float, offset: float
+) -> Vector:
     """Return a Newton step for each row's own equation, in the logarithm of ``d``."""
     a, leverage = p / 2 - 1, np.exp(np.minimum(log_factors + log_q, 0))
     steps = a * log_q - offset - log_factors
-    steps /= 1 + a * np.maximum(leverage, _LEAST_LEVERAGE)
+    steps /= 1 + a * np.maximum(leverage, _LEAST_LEVERAGE) * ~is_light
     if p > 2:
         np.minimum(steps, _MOST_RISE, out=steps)
     return np.where(log_q > -np.inf, steps, 0)

@@ -80,10 +80,37 @@ def test_no_row_rounds_by_more_than_its_bound(precision, is_whole):
 
 @pytest.mark.usefixtures("no_handover")
 @pytest.mark.parametrize("p", [0.5, 1, 4, 16])
-def test_weights_are_those_of_the_plain_loop(p):
+def test_weights_are_those_of_the_plain_loop(monkeypatch, p):
+    monkeypatch.setattr(_wide, "_HIGH_LEVERAGE", np.inf)
     X = heavy_tailed()
     result = lewis_weights(X, p)
     assert relative_error(result.weights, plain_weights(X, p)) <= result.error_bound
+
+
+def test_with_weights_near_one_the_general_solver_finds_the_last_digits(monkeypatch):
+    X, calls, newton = heavy_tailed(), [], _wide.sampled_newton
+    monkeypatch.setattr(
+        _wide, "sampled_newton", lambda *given: calls.append(1) or newton(*given)
+    )
+    result = lewis_weights(X, 16)
+    assert calls
+    assert relative_error(result.weights, plain_weights(X, 16)) <= result.error_bound
+
+
+@pytest.mark.usefixtures("few_columns_are_wide", "no_handover")
+@pytest.mark.parametrize("is_sorted", [False, True])
+def test_light_rows_are_skipped_and_yet_get_their_weights(monkeypatch, is_sorted):
+    monkeypatch.setattr(_solve, "_WIDE_ROWS_PER_ENTRY", np.inf)
+    rng, counts, logs = np.random.default_rng(0), [], _wide.rows_and_logs
+    X = rng.standard_normal((40_000, 12))
+    lengths = np.where(rng.random(len(X)) < 0.1, 1, 0.05)
+    X *= (np.sort(lengths) if is_sorted else lengths)[:, None]
+    monkeypatch.setattr(
+        _wide, "rows_and_logs", lambda c, f: counts.append(len(c)) or logs(c, f)
+    )
+    result = lewis_weights(X, 8)
+    assert sum(counts) < result.n_iter * len(X) / 2
+    assert relative_error(result.weights, plain_weights(X, 8)) <= result.error_bound
 
 
 @pytest.mark.usefixtures("no_handover")
