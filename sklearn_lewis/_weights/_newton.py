@@ -198,6 +198,8 @@ class _NewtonSearch:
 def _pilot_size(problem: WeightsProblem, rank: int) -> int:
     """Return the rows of a pilot, or 0 where the solver is to start without one."""
     layout, p = problem.rows.layout, problem.p
+    if problem.tol < _LOOSE_TOL:  # A first surrogate is then the better start.
+        return 0
     is_orthonormal = not (problem.is_warm or layout.is_scaled)
     if not is_orthonormal or layout.group_sizes is not None or p == 2 or p > _MILD_P:
         return 0

@@ -1,7 +1,7 @@
 """A start for the weights of tall rows: the Lewis basis of one sample of them.
 
 The sample is drawn by a sketch of the leverages, in a read that costs a third of a
-pass. At a loose tolerance, the first pass then mostly proves the weights.
+pass. It is for a loose tolerance, where the first pass then mostly proves the weights.
 """
 
 import numpy as np

@@ -175,5 +175,5 @@ def test_only_the_cold_start_of_a_path_draws_a_pilot(monkeypatch):
     monkeypatch.setattr(
         _newton, "pilot_basis", lambda *given: ps.append(given[2]) or pilot(*given)
     )
-    design_path(X, [3, 4, 5])
+    design_path(X, [3, 4, 5], tol=0.1)
     assert ps == [3]
