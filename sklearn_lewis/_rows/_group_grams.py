@@ -21,7 +21,7 @@ _SLAB_FLOATS = 20_000_000
 
 # The rows that a thread condenses at a time hold about this many numbers, and so do
 # their Gram matrices.
-_TASK_FLOATS = 200_000
+_TASK_FLOATS = 140_000
 
 
 def packed_size(width: int) -> int:

@@ -15,7 +15,7 @@ VALUES_BLOCK = 16_000
 
 # On such blocks, threads spend much of their time waiting for the GIL. So blocks grow
 # up to this size, as long as there are this many, which keeps their temporaries small.
-_LONGEST_BLOCK, _FEWEST_BLOCKS = 56_000, 12
+_LONGEST_BLOCK, _FEWEST_BLOCKS = 56_000, 16
 
 
 def add(left: Any, right: Any) -> Any:

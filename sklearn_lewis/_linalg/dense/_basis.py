@@ -226,6 +226,10 @@ class DenseBasis:
         return float(np.linalg.norm(np.abs(self.inverse) @ np.abs(coef)))
 
     def moment_sums(self, chunk: Chunk, u: Vector) -> DenseMomentSums:
+        # The dual point of a minimax fit is zero on nearly all rows.
+        if np.count_nonzero(u) < len(u) // 2:
+            used = np.union1d(np.flatnonzero(u), [0])  # A product needs a row.
+            chunk, u = chunk[used], u[used]
         if self._rounds_mildly:
             return DenseMomentSums.of_given_columns(chunk, u)
         Y = self.rows(chunk)

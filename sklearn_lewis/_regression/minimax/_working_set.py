@@ -25,6 +25,10 @@ _GROWTH = 1.2
 # their matrices hold at most this many numbers.
 _CONDENSED_FLOATS = 150_000
 
+# The multipliers of groups that sum to this share of tol are set to 0. That adds little
+# to the gap, and the proof can skip most of its work on their rows.
+_DROPPED_SHARE = 1e-3
+
 
 def minimax_regression(problem: FitProblem, coef: Vector) -> Iterator[Proposal]:
     """Yield the fit of each working set."""
@@ -60,7 +64,7 @@ def _extend(
     moved = basis.moved(coef, step)
     if problem.rows.layout.group_sizes is not None:
         by_group = np.zeros(problem.rows.layout.n_units)
-        by_group[units] = multipliers
+        by_group[units] = _without_smallest(multipliers, problem.tol * _DROPPED_SHARE)
 
     def dual(chunk: Chunk) -> Vector:
         if by_group is None:
@@ -74,3 +78,11 @@ def _extend(
         return factors * (basis.residual(chunk, coef) - basis.times(chunk, step))
 
     return dual
+
+
+def _without_smallest(multipliers: Vector, total: float) -> Vector:
+    """Set the smallest multipliers to 0, as long as their sum is below ``total``."""
+    order = np.argsort(multipliers)
+    kept = multipliers.copy()
+    kept[order[np.cumsum(multipliers[order]) < total]] = 0
+    return kept

@@ -143,14 +143,14 @@ class _Vertex:
                 return False
         for _ in range(_MOST_PIVOTS_PER_COLUMN * rank):
             # The row that leaves the fit costs 1 + centre going up, 1 - centre down.
-            pulls = self.edges @ self.moment - centre
-            gains = np.abs(pulls) - 1
+            slopes = self.edges @ self.moment - centre
+            gains = np.abs(slopes) - 1
             # Y is orthonormal, so the length of an edge is how far it moves the fit.
             steepness = gains / np.hypot.reduce(self.edges, axis=1)
             edge = int(steepness.argmax())
             if not gains[edge] > _FLAT:
                 return True
-            if not self._pivot(edge, pulls[edge] > 0, gains[edge]):
+            if not self._pivot(edge, slopes[edge] > 0, gains[edge]):
                 return False
         return False
 
