@@ -1,3 +1,5 @@
+import os
+
 import pytest
 
 from examples.benchmarks.flights import design_matrix
@@ -5,6 +7,13 @@ from sklearn_lewis._linalg import _choice
 from sklearn_lewis._regression import _solve as fits
 from sklearn_lewis._weights import _solve as weights
 from sklearn_lewis.datasets import load_flights
+
+
+def pytest_configure(config):
+    # Workers that each start a thread per core spend their time waiting for each other.
+    if getattr(config.option, "numprocesses", None):
+        for name in "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS":
+            os.environ.setdefault(name, "1")
 
 
 @pytest.fixture(scope="session")

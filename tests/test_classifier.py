@@ -167,6 +167,7 @@ def test_it_has_only_the_methods_of_its_estimator():
     assert not hasattr(LewisClassifier(DecisionTreeClassifier()), "decision_function")
 
 
+@pytest.mark.slow
 def test_in_a_pipeline_a_parallel_search_a_calibration_and_a_file():
     levels = pd.DataFrame(np.round(X).astype(int), columns=list("abc"))
     steps = make_pipeline(

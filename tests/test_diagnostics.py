@@ -78,6 +78,7 @@ def convert(X, kind):
     }[kind]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("p", "on_gaussian", "on_structured"), MEDIANS)
 def test_median_round_counts_are_the_authors(p, on_gaussian, on_structured):
     for family, seeds, median in [

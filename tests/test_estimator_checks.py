@@ -33,6 +33,7 @@ def test_every_check_passes(kind, p):
     assert failures(kind(p=p)) == {}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("p", [1, 2, 4, 16])
 @pytest.mark.filterwarnings("ignore:n_samples=0.5 is below the rank")  # On wide tables.
 def test_every_check_passes_on_a_sample_of_half_the_rows(p):

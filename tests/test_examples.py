@@ -170,6 +170,7 @@ def test_a_gallery_file_needs_nothing_beside_it(path):
     assert "__file__" not in text
 
 
+@pytest.mark.slow
 def test_a_copy_of_the_sensor_example_runs_in_another_folder(tmp_path):
     (tmp_path / "own.csv").write_text(GERMAN, encoding="utf-16")
     command = [sys.executable, shutil.copy(SENSORS, tmp_path), "own.csv"]

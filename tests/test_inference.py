@@ -76,6 +76,7 @@ def covers(p, is_clustered, seed):
     return (found.lower < [1, 2, 3]) & (found.upper > [1, 2, 3])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_clustered", [False, True])
 @pytest.mark.parametrize("p", [1, 1.5, 4])
 def test_intervals_cover(p, is_clustered):

@@ -96,6 +96,7 @@ def test_no_two_classes_share_a_name():
     assert [name for name, count in counts.items() if count > 1] == []
 
 
+@pytest.mark.slow
 def test_importing_does_no_work():
     own = [module for module in MODULES if not module.endswith("_input._dask")]
     code = f"""

@@ -113,6 +113,7 @@ def test_a_hessian_too_large_to_hold_is_refused():
         lewis_barrier(A, np.ones(len(A)), np.zeros(150))
 
 
+@pytest.mark.slow
 def test_walk_has_the_moments_of_a_cube():
     points = dikin_walk(*cube(3), 21_000, p=4, random_state=0)
     assert np.abs(points).max() < 1
@@ -130,6 +131,7 @@ def test_walk_has_the_moments_of_a_simplex():
     assert_mean(shares[:, 0] * shares[:, 1], 1 / 20, 0.005)
 
 
+@pytest.mark.slow
 def test_a_face_repeated_1000_times_neither_biases_nor_stalls_the_walk():
     A = np.vstack([cube(2)[0], np.tile([1.0, 0], (1000, 1))])
     points = dikin_walk(A, np.ones(1004), 4500, random_state=0)

@@ -24,6 +24,7 @@ def excess(model, best, X, y, **loss):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("p", [1, 1.5, 4, 16, 64, np.inf])
 def test_ten_thousand_flights_are_within_the_promised_loss(flights, p):
     best = LpRegressor(p).fit(*flights)
@@ -131,6 +132,7 @@ def test_a_category_seen_once_is_always_kept(p, n_samples):
         assert len(model.sample_indices_) <= max(n_samples, 6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_samples", [2000, 10_000])
 def test_the_worst_case_keeps_rare_levels_in_every_sample(flights, n_samples):
     X, y = scale(flights[0]), flights[1]  # Centred, a level left out is far off.
@@ -140,6 +142,7 @@ def test_the_worst_case_keeps_rare_levels_in_every_sample(flights, n_samples):
         assert excess(model.fit(X, y), best, X, y, p=np.inf) < 1e-8
 
 
+@pytest.mark.slow
 def test_top_ups_mend_a_large_p(flights):
     best = LpRegressor(64).fit(*flights)
     once, topped_up = (

@@ -33,6 +33,7 @@ REGRESSORS = [LpRegressor(3), LewisRegressor(p=3, n_samples=30, random_state=0)]
 ESTIMATORS = [*REGRESSORS, LewisWeightSampler(3, n_samples=30, random_state=0)]
 
 
+@pytest.mark.slow
 def test_a_search_over_p_from_the_raw_flights(flights_frame):
     encode = make_column_transformer(
         (OneHotEncoder(handle_unknown="ignore"), CATEGORIES), ("passthrough", NUMBERS)
@@ -121,6 +122,7 @@ def test_a_fitted_model_lets_go_of_the_data(model):
     assert len(pickle.dumps(model)) < X.nbytes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["loky", "threading"])
 @pytest.mark.parametrize("model", [LpRegressor(1), LewisRegressor(p=8, random_state=0)])
 def test_parallel_fits_equal_serial_ones(flights, backend, model):

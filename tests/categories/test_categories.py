@@ -48,6 +48,7 @@ def answers():
     return plain_weights(independent, 3), fitted
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_every_container_stays_sparse(never_dense, answers, form):
     table = FORMS[form]()
@@ -108,6 +109,7 @@ def test_raw_powers_of_a_year_beside_the_dummies(never_dense):
     assert_allclose(*(lewis_weights(A, 4).weights for A in (raw, centred)), rtol=2e-8)
 
 
+@pytest.mark.slow
 def test_what_sparse_rows_cannot_prove_dense_ones_do(monkeypatch):
     slopes = dummies(DAYS, 1e7 + PRICE)  # Each nearly repeats a dummy.
     table = sparse.hstack([X[:, 1:77], slopes], format="csr")

@@ -47,6 +47,7 @@ def test_fits_are_within_their_gap_of_the_dense_ones(stay_sparse, seed):
     assert model.rank_ == case.span(int(model.fit_intercept)).shape[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("quantile", [0.5, 0.02])
 def test_quantiles_of_taller_tables_match_highs(any_size, never_dense, seed, quantile):

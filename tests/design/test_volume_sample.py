@@ -15,6 +15,7 @@ def draw(X, tilt, count):
     return [tuple(volume_sample(X, tilt=tilt, random_state=rng)) for _ in range(count)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "tilt",
     [None, [4, 1, 0.5, 0, 1, 9], [1e60, 2e60, 1e60, 1e-60, 4e-60, 1]],

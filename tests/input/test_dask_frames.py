@@ -81,11 +81,13 @@ def assert_paired_or_told_to_persist(frame, name):
         assert_paired(frame.persist())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", STEADY | UNSTEADY)
 def test_columns_stay_paired_on_threads(parquet, name):
     assert_paired_or_told_to_persist((STEADY | UNSTEADY)[name](parquet), name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", STEADY | UNSTEADY)
 def test_columns_stay_paired_on_a_cluster(parquet, cluster, name):
     with Client(cluster):
@@ -151,6 +153,7 @@ def test_unknown_chunk_sizes_work_wherever_known_ones_do(parquet):
     assert LewisWeightSampler(n_samples=9).fit(X).resample(X)[0].shape == (9, 6)
 
 
+@pytest.mark.slow
 def test_configuration_reaches_the_workers(cluster):
     lazy = dd.from_pandas(TABLE[NAMES], 3)
     by_name = make_column_transformer(("passthrough", NAMES))
@@ -171,6 +174,7 @@ def test_set_output_gives_a_lazy_frame_with_the_labels():
     assert_allclose(sampler.set_output(transform="polars").fit_transform(lazy), found)
 
 
+@pytest.mark.slow
 def test_what_a_closed_cluster_held_is_left_out_with_a_warning():
     X, y = TABLE[NAMES].to_numpy(), TABLE["sum"].to_numpy()
     with local_cluster(processes=False, protocol="tcp://") as closed, Client(closed):

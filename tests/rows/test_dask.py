@@ -154,6 +154,7 @@ def test_nothing_with_an_entry_per_row_comes_to_the_client(model):
 UNGROUPED_MODELS = LpRegressor(1), LewisRegressor(p=8, n_samples=300, random_state=0)
 
 
+@pytest.mark.slow
 def test_an_open_client_does_the_work():
     with local_cluster() as cluster, Client(cluster) as client:
         assert_same_weights(filtered_frame, has_groups=False)

@@ -38,6 +38,7 @@ def forms(tmp_path_factory):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["C float64", "Fortran float32 map", "sparse"])
 @pytest.mark.parametrize("name", FITS)
 def test_peak_memory(forms, form, name):

@@ -232,6 +232,7 @@ def wide_table(n_kinds, slopes):
     return sparse.hstack(parts, format="csr")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_kinds", [11, 47])
 def test_doubtful_columns_do_not_make_a_table_too_wide(never_dense, n_kinds):
     rng = np.random.default_rng(1)

@@ -123,6 +123,7 @@ def test_the_fit_and_the_excess_are_those_of_statsmodels(y):
     assert model.excess_loss_ == pytest.approx(truth, rel=0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("groups", [None, GROUPS], ids=["rows", "groups"])
 @pytest.mark.parametrize("y", [TWO, FOUR], ids=["two", "four"])
 @pytest.mark.parametrize("form", ["sparse", "dask", "pipeline"])
@@ -159,6 +160,7 @@ def test_saga_inside_a_pipeline_gets_a_step_that_it_can_take():
     assert_allclose(model.predict_proba(table), best.predict_proba(table), atol=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bands", [[15], [-15, 0, 15, 60]], ids=["two", "five"])
 def test_the_default_computes_each_partition_at_most_ten_times(flights, bands):
     model, y = LewisClassifier(random_state=0), np.digitize(flights[1], bands)
@@ -167,6 +169,7 @@ def test_the_default_computes_each_partition_at_most_ten_times(flights, bands):
     assert_array_equal(rows, model.fit(flights[0], y).sample_indices_)
 
 
+@pytest.mark.slow
 def test_memory_per_row_does_not_grow_with_the_classes():
     def peak(n_rows):
         rng = np.random.default_rng(0)
@@ -221,6 +224,7 @@ def test_separable_classes_without_a_penalty_get_a_large_estimate():
     assert model.excess_loss_ > 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("y", [TWO, FOUR], ids=["two", "four"])
 def test_a_top_up_never_leaves_the_fit_worse(y):
     for seed in range(3):  # So few rows that some refits are worse.

@@ -95,6 +95,7 @@ def test_steps_that_may_span_another_space_have_no_estimate(steps):
     assert (len(model.sample_indices_), model.excess_loss_) == (N_ROWS, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("p", "noise"), [(1, 0), (1, 1e-5), (1.05, 0), (1.2, 0)])
 @pytest.mark.parametrize("n_top_ups", [0, "auto"])
 def test_tied_targets_get_no_estimate_that_is_far_too_low(p, noise, n_top_ups):

@@ -43,6 +43,7 @@ def assert_is_a_sample(model, weights=WEIGHTS):
     assert_allclose(model.coef_, [1, 2, 3], atol=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("p", [1, 4])
 def test_flights_sorted_by_their_delay(flights, p):
     (X, y), losses = flights, []

@@ -157,6 +157,7 @@ def test_sparse_rows_with_rare_levels(estimator, groups):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ESTIMATORS[:6], ids=repr)
 def test_a_top_up_never_leaves_the_fit_worse(estimator):
     for seed in range(3):  # So few rows that some refits are worse.

@@ -79,14 +79,15 @@ def test_extreme_p_gets_the_answer_or_a_warning_and_a_true_bound(p):
 
 
 @pytest.mark.parametrize("condition", [1, 1e9])
-@pytest.mark.parametrize("p", [1, 4])
-def test_after_a_pilot_one_pass_proves_a_loose_bound(p, condition):
+def test_after_a_pilot_one_pass_proves_a_loose_bound(condition):
     X = np.random.default_rng(3).standard_t(4, (25_000, 3))
     X[:, 2], X[:3, 2], X[3] = 0, [1, 2, 3], 0  # A rare direction, and a row of zeros.
     mixing = np.array([[1, 1, 1], [0, 1, 1], [0, 0, 1 / condition]])
     X = np.rint(X * 2**10) @ mixing
-    result = lewis_weights(X, p, tol=0.5)
     is_row = X.any(axis=1)
-    exact = plain_weights(orthonormal_in_mpmath(X[is_row]), p)
-    assert relative_error(result.weights[is_row], exact) <= result.error_bound <= 0.5
-    assert (result.n_iter, result.weights[3]) == (1, 0)
+    Q = orthonormal_in_mpmath(X[is_row])
+    for p in 1, 4:
+        result = lewis_weights(X, p, tol=0.5)
+        error = relative_error(result.weights[is_row], plain_weights(Q, p))
+        assert error <= result.error_bound <= 0.5
+        assert (result.n_iter, result.weights[3]) == (1, 0)
