@@ -2,24 +2,22 @@
 Fit 327,346 flights from a sample of 10,000
 ===========================================
 
-Predict how late a flight arrives, under three losses: the absolute error (``p=1``),
-and two that mind the worst errors more (``p=4`` and ``p=16``). A Lewis sample of 3%
-of the rows, with its top-ups, all but matches the exact fit at each. A uniform sample
-falls further behind the larger ``p`` is.
+Predict how late a flight arrives. First a slow estimator, ``HuberRegressor``, gets its
+fit of all rows from 3% of them. Then three ways to sample are compared, under the
+absolute error (``p=1``) and two losses that mind large errors more (``p=4`` and 16).
 """
 
 # %%
-# Three samplers, nine seeds each
-# -------------------------------
-# Each loss is measured on all the flights, in minutes. One seed can be lucky, so the
-# table has the median over the seeds, and the worst. A single Lewis draw is little
-# better than a uniform one at ``p=1``; the top-ups make the difference there.
+# A slow estimator, wrapped
+# -------------------------
 import time
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from sklearn.linear_model import HuberRegressor
+from sklearn.preprocessing import scale
 
 from sklearn_lewis import LewisRegressor, LpRegressor
 from sklearn_lewis.datasets import load_flights
@@ -31,6 +29,25 @@ names = ["dep_delay", "air_time", "distance", "hour", "month", "carrier", "origi
 X = pd.get_dummies(flights[names], drop_first=True).to_numpy(float)
 y = flights["arr_delay"].to_numpy()
 SIZE, N_SEEDS = 10_000, 9
+
+huber, scaled = HuberRegressor(max_iter=1000), scale(X)
+wrapped = LewisRegressor(huber, n_samples=SIZE, random_state=0)
+for name, model in ("on all rows", huber), ("on a sample", wrapped):
+    start = time.perf_counter()
+    model.fit(scaled, y)
+    print(f"HuberRegressor {name}: {time.perf_counter() - start:.2f} s")
+apart = np.abs(wrapped.predict(scaled) - huber.predict(scaled)).mean()
+print(f"Their predictions differ by {apart:.3f} minutes on average.")
+print(f"The sampled fit is an estimated {wrapped.excess_loss_:.0e} above the best.\n")
+
+# %%
+# Three samplers, nine seeds each
+# -------------------------------
+# Each loss is measured on all the flights, in minutes. One seed can be lucky, so the
+# table has the median over the seeds, and the worst. A uniform sample falls further
+# behind the larger ``p`` is. At ``p=1`` a single Lewis draw is little better, and the
+# top-ups make the difference. ``LpRegressor`` is already quick, so here a sample saves
+# little time.
 
 
 def exact(p: float, seed: int) -> LpRegressor:

@@ -55,8 +55,7 @@ plt.show()
 # Records in the wrong unit
 # -------------------------
 # 1% of the air times are turned into seconds. Least squares follows them, and the
-# median does not. ``LpRegressor`` fits other quantiles at ``p=1`` too: with its default
-# ``p=2``, ``quantile`` gives an expectile, not a quantile.
+# median does not.
 _, ax = plt.subplots(figsize=(7, 4), layout="constrained")
 X, y = flights[["distance"]], flights["air_time"]
 is_wrong = np.random.default_rng(0).random(len(y)) < 0.01

@@ -100,9 +100,9 @@ class LewisClassifier(ClassifierMixin, SampledFitMixin):
     classes_ : ndarray of shape (n_classes,)
         The sorted labels. Every class with a positive weight is in the sample.
     coef_ : ndarray of shape (1, n_features) or (n_classes, n_features)
-        That of `estimator_`, if it has one.
+        The coefficients of `estimator_`, if it has any.
     intercept_ : ndarray of shape (1,) or (n_classes,)
-        That of `estimator_`, if it has one.
+        The intercept of `estimator_`, if it has one.
     excess_loss_ : float
         An estimate, not a bound, of ``objective / best objective - 1`` over all rows.
         With a declared loss it is relative to the loss alone. It is 0 if all rows were

@@ -56,9 +56,9 @@ class IncrementalLewisRegressor(SampleMetaRegressor):
     estimator_ : regressor
         The clone that was fitted on the sample.
     coef_ : ndarray of shape (n_features,)
-        That of `estimator_`, if it has one.
+        The coefficients of `estimator_`, if it has any.
     intercept_ : float
-        That of `estimator_`, if it has one.
+        The intercept of `estimator_`, if it has one.
     n_samples_seen_ : int
         The rows of all batches, those of weight 0 included.
     sample_X_ : ndarray or sparse array of shape (n_sampled, n_features)

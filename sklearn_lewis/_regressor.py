@@ -88,9 +88,9 @@ default="auto"
     estimator_ : regressor
         The clone that was fitted on the sample.
     coef_ : ndarray of shape (n_features,)
-        That of `estimator_`, if it has one.
+        The coefficients of `estimator_`, if it has any.
     intercept_ : float
-        That of `estimator_`, if it has one.
+        The intercept of `estimator_`, if it has one.
     excess_loss_ : float
         An estimate, not a bound, of ``norm / best norm - 1`` over all rows, or of
         ``objective / best objective - 1`` for an estimator with a penalty and for a

@@ -59,7 +59,7 @@ class LewisWeightSampler(
     By default ``y`` is ignored, which is right for choosing rows to label. **To sample
     for a regression, set** ``use_target=True`` **and** ``fit_intercept=True``: a sample
     that has not seen ``y`` can be no better than a uniform one. To rank rows, see
-    :doc:`/influence`.
+    :ref:`influential-rows`.
 
     `transform` **keeps every row**, as a Pipeline needs; `resample` returns the
     sample. To sample inside a Pipeline, make `LewisRegressor` or `LewisClassifier` its

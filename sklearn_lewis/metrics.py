@@ -34,8 +34,7 @@ def lp_loss(
         The exponent, from 1 to ``numpy.inf``.
     quantile : float, default=0.5
         A row's loss is ``2 * abs(quantile - (r < 0)) * abs(r) ** p``, where
-        ``r = y_true - y_pred``. At ``p=1`` that is twice the pinball loss. At
-        ``p=2``, the default of `LpRegressor`, it scores an expectile, not a quantile.
+        ``r = y_true - y_pred``. At ``p=1`` that is twice the pinball loss.
     groups : array-like of shape (n_rows,), default=None
         A label per row. A group's loss is ``norm(s_g ** (1/p) * r_g) ** p``, for
         sample weights ``s``.

@@ -17,7 +17,7 @@ class QuantileProcessDisplay:
     Parameters
     ----------
     table : CoefTable
-        That of a `QuantileRegressor` with a list of quantiles.
+        The table of a `QuantileRegressor` with a list of quantiles.
 
     Attributes
     ----------
@@ -76,7 +76,7 @@ class QuantileProcessDisplay:
         clusters : array-like of shape (n_rows,), default=None
             See `coef_table`.
         level : float, default=0.95
-            That of the band, at each quantile.
+            The confidence level of the band, at each quantile.
         features : list of str, default=None
             The names to show. None shows all, if there are at most 24.
         ax : matplotlib Axes or array of them, default=None

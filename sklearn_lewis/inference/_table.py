@@ -40,12 +40,11 @@ class CoefTable:
     p_value : ndarray of shape (n_names,)
         Of the two-sided normal test that a coefficient is 0.
     covariance : ndarray of shape (n_names, n_names)
-        That of the coefficients.
+        The estimated covariance of the coefficients.
     quantile : float or ndarray of shape (n_quantiles,)
-        That of the model. For an `LpRegressor` with its default ``p=2``, it sets an
-        expectile, not a quantile.
+        The ``quantile`` of the model.
     level : float
-        That of the intervals.
+        The confidence level of the intervals.
 
     Examples
     --------
@@ -132,7 +131,7 @@ def coef_table(
     clusters : array-like of shape (n_rows,), default=None
         A label per row. Errors may then be correlated within a label.
     level : float, default=0.95
-        That of the confidence intervals.
+        The confidence level of the intervals.
 
     Returns
     -------
