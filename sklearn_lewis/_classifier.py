@@ -125,7 +125,7 @@ class LewisClassifier(ClassifierMixin, SampledFitMixin):
     sample_weight_ : ndarray of shape (n_sampled,)
         The weights that `estimator_` was fitted with: each row's sample weight over
         its inclusion probability, as calibrated by a top-up. For a stochastic gradient
-        method, such as ``saga``, they are scaled down along with the penalty.
+        method, such as ``saga``, they may be scaled down along with the penalty.
     n_features_in_ : int
         The number of columns seen in `fit`.
     feature_names_in_ : ndarray of shape (n_features,)

@@ -48,7 +48,9 @@ def lp_loss(
     Returns
     -------
     float
-        The loss, in the units of ``y_true``. Lower is better.
+        The loss, in the units of ``y_true``. Lower is better. With groups and
+        ``"sum"`` it also depends on their sizes, so it is not comparable with a loss
+        without groups.
 
     Examples
     --------
