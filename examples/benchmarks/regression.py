@@ -27,7 +27,7 @@ def run() -> list[Table]:
         _against_least_squares({"Flights": (X, y), "Diamonds": diamonds()}),
         _general_solvers(X, y),
     ]
-    return [*tables, _small(X, y)] if peers.quantreg_version() else tables
+    return [*tables, _middle_sizes(X, y)] if peers.quantreg_version() else tables
 
 
 def _ours(X: np.ndarray, y: np.ndarray, p: float) -> peers.Result:
@@ -120,14 +120,15 @@ def _against_least_squares(problems: dict[str, tuple]) -> Table:
     return table
 
 
-def _small(X: np.ndarray, y: np.ndarray) -> Table:
+def _middle_sizes(X: np.ndarray, y: np.ndarray) -> Table:
     table = Table(
-        "Small tables",
+        "Tables of middle size",
         "The median of some flights by their five numbers, in turn with the faster of "
-        "R's methods `br` and `fn`. Medians of 9 runs.",
+        "R's methods `br` and `fn`. Medians of 9 runs. Fewer rows are under "
+        "[Small medians](#small-medians).",
         ["Rows", "`LpRegressor`", "R", "Speed-up"],
     )
-    for size in 300, 1000, 3000, 10_000, 30_000:
+    for size in 10_000, 30_000:
         rows = np.random.default_rng(0).choice(len(X), size, replace=False)
         data, runs = (X[rows, :5], y[rows]), []
         for _ in range(9):
