@@ -10,7 +10,7 @@ from ._regressor import LewisRegressor
 from ._sampler import LewisWeightSampler
 from ._sensitivities import sensitivities
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "IncrementalLewisRegressor",

@@ -11,13 +11,15 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
-from sklearn import clone
+from sklearn.base import clone, is_classifier
 from sklearn.exceptions import InconsistentVersionWarning
 from sklearn.linear_model import Ridge
+from sklearn.svm import LinearSVC
 
 import sklearn_lewis
 from sklearn_lewis import (
     IncrementalLewisRegressor,
+    LewisClassifier,
     LewisRegressor,
     LewisWeightSampler,
     LpRegressor,
@@ -31,6 +33,7 @@ from sklearn_lewis import (
 STORED = Path(__file__).parent / "stored"
 X = np.sin(np.arange(120.0) ** 2).reshape(40, 3)
 Y, GROUPS = np.cos(np.arange(40.0) ** 2), [f"group {i % 20}" for i in range(40)]
+CLASSES = np.digitize(Y, [-0.5, 0.5])
 # Just large enough to stay sparse.
 DUMMIES = sparse.csr_array(np.eye(250)[np.arange(300) % 250])
 DUMMIES_Y = np.cos(np.arange(300.0) ** 2)
@@ -38,15 +41,19 @@ DUMMIES_Y = np.cos(np.arange(300.0) ** 2)
 
 def fit_models():
     stream = IncrementalLewisRegressor(p=1, n_samples=12, random_state=0)
+    sampled = {"n_samples": 32, "random_state": 0}
     return [
         LpRegressor(1, quantile=0.8).fit(X, Y),
         LewisRegressor(p=8, n_samples=12, random_state=0).fit(X, Y, groups=GROUPS),
-        LewisRegressor(Ridge(), n_samples=32, random_state=0).fit(X, Y),
+        LewisRegressor(Ridge(), **sampled).fit(X, Y),
         LewisWeightSampler(3, n_samples=9, fit_intercept=True, random_state=0).fit(X),
         QuantileRegressor(quantile=[0.8, 0.3], alpha=0.01).fit(X, Y),
         clone(stream).fit(X, Y),
         clone(stream).fit(sparse.csr_array(X), Y),
         LewisWeightSampler(3, fit_intercept=True, random_state=0).fit(DUMMIES),
+        LewisWeightSampler(3, unit_scale=True, random_state=0).fit(X),
+        LewisRegressor(Ridge(), loss="squared_error", **sampled).fit(X, Y),
+        LewisClassifier(LinearSVC(), **sampled).fit(X, CLASSES),
     ]
 
 
@@ -63,6 +70,8 @@ def compute_results():
 
 
 def rows_for(model):
+    if is_classifier(model):
+        return X, CLASSES
     return (X, Y) if model.n_features_in_ == 3 else (DUMMIES, DUMMIES_Y)
 
 
@@ -79,7 +88,7 @@ def answers(model):
         for name, value in vars(model).items()
         if name.endswith("_") and name not in ("estimator_", "groups_")
     }
-    for method in ("predict", "transform", "score_samples"):
+    for method in ("predict", "decision_function", "transform", "score_samples"):
         if hasattr(model, method):
             found[method] = getattr(model, method)(rows[:40]).tolist()
     if "transform" in found and rows is DUMMIES:
@@ -100,7 +109,9 @@ def load(name):
         return pickle.loads((STORED / f"{name}.pickle").read_bytes())
 
 
-@pytest.mark.parametrize(("release", "count"), [("0.1.0", 3), ("0.2.0", 8)])
+@pytest.mark.parametrize(
+    ("release", "count"), [("0.1.0", 3), ("0.2.0", 8), ("0.3.0", 11)]
+)
 def test_stored_models_give_their_stored_answers(release, count):
     stored = load(release)
     for model, expected in stored:
@@ -114,7 +125,9 @@ def test_stored_models_give_their_stored_answers(release, count):
     assert len(stored) == count
 
 
-@pytest.mark.parametrize(("release", "count"), [("0.1.0", 5), ("0.2.0", 6)])
+@pytest.mark.parametrize(
+    ("release", "count"), [("0.1.0", 5), ("0.2.0", 6), ("0.3.0", 6)]
+)
 def test_stored_results_have_their_stored_fields(release, count):
     stored = load(f"{release}-results")
     for result, expected in stored:
@@ -133,7 +146,7 @@ def test_this_version_is_stored():
 def test_fitted_state_is_arrays_plain_values_and_public_classes(model):
     class Unpickler(pickle.Unpickler):
         def find_class(self, module, name):
-            public = [*sklearn_lewis.__all__, "Ridge", "csr_array"]
+            public = [*sklearn_lewis.__all__, "Ridge", "LinearSVC", "csr_array"]
             assert module.startswith("numpy") or name in public
             return super().find_class(module, name)
 
