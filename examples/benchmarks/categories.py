@@ -63,11 +63,13 @@ def _beside_sfn(
 def _flights(flights: dict[int, Problem]) -> Table:
     table = Table(
         "The flights with fixed effects",
-        "327,346 rows of three numbers and dummies, as CSR: destination and hour; "
-        "those with carrier and date; and those with date and aircraft. `LpRegressor` "
-        "is timed from the matrix to its proven answer, in turn with the median by R's "
-        "`rq.fit.sfn`, which is timed inside R. In brackets is R's time over ours. "
-        "Medians of 3 runs. The losses are sums of absolute residuals.",
+        "The 327,346 flights have three numeric features and dummies, in a CSR "
+        "matrix. The dummies are for destination and hour, then also for carrier and "
+        "date, and last for destination, hour, date and aircraft. `LpRegressor` is "
+        "timed from the matrix to its proven answer. It runs in turn with the median "
+        "by R's `rq.fit.sfn`, which is timed inside R. Times are medians of 3 runs, "
+        "and R's time divided by ours is in brackets. The losses are sums of absolute "
+        "residuals.",
         ["Columns", "R", "p = 1", "1.5", "4", "inf", "Our loss", "R's loss"],
     )
     for width, (X, y) in flights.items():
@@ -93,7 +95,8 @@ def _category_tables() -> Iterator[tuple[str, sparse.csr_array, np.ndarray]]:
 def _large_categories() -> Table:
     table = Table(
         "Categories of many levels",
-        "The same for a few numbers beside one category or two. Medians of 9 runs.",
+        "These tables have a few numeric features and one category or two. They are "
+        "timed as above, with medians of 9 runs.",
         ["Table", "Rows", "Columns", "R", "p = 1", "Our loss", "R's loss"],
     )
     for name, X, y in _category_tables():
@@ -107,8 +110,9 @@ def _weights(X: sparse.csr_array) -> Table:
     X = sparse.csr_array(sparse.hstack([X, np.ones((X.shape[0], 1))], format="csr"))
     table = Table(
         "Weights at 504 columns",
-        "`lewis_weights` to 1e-8, in turn with SciPy's `X.T @ X`. Medians of 5 runs.",
-        ["p", "Passes", "Time", "In products"],
+        "`lewis_weights` is certified to 1e-8, and runs in turn with SciPy's `X.T @ "
+        "X`. Times are medians of 5 runs.",
+        ["p", "Passes", "Time", "Time over that of `X.T @ X`"],
     )
     for p in 1, 4, 16:
         jobs = {"ours": partial(lewis_weights, X, p), "product": lambda: X.T @ X}
@@ -131,10 +135,11 @@ def _many_levels(flights: Problem) -> Table:
     peer = peers.quantreg_sfn(*flights)[0] if peers.quantreg_version() else np.nan
     table = Table(
         "A million rows with 100,000 levels",
-        "The error is relative to the closed form: the loss of each level's median, or "
-        "one over its count. Medians of 3 runs, and then R's median of the flights at "
-        "504 columns.",
-        ["Call", "Time", "R's flights over it", "Error"],
+        "The table has one category and nothing else, so the answers have a closed "
+        "form. The best fit is each level's median, and each weight is one over the "
+        "level's count. The error is relative to those. Times are medians of 3 runs. "
+        "For a yardstick, R then fits the median of the flights at 504 columns.",
+        ["Call", "Time", "R's time over ours", "Error"],
     )
     for name, result in found.items():
         if isinstance(result, LpRegressor):
@@ -156,9 +161,10 @@ def _growth(X: sparse.csr_array, y: np.ndarray) -> Table:
     size = X.data.nbytes + X.indices.nbytes + X.indptr.nbytes
     table = Table(
         "Time and memory at 504 columns",
-        "The growth in time from a random tenth of the flights to all of them, and on "
-        "to ten copies with noise in `y`. Medians of 3 runs. The peak is what "
-        "`tracemalloc` sees beyond the input, for all flights.",
+        "The first two figures are the growth in time from a random tenth of the "
+        "flights to all of them, and from there to ten copies with noise in `y`. They "
+        "are from medians of 3 runs. The last is the peak memory for all flights, as "
+        "a multiple of the input's size.",
         ["Call", "To all rows", "To ten copies", "Peak over the CSR matrix"],
     )
     for name, call in {

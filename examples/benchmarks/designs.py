@@ -46,9 +46,10 @@ def _against_cvxpy() -> Table:
 
     table = Table(
         "D-optimal design of blocks",
-        f"{n_groups} Gaussian blocks of 3 x {n}. Both use their "
-        "default tolerances, and CVXPY's time includes building the problem. Median "
-        "of 3 runs. The last two columns are computed from the shares with NumPy.",
+        f"The candidates are {n_groups} Gaussian blocks of 3 x {n}. Both tools use "
+        "their default tolerances, and CVXPY's time includes building the problem. "
+        "Times are medians of 3 runs. The last two columns are computed from the "
+        "shares with NumPy.",
         ["Method", "Time", "Relative time", "log det", "1 - proven efficiency"],
     )
     jobs = {
@@ -109,9 +110,9 @@ def _against_pydoe3() -> Table:
 
     table = Table(
         "An exact design of 20 runs",
-        "A full quadratic on an 11 x 11 x 11 grid over [-1, 1]. `select_runs` is the "
-        "median of 5 runs, and each method of pyDOE3's `optimal_design` is run once; "
-        '`"sequential"` is its default. Times are relative to the first row.',
+        "The model is a full quadratic on an 11 x 11 x 11 grid over [-1, 1]. The time "
+        "of `select_runs` is a median of 5 runs. Each method of pyDOE3's "
+        '`optimal_design` is run once, and `"sequential"` is its default.',
         ["Method", "Time", "Relative time", "log det", "Distinct runs"],
     )
     elapsed, results = side_by_side(
@@ -139,9 +140,9 @@ def _against_pydoe3() -> Table:
 def _orthogonal_arrays() -> Table:
     table = Table(
         "Orthogonal arrays",
-        "`select_runs` for the main effects, among all combinations of levels. An "
-        "orthogonal array of that size exists, and has a D-efficiency of 100%. The "
-        "median and the worst of 5 seeds.",
+        "`select_runs` chooses runs for the main effects among all combinations of "
+        "levels. The figures are its median and its worst D-efficiency over 5 seeds. "
+        "In each case an orthogonal array of that size exists, and has 100%.",
         ["Levels", "Runs", "Median", "Worst"],
     )
     for levels, n_runs in ARRAYS:

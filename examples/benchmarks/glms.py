@@ -78,10 +78,10 @@ def _least_objective(data: Targets, name: str) -> float:
 def _accuracy(tables: dict[str, Targets]) -> Table:
     table = Table(
         "From 10,000 rows",
-        f"Standardised features, a tight `tol`, and {N_SEEDS} seeds. The flights have "
-        "327,346 rows and the diamonds 53,940. An estimate is good if `excess_loss_` "
-        "is within a factor of 5 of the excess, or both are under 1e-8. glum is "
-        f"version {version('glum')}.",
+        f"Each model is fitted with {N_SEEDS} seeds, on standardised features and "
+        "with a tight `tol`. The flights have 327,346 rows and the diamonds 53,940. "
+        "An estimate is good if `excess_loss_` is within a factor of 5 of the excess, "
+        f"or both are under 1e-8. glum is version {version('glum')}.",
         ["Table", "Model", "Median excess", "Worst", "Good estimates"],
     )
     for title, data in tables.items():
@@ -160,8 +160,8 @@ def _in_turn(job: Job, n_samples: int | str) -> list[np.ndarray]:
 def _growth(frame: pd.DataFrame, flights: Targets) -> Table:
     table = Table(
         "Ten times the rows",
-        "The default sampled fit of the flights, and of ten copies of them, 5 runs in "
-        "turn. The memory is the peak beyond the input, on the ten copies.",
+        "The default sampled fit runs 5 times in turn on the flights and on ten "
+        "copies of them. The last column is the peak memory on the ten copies.",
         ["Model", "Flights", "Ten copies", "Ratio", "Floats per row"],
     )
     both = flights, flight_targets(pd.concat([frame] * 10))

@@ -25,9 +25,9 @@ def _synthetic() -> Table:
     }
     table = Table(
         "Random matrices",
-        "As for the flights, on 200,000 x 50 unless stated, with medians of 3 runs. "
-        f"Rounds are counted up to {MOST_COUNTED}. With groups, a pass reads the rows "
-        "twice.",
+        "The method is that for the flights, with medians of 3 runs. The matrices are "
+        f"200,000 x 50 unless stated. Rounds are counted up to {MOST_COUNTED}. With "
+        "groups, a pass reads the rows twice.",
         ["Matrix", *HEADER],
     )
     for name, (X, size) in matrices.items():
@@ -40,8 +40,8 @@ def _small() -> Table:
     matrices = np.random.default_rng(0).standard_normal((20, 100, 20))
     table = Table(
         "Small matrices",
-        "The mean over 20 Gaussian matrices of 100 x 20, with the loop run to its end. "
-        "Medians of 5 runs.",
+        "Each time is the mean over 20 Gaussian matrices of 100 x 20, as a median of "
+        "5 runs. Here the loop runs to its end.",
         ["p", "Time", "Loop's time", "Speed-up"],
     )
     for p in PS:

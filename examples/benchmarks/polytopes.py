@@ -19,16 +19,17 @@ N_SAMPLES, N_CHAINS = 20_000, 4
 def run() -> list[Table]:
     table = Table(
         "Beside hopsy",
-        f"{N_SAMPLES:,} points, set-up included. hopsy rounds the polytope and runs "
-        f"{N_CHAINS} chains of coordinate hit-and-run, with the best thinning of "
-        "n, n^2 / 6 and n^2. The effective size is ArviZ's, of the worst variable. The "
-        "means differ by at most so many standard errors. "
-        "Medians of 3 runs in turn.",
+        f"Each tool draws {N_SAMPLES:,} points, and its time includes the set-up. A "
+        "rate is the effective sample size of the worst variable, by ArviZ, per "
+        f"second of CPU time. hopsy rounds the polytope and runs {N_CHAINS} chains of "
+        "coordinate hit-and-run, with the best thinning among n, n^2 / 6 and n^2 in n "
+        "dimensions. The last column is the largest difference between the two tools' "
+        "means, in standard errors. Figures are medians of 3 runs in turn.",
         [
             "Polytope",
             "Dimension",
-            "Ours a CPU second",
-            "hopsy",
+            "Our rate",
+            "hopsy's rate",
             "Ratio",
             "Means differ",
         ],

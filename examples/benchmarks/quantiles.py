@@ -30,8 +30,8 @@ def run() -> list[Table]:
 def _tails(problems: Problems) -> Table:
     table = Table(
         "Tails",
-        "The rounds of `LpRegressor(p=1)` at each quantile, and its time over the "
-        "median's. Medians of 7 runs in turn.",
+        "Each cell has the rounds of `LpRegressor(p=1)` at that quantile. In brackets "
+        "is its time as a multiple of the median fit's, from 7 runs in turn.",
         ["Table", *map(str, TAILS)],
     )
     for name, data in problems.items():
@@ -47,8 +47,9 @@ def _tails(problems: Problems) -> Table:
 def _many(problems: Problems) -> Table:
     table = Table(
         "19 quantiles",
-        "From 0.05 to 0.95 with `alpha=0`, as a list and singly. Medians of 5 runs.",
-        ["Table", "As a list", "One by one", "Share", "Largest gap"],
+        "The quantiles from 0.05 to 0.95 are fitted with `alpha=0`, once as a list "
+        "and once one by one. Times are medians of 5 runs.",
+        ["Table", "As a list", "One by one", "Ratio", "Largest `dual_gap_`"],
     )
     quantiles = np.arange(1, 20) / 20
     make = partial(QuantileRegressor, alpha=0)
@@ -66,8 +67,17 @@ def _many(problems: Problems) -> Table:
 def _penalty(problems: Problems) -> Table:
     table = Table(
         "A penalised median",
-        "In turn with R's `rq.fit.lasso`, timed inside R. Medians of 3 runs.",
-        ["Table", "`alpha`", "Ours", "R", "Speed-up", "Zeros", "R's excess"],
+        "`QuantileRegressor` runs in turn with R's `rq.fit.lasso`, which is timed "
+        "inside R. Times are medians of 3 runs.",
+        [
+            "Table",
+            "`alpha`",
+            "Ours",
+            "R",
+            "Speed-up",
+            "Zero coefficients",
+            "R's excess",
+        ],
     )
     for name, (X, y) in problems.items():
         for alpha in 1e-4, 1e-2:
@@ -95,7 +105,8 @@ def _penalty(problems: Problems) -> Table:
 def _error_times(problems: Problems, wide: tuple) -> Table:
     table = Table(
         "The time of standard errors",
-        "`coef_table` over the fit, in turn. Medians of 7 runs.",
+        "Each cell has the time of `coef_table`, as a median of 7 runs in turn with "
+        "the fit. In brackets is that time as a multiple of the fit's.",
         ["Table", "p = 1", "1.5", "4"],
     )
     for name, (X, y) in (problems | {"Flights, 504 columns": wide}).items():
@@ -114,10 +125,11 @@ def _error_times(problems: Problems, wide: tuple) -> Table:
 def _error_sizes(problems: Problems) -> Table:
     table = Table(
         "Standard errors beside R's",
-        'Ours over those of `se = "nid"`, among all coefficients. The targets have '
-        "uniform noise of one step added. R's errors assume that the quantile is "
-        "linear, which for the diamonds it is far from. The last column is ours over "
-        "a bootstrap of 100 weighted fits, which does not.",
+        "The figures sum up, over all coefficients, the ratio of our standard error "
+        'to that of R\'s `se = "nid"`. Uniform noise of one unit is added to the '
+        "targets, to break their ties. R's errors assume that the quantile is linear "
+        "in the features, which is far from true of the diamonds. So the last column "
+        "has the ratio to a bootstrap of 100 weighted fits, which does not assume it.",
         ["Table", "Quantile", "Least", "Median", "Largest", "Within 25%", "Bootstrap"],
     )
     for name, (X, y) in problems.items():
@@ -144,9 +156,10 @@ def _bootstrap(X: np.ndarray, y: np.ndarray, quantile: float) -> np.ndarray:
 def _coverage() -> Table:
     table = Table(
         "Coverage",
-        "The share of 95% intervals that hold the truth, for the least and the most "
-        "often covered of 3 coefficients, in 1,000 simulations of 2,000 rows. The "
-        "noise grows with one feature. Clusters of 10 share the other, and some noise.",
+        "The figures are the share of 95% intervals that hold the true value, in "
+        "1,000 simulations of 2,000 rows. Each range goes from the least to the most "
+        "often covered of 3 coefficients. The noise grows with one feature. With "
+        "clusters, each 10 rows share the other feature and a part of the noise.",
         ["Errors", "p = 1", "1.5", "4"],
     )
 

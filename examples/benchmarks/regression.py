@@ -51,10 +51,10 @@ def _median(X: np.ndarray, y: np.ndarray) -> Table:
 
     table = Table(
         "Median regression",
-        "All 327,346 flights, with 22 features and an intercept. Times are medians of "
-        "the runs that finished. R runs in turn with ours, and is timed inside R, "
-        "around `rq.fit` alone. pyfixest and statsmodels also compute their simplest "
-        "standard errors.",
+        "The table has all 327,346 flights, with 22 features and an intercept. Times "
+        "are medians of the runs that finished. R runs in turn with `LpRegressor`, "
+        "and is timed inside R, around `rq.fit` alone. pyfixest and statsmodels also "
+        "compute their simplest standard errors.",
         [
             "Tool",
             "Time",
@@ -102,9 +102,9 @@ def _against_least_squares(problems: dict[str, tuple]) -> Table:
     ps = [1, 1.5, 4, 16, 64, np.inf]
     table = Table(
         "Every p, beside least squares",
-        "Each time as a multiple of `LinearRegression`'s in turn, on the flights and "
-        "on ggplot2's 53,940 diamonds with 20 features. The sample is 10,000 rows, "
-        "top-ups included. Medians of 15 runs.",
+        "Each time is a multiple of that of `LinearRegression`, as a median of 15 "
+        "runs in turn. The tables are the flights, and ggplot2's 53,940 diamonds with "
+        "20 features. The sample has 10,000 rows, top-ups included.",
         ["Table", "Estimator", *(f"p = {p}" for p in ps)],
     )
     for name, data in problems.items():
@@ -123,9 +123,9 @@ def _against_least_squares(problems: dict[str, tuple]) -> Table:
 def _middle_sizes(X: np.ndarray, y: np.ndarray) -> Table:
     table = Table(
         "Tables of middle size",
-        "The median of some flights by their five numbers, in turn with the faster of "
-        "R's methods `br` and `fn`. Medians of 9 runs. Fewer rows are under "
-        "[Small medians](#small-medians).",
+        "`LpRegressor` fits the median of some flights on their five numeric "
+        "features, in turn with the faster of R's methods `br` and `fn`. Times are "
+        "medians of 9 runs. Smaller tables are under [Small medians](#small-medians).",
         ["Rows", "`LpRegressor`", "R", "Speed-up"],
     )
     for size in 10_000, 30_000:
@@ -145,8 +145,8 @@ def _general_solvers(X: np.ndarray, y: np.ndarray) -> Table:
     X, y = X[rows], y[rows]
     table = Table(
         "General solvers",
-        "20,000 flights, one run each, with default tolerances. The excess is the "
-        "peer's norm over ours, minus 1.",
+        "Each tool fits 20,000 flights once, with its default tolerance. The excess "
+        "is that of the peer's fit over ours.",
         ["p", "`LpRegressor`", "Peer", "Its time", "Its excess"],
     )
     cases = [(1, "QuantileRegressor", peers.scikit_learn)]

@@ -48,9 +48,9 @@ def _rows(X: np.ndarray, y: np.ndarray) -> Table:
     }
     table = Table(
         "One draw",
-        "`norm / best norm - 1` over all flights, for `LpRegressor` on 10,000 of them, "
-        f"as a median of {N_SEEDS} seeds. One Lewis draw is `n_top_ups=0`. The default "
-        "is under [Top-ups](#top-ups).",
+        "`LpRegressor` is fitted on 10,000 flights, and its excess is measured on all "
+        f"of them, as a median of {N_SEEDS} seeds. One Lewis draw is what "
+        "`n_top_ups=0` gives. The default is under [Top-ups](#top-ups).",
         ["p", *list(methods)[:2]],
     )
     axes = Figure(figsize=(10, 3.4), layout="constrained").subplots(1, 3, sharey=True)
@@ -76,10 +76,11 @@ def _stream(tables: dict[str, tuple[np.ndarray, np.ndarray]]) -> Table:
     ps = [1, 4, 16, np.inf]
     table = Table(
         "One read",
-        "The same excess for `IncrementalLewisRegressor` with 10,000 rows, from 20 "
-        "batches sorted by `y`. The peak is what `tracemalloc` sees in `fit` at p = 1, "
-        "in batches of 20,000, for the table and for ten copies of it.",
-        ["Table", *(f"p = {p}" for p in ps), "Peak", "Ten times the rows"],
+        "`IncrementalLewisRegressor` keeps 10,000 rows of 20 batches that are sorted "
+        "by `y`, and its excess is measured as above. The peak memory is that of "
+        "`fit` at p = 1, in batches of 20,000 rows, for the table and for ten copies "
+        "of it.",
+        ["Table", *(f"p = {p}" for p in ps), "Peak", "Peak on ten copies"],
     )
 
     def add(name: str, X: np.ndarray, y: np.ndarray) -> None:
@@ -109,9 +110,9 @@ def _aircraft(X: np.ndarray, y: np.ndarray, groups: np.ndarray) -> Table:
     sizes = [50, 150, 500, "auto", 3000]
     table = Table(
         "Sampling groups",
-        f"The same excess, with the flights of each of {groups.max() + 1:,} aircraft "
-        'as a group, by the number of groups drawn. `"auto"` draws 50 per unit of '
-        "rank, here 1,200.",
+        f"The flights of each of {groups.max() + 1:,} aircraft are a group. The "
+        'columns have the excess for each number of groups drawn. `"auto"` draws 50 '
+        "per unit of rank, which here is 1,200.",
         ["p", "`group_loss`", *map(str, sizes)],
     )
 

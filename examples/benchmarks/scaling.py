@@ -46,9 +46,9 @@ def run() -> list[Table]:
 def _growth(X: np.ndarray, y: np.ndarray) -> Table:
     table = Table(
         "Time against rows",
-        "50 columns of t(5) in memory. In brackets is the growth from a tenth of the "
-        "rows. Medians of 3 runs. The peak is what `tracemalloc` sees beyond the input "
-        "at 10 million rows, results included.",
+        "The table has 50 columns from Student's t(5), and is in memory. Times are "
+        "medians of 3 runs, and the growth from a tenth of the rows is in brackets. "
+        "The peak memory is for 10 million rows, and includes the results.",
         ["Call", "100,000 rows", "1 million", "10 million", "Peak, in floats a row"],
     )
     for name, job in JOBS.items():
@@ -74,8 +74,8 @@ def _noted(block: np.ndarray, log: Path) -> np.ndarray:
 def _reads(X: np.ndarray) -> Table:
     table = Table(
         "Reads of a Dask array",
-        "How often each of 8 partitions is computed, for 400,000 x 10 of t(5). The "
-        "cluster has two worker processes.",
+        "The figures say how often each of 8 partitions is computed, for 400,000 x 10 "
+        "numbers from t(5). The cluster has two worker processes.",
         ["Call", "On threads", "On a cluster"],
     )
     y = X.sum(axis=1) + np.random.default_rng(1).standard_t(5, len(X))

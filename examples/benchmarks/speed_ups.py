@@ -93,9 +93,9 @@ def _fit(name: str, options: dict[str, Any], *data: Any, **keywords: Any) -> Job
 def _block_weights(tables: dict[str, Grouped]) -> Table:
     table = Table(
         "Block weights",
-        "`lewis_weights` of the features and a column of ones, to 1e-8. The births are "
-        "`Birthdays` of mosaicData, 372,864 x 21, and the ratings are `InstEval` of "
-        "lme4, 73,421 x 23. Medians of 5 runs.",
+        "`lewis_weights` is certified to 1e-8, for the features and a column of ones. "
+        "The births are `Birthdays` of mosaicData, 372,864 x 21, and the ratings are "
+        "`InstEval` of lme4, 73,421 x 23. Times are medians of 5 runs.",
         ["Table", "p", *HEADER],
     )
     for name, (X, _, groups) in tables.items():
@@ -108,8 +108,8 @@ def _block_weights(tables: dict[str, Grouped]) -> Table:
 def _grouped_fits(tables: dict[str, Grouped]) -> Table:
     table = Table(
         "Fits of groups",
-        "The same tables, with the defaults. The excess is over the exact fit of "
-        f"{VERSION}. Medians of 7 runs.",
+        "The estimators fit the same tables with their defaults. The excess is over "
+        f"the exact fit of {VERSION}. Times are medians of 7 runs.",
         ["Table", "Estimator", "p", *HEADER, f"Excess, and in {VERSION}"],
     )
 
@@ -143,9 +143,9 @@ def _wide_matrices() -> Iterator[tuple[str, np.ndarray, int]]:
 def _wide_weights() -> Table:
     table = Table(
         "Weights of hundreds of dense columns",
-        "`lewis_weights` to 1e-8. The patches are 100,000 x 432, from sample images of "
-        "scikit-learn and Matplotlib, and run once. The Gaussian times are medians of "
-        "5 runs.",
+        "`lewis_weights` is certified to 1e-8. The patches are 100,000 x 432, from "
+        "sample images of scikit-learn and Matplotlib, and each is run once. The "
+        "Gaussian times are medians of 5 runs.",
         ["Matrix", "p", *HEADER, f"Passes, and in {VERSION}"],
     )
     for name, X, repeats in _wide_matrices():
@@ -160,9 +160,10 @@ def _wide_weights() -> Table:
 def _small_medians(tables: dict[str, Regression]) -> Table:
     table = Table(
         "Small medians",
-        "`LpRegressor(p=1)` on five columns. The wages are `CPS1988` of AER. Each of 9 "
-        "runs is 20 fits of the same rows, as in a bootstrap, and the time is that of "
-        "one. R makes as many with the faster of `br` and `fn`, timed inside R.",
+        "`LpRegressor(p=1)` fits five columns. The wages are `CPS1988` of AER. Each "
+        "of 9 runs is 20 fits of the same rows, as in a bootstrap, and the time is "
+        "that of one fit. R makes as many fits with the faster of `br` and `fn`, and "
+        "is timed inside R.",
         ["Table", "Rows", *HEADER, "Time over R's"],
     )
 
@@ -191,9 +192,10 @@ def _twenty_in_r(X: np.ndarray, y: np.ndarray) -> float:
 def _sampled_fits(tables: dict[str, Regression]) -> Table:
     table = Table(
         "The default sampled fit",
-        "`LewisRegressor` on each table, and on ten copies of it. Its time is also "
-        "given over those of `LinearRegression` and of `LpRegressor`. Each run has "
-        "another seed: medians of 15 runs, or 5 on ten copies, and the worst excess.",
+        "`LewisRegressor` fits each table, and ten copies of it. Its time is also "
+        "given as a multiple of those of `LinearRegression` and of the exact "
+        "`LpRegressor`. Times are medians of 15 runs, or of 5 on ten copies, and each "
+        "run has another seed.",
         ["Table", "p", *HEADER, "Over least squares", "Over exact", "Worst excess"],
     )
 
@@ -221,8 +223,8 @@ def _sampled_fits(tables: dict[str, Regression]) -> Table:
 def _other_jobs(frame: pd.DataFrame) -> Table:
     table = Table(
         "Other jobs",
-        "Jobs from the other sections of this page, on the flights unless stated. "
-        "Medians of 7 runs.",
+        "These jobs are from the other sections of this page, and use the flights "
+        "unless stated. Times are medians of 7 runs.",
         ["Job", *HEADER],
     )
     dense, wide = design_matrix(frame), sparse_matrix(frame, CATEGORIES_BY_WIDTH[504])

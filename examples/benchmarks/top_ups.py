@@ -73,18 +73,19 @@ def _trials(best: Any, X: Any, y: np.ndarray, n_seeds: int, **options: Any) -> A
 def _losses(name: str, X: np.ndarray, y: np.ndarray) -> Table:
     table = Table(
         f"Each loss on the {name}",
-        f"{len(y):,} rows of {X.shape[1]} standardised features, and {N_SEEDS} seeds. "
-        "First the defaults with 10,000 rows: the median and the worst excess, and the "
-        "fits whose `excess_loss_` is within a factor of 5 of it, or with both under "
-        "1e-8. Then `max_excess_loss=1e-5` from 500 rows: the worst excess, and the "
-        "median size.",
+        f"The table has {len(y):,} rows of {X.shape[1]} standardised features, and "
+        f"each model is fitted with {N_SEEDS} seeds. The first three figures are for "
+        "a sample of 10,000 rows. They are the median excess, the worst, and the "
+        "number of good estimates. An estimate is good if `excess_loss_` is within a "
+        "factor of 5 of the excess, or both are under 1e-8. The last two are for a "
+        "sample that grows from 500 rows until it meets `max_excess_loss=1e-5`.",
         [
             "Estimator",
             "Median",
             "Worst",
             "Good estimates",
-            "Worst from 500",
-            "Its rows",
+            "Worst when grown",
+            "Median size when grown",
         ],
     )
     X = scale(X)
@@ -102,8 +103,8 @@ def _losses(name: str, X: np.ndarray, y: np.ndarray) -> Table:
 def _times(X: np.ndarray, y: np.ndarray, wide: tuple[Any, np.ndarray]) -> Table:
     table = Table(
         "Beside the fit of all rows",
-        "The flights. The speed-up is a median of 7 runs in turn, and the excess of 7 "
-        "seeds.",
+        "The table is the flights. The speed-up is a median of 7 runs in turn, and "
+        "the excess is a median of 7 seeds.",
         ["Estimator", "Sample", "Speed-up", "Excess"],
     )
     cases = [

@@ -17,10 +17,12 @@ def run() -> list[Table]:
     flights = np.column_stack([X, np.ones(len(X))])
     table = Table(
         "The flights",
-        "`lewis_weights` on 327,346 x 23. The loop is the paper's above p = 2, and "
-        "Cohen and Peng's at p = 1, with one `numpy.linalg.qr` a round and no Q. It "
-        "stops at a step of 1e-8, which proves nothing. Its time is one round, timed "
-        "in turn with the solver, times its counted rounds. Medians of 21 runs.",
+        "`lewis_weights` runs on 327,346 rows of 23 columns, beside a plain "
+        "fixed-point loop. That loop is the paper's above p = 2, and Cohen and Peng's "
+        "at p = 1. Each of its rounds makes one `numpy.linalg.qr` that forms no Q. It "
+        "stops at a step of 1e-8, which proves nothing. Its time is taken as the "
+        "number of its rounds multiplied by the time of one, which runs in turn with "
+        "the solver. Times are medians of 21 runs.",
         HEADER,
     )
     for p in PS:
@@ -31,8 +33,9 @@ def run() -> list[Table]:
 def _one_pass(X: np.ndarray) -> Table:
     table = Table(
         "One pass over the flights",
-        'A pass is the time that `solver="cohen_peng"`, which does nothing else, adds '
-        "between two tolerances at p = 3, over the passes that it adds. Medians of 7.",
+        'The solver `"cohen_peng"` makes passes and does nothing else. It runs at p = '
+        "3 with two tolerances, and the difference in time is divided by the "
+        "difference in passes. Times are medians of 7 runs.",
         ["One pass", "Share of a round"],
     )
     solve = partial(lewis_weights, X, 3, solver="cohen_peng")
