@@ -129,6 +129,50 @@ def test_other_fits_are_refused(model, groups, reason):
         coef_table(model.fit(X, Y, **groups), X, Y)
 
 
+@pytest.mark.parametrize("table", [X, WIDE], ids=["dense", "sparse"])
+@pytest.mark.parametrize("p", [1, 1.5, 2, 8])
+@pytest.mark.parametrize(
+    ("y", "weights"),
+    [(Y[::-1], None), (np.exp(Y / 4), None), (Y, np.exp(Y.clip(-1, 1)))],
+    ids=["misaligned", "transformed", "other weights"],
+)
+def test_rows_that_were_not_fitted_get_a_warning(table, p, y, weights):
+    model = LpRegressor(p).fit(table, Y)
+    with pytest.warns(UserWarning, match="not the best fit of these rows"):
+        coef_table(model, table, y, sample_weight=weights)
+
+
+@pytest.mark.parametrize("p", [1.5, 2, 8])
+@pytest.mark.parametrize("offset", [0, 1e9])
+def test_residuals_of_mere_rounding_do_not_look_like_other_rows(p, offset):
+    y = X @ [0.1, 0.7] + offset
+    errors = coef_table(LpRegressor(p).fit(X, y), X, y).standard_error
+    assert errors[1:].max() < 1e-6
+
+
+def test_few_clusters_get_a_warning():
+    model = LpRegressor().fit(X, Y)
+    with pytest.warns(UserWarning, match="clusters has only 9 labels"):
+        few = coef_table(model, X, Y, clusters=CLUSTERS % 9)
+    assert np.isfinite(few.standard_error).all()
+    coef_table(model, X, Y, clusters=CLUSTERS % 10)  # A warning would fail the test.
+
+
+@pytest.mark.parametrize(
+    ("clusters", "message"),
+    [
+        (np.where(CLUSTERS == 3, np.nan, CLUSTERS), "has a missing label"),
+        (np.ma.masked_equal(CLUSTERS, 3), ".*mask"),
+        (CLUSTERS[1:], "has 3,999 rows"),
+        (np.c_[CLUSTERS, CLUSTERS], "must hold one label per row"),
+        (np.zeros(4000), "has one label"),
+    ],
+)
+def test_bad_clusters_are_refused_by_their_name(clusters, message):
+    with pytest.raises(ValueError, match=f"clusters {message}"):
+        coef_table(LpRegressor().fit(X, Y), X, Y, clusters=clusters)
+
+
 def test_the_display_shows_each_coefficient_by_quantile():
     model = QuantileRegressor(quantile=[0.9, 0.1, 0.5], alpha=0).fit(X, Y)
     display = QuantileProcessDisplay.from_estimator(model, X, Y, ax=Figure().subplots())

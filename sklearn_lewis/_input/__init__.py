@@ -30,7 +30,13 @@ from ._designs import (
     check_tilt,
 )
 from ._frames import UnpreparedError
-from ._labels import as_labels, check_positions, encode_labels, locate_labels
+from ._labels import (
+    as_labels,
+    check_labels,
+    check_positions,
+    encode_labels,
+    locate_labels,
+)
 from ._output import with_lazy_frames
 from ._parameters import (
     check_alpha,

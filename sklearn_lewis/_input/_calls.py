@@ -14,7 +14,7 @@ from ._arrays import as_matrix, as_vector, as_weights, check_length
 from ._classes import read_classes, weighted_classes
 from ._data import Data
 from ._frames import is_frame, unwrap
-from ._labels import as_labels, encode_labels
+from ._labels import check_labels
 from ._partitions import in_memory
 
 NO_WEIGHT = "sample_weight is zero for every row. Give at least one a positive weight."
@@ -91,9 +91,7 @@ def _check_in_memory(
         weights = as_weights(np.full(n_rows, weights) if is_scalar else weights)
         check_length("sample_weight", len(weights), n_rows, name)
     if groups is not None:
-        groups = as_labels(groups)
-        check_length("groups", len(groups), n_rows, name)
-        labels, codes = encode_labels(groups)
+        labels, codes = check_labels(groups, "groups", n_rows, name)
     if has_classes:
         y, classes = weighted_classes(class_labels, y, weights)
     frame = given if is_frame(given) else None

@@ -10,9 +10,18 @@ from ._arrays import check_length, refuse_masked
 from ._frames import is_missing
 
 
-def as_labels(groups: Any) -> np.ndarray:
+def check_labels(
+    given: Any, name: str, n_rows: int, table_name: str = "X"
+) -> tuple[np.ndarray, Indices]:
+    """Return `encode_labels` of an argument that must have a label for each row."""
+    labels = as_labels(given, name)
+    check_length(name, len(labels), n_rows, table_name)
+    return encode_labels(labels, name)
+
+
+def as_labels(groups: Any, name: str = "groups") -> np.ndarray:
     """Return one label per row, of whatever type they have."""
-    refuse_masked(groups, "groups")
+    refuse_masked(groups, name)
     if isinstance(groups, list | tuple):
         # NumPy would turn 1 into "1" beside a string, and tuples into columns.
         return np.fromiter(groups, dtype=object, count=len(groups))
@@ -21,7 +30,7 @@ def as_labels(groups: Any) -> np.ndarray:
         labels = labels[:, 0]
     if labels.ndim != 1:
         raise ValueError(
-            f"groups must hold one label per row, got shape {labels.shape}. Pass the "
+            f"{name} must hold one label per row, got shape {labels.shape}. Pass the "
             "labels themselves, and combine several columns of labels into one."
         )
     return labels

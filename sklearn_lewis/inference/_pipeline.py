@@ -49,8 +49,7 @@ def training_features(
     transformed = X
     for run in runs:
         transformed = run.transform(_copy(transformed))
-    suspects = [part for run in runs for part in parts_of(run) if _may_cross_fit(part)]
-    if not suspects:
+    if not (suspects := _cross_fitting_parts(runs)):
         return transformed
 
     def norms(model: Any, features: Any) -> Vector:
@@ -81,6 +80,15 @@ def training_features(
         "them. Seed its folds and refit, or keep the output of fit_transform and pass "
         "that as X, with the last step as the model."
     )
+
+
+def refit_slack(runs: list[Pipeline]) -> float:
+    """Return the excess that a fit may have on its `training_features`."""
+    return _SIMILAR_LOSS if _cross_fitting_parts(runs) else 0.0
+
+
+def _cross_fitting_parts(runs: list[Pipeline]) -> list[Any]:
+    return [part for run in runs for part in parts_of(run) if _may_cross_fit(part)]
 
 
 def _copy(X: Any) -> Any:

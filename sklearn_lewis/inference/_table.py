@@ -1,24 +1,29 @@
 """Coefficients with their standard errors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.stats import norm
 from sklearn.utils.validation import check_is_fitted
 
-from .._input import check_columns, check_data, check_share, in_memory
+from .._input import check_columns, check_data, check_labels, check_share, in_memory
 from .._linear_model import LpRegressor
 from .._losses import LpLoss
 from .._quantile import QuantileRegressor
-from .._rows import borrowed_threads, listed
+from .._rows import Table, borrowed_threads, listed
 from .._types import Matrix
 from .._warnings import warn
-from ._pipeline import feature_names, split_pipeline, training_features
+from ._descent import has_better_fit
+from ._pipeline import feature_names, refit_slack, split_pipeline, training_features
 from ._sandwich import Regressors
 
 _COLUMNS = ("coef", "standard_error", "lower", "upper", "p_value")
 _MOST_PRINTED = 60
+
+# With fewer, even in the best case a normal 95% interval covers under 92% of the time.
+_LEAST_CLUSTERS = 10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -112,8 +117,8 @@ def coef_table(
     """Estimate the standard errors of an exact fit, robust to unequal variances.
 
     At ``p=2`` they are statsmodels' ``cov_type="HC0"``, or ``"cluster"``. Below 2 they
-    smooth the residuals near 0. All hold for many rows, and many clusters: a level with
-    under some 30 rows gets a rough error, which at ``p>=2`` is too small.
+    smooth the residuals near 0. All need many rows, and dozens of clusters. A level
+    with under some 30 rows gets a rough error, which at ``p>=2`` is too small.
 
     Parameters
     ----------
@@ -143,6 +148,8 @@ def coef_table(
     UserWarning
         If errors are NaN: for coefficients that dependent columns leave open, or for a
         quantile that so many rows lie on that the target has no density there.
+        Also if there are fewer than 10 clusters, or if the model is plainly not the
+        fit of these rows.
 
     Examples
     --------
@@ -166,9 +173,9 @@ def coef_table(
     X = training_features(steps, model, losses, X, y, sample_weight)
     names = _names(model, feature_names(steps))
     check_columns(model, X)
-    data = check_data(X, y, sample_weight, clusters, needs_y=True).with_max_weight_one()
-    if data.labels is not None and len(data.labels) < 2:
-        raise ValueError("clusters has one label. Clustered errors need many.")
+    data: Table = check_data(X, y, sample_weight, needs_y=True).with_max_weight_one()
+    if clusters is not None:
+        data = _with_clusters(data, clusters)
     coef = np.column_stack(
         [np.atleast_2d(model.coef_), np.atleast_1d(model.intercept_)]
     )
@@ -176,6 +183,13 @@ def coef_table(
     with borrowed_threads():
         regressors = Regressors.of(data, intercept)
         found = list(map(regressors.covariance, losses, coef))
+        gaps = np.atleast_1d(model.dual_gap_) + refit_slack(steps)
+        if any(map(partial(has_better_fit, regressors), losses, coef, gaps)):
+            warn(
+                "The model is not the best fit of these rows, so their errors are not "
+                "its own. Pass the X, y and sample_weight that it was fitted on, with "
+                "their rows in the same order."
+            )
 
     covariance = np.full((len(losses), len(names), len(names)), np.nan)
     known = np.ix_(regressors.is_identified, regressors.is_identified)
@@ -205,6 +219,18 @@ def _check_model(model: Any) -> None:
             f"a Pipeline that ends in one, got {type(model).__name__}.{reason}"
         )
     check_is_fitted(model)
+
+
+def _with_clusters(data: Table, clusters: Any) -> Table:
+    labels, codes = check_labels(clusters, "clusters", data.X.shape[0])
+    if len(labels) < 2:
+        raise ValueError("clusters has one label. Clustered errors need many.")
+    if len(labels) < _LEAST_CLUSTERS:
+        warn(
+            f"clusters has only {len(labels)} labels, so the errors and p-values can "
+            "be far too small. Clustered errors need dozens of clusters."
+        )
+    return replace(data, labels=labels, codes=codes)
 
 
 def _names(model: Any, from_steps: Any) -> list[str]:
