@@ -20,7 +20,7 @@ from ._input import (
     map_features,
     predict_with_options,
 )
-from ._losses import Loss, LpLoss
+from ._objective import Loss, LpLoss
 from ._sampled_fit import SampledFitMixin
 from ._warnings import warn
 from ._wrapping import (

@@ -18,8 +18,8 @@ from ._input import (
     check_tol,
     describe_features,
 )
-from ._losses import LpLoss
-from ._regression import fit_lp
+from ._objective import LpLoss, Objective
+from ._regression import fit_exactly
 from ._rows import borrowed_threads
 from ._state import check_coefficients, store_fit
 from ._types import Values, Vector
@@ -157,11 +157,9 @@ class LpRegressor(CallbackMixin, LinearRegressorMixin, BaseEstimator):
         features = describe_features(X, data)
         with fit_progress(self, X, y, sample_weight, groups) as progress:
             progress.quantity, progress.attributes = "estimated gap", attributes
-            with borrowed_threads():
-                rows = data.with_max_weight_one().rows(
-                    loss.p, intercept=intercept, target=True, group_loss=loss.group_loss
-                )
-                fit = fit_lp(rows, loss, tol, max_iter, progress, guess)
+            (fit,) = fit_exactly(
+                data, [Objective(loss)], intercept, tol, max_iter, progress, guess
+            )
             check_coefficients(fit.coef)
             if not (fit.converged or progress.was_stopped):
                 warn_unconverged(f"LpRegressor at p={loss.p:g} {fit.shortfall(tol)}")

@@ -20,7 +20,7 @@ from ._input import (
     predict_with_options,
 )
 from ._linear_model import LpRegressor, linear_prediction
-from ._losses import LpLoss
+from ._objective import LpLoss
 from ._types import Values
 from ._wrapping import check_folds, check_regressor, final_step, sampling_exponent
 

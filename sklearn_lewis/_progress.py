@@ -14,6 +14,11 @@ class Progress:
     quantity: str = "error bound"
     was_stopped: bool = False
     n_fits: int = 0
+    _new_solver: str = ""  # The name of one that has not yet ended a pass.
+
+    def start_solver(self, name: str) -> None:
+        """Hear which solver makes the next passes."""
+        self._new_solver = name
 
     def begin(self) -> None:
         """Hear that a pass begins, unless one has begun already."""
@@ -22,7 +27,10 @@ class Progress:
         """Hear that the pass has ended, and return True to stop the solver."""
         if self.name:
             line = f"[{self.name}] pass {n_iter}: {self.quantity} {bound:.1e}"
-            print(line, flush=True)
+            print(
+                line + f", by {self._new_solver}" * bool(self._new_solver), flush=True
+            )
+            self._new_solver = ""
         return self.was_stopped
 
     def report_fit(self, n_rows: int, excess: float) -> None:

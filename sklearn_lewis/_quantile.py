@@ -1,5 +1,6 @@
 """Quantile regression with scikit-learn's interface."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -19,10 +20,19 @@ from ._input import (
     check_scored,
     describe_features,
 )
-from ._regression import fit_quantiles
-from ._rows import Chunk, borrowed_threads
+from ._linalg import TooWideError
+from ._objective import LpLoss, Objective, pinball_penalty
+from ._progress import Progress
+from ._regression import Fit, fit_by_linprog, fit_exactly
+from ._rows import Chunk, borrowed_threads, is_dask
 from ._state import check_coefficients, store_fit
-from ._types import Matrix, Values
+from ._types import NEGLIGIBLE_GAP, Matrix, Values
+from ._warnings import warn_unconverged
+
+_TOL = 1e-8
+
+# Up to this width our own solver takes seconds, and redoes what linprog cannot prove.
+_MOST_REFITTED_COLUMNS = 2000
 
 
 class QuantileRegressor(CallbackMixin, LinearRegressorMixin, BaseEstimator):
@@ -120,12 +130,15 @@ class QuantileRegressor(CallbackMixin, LinearRegressorMixin, BaseEstimator):
             The fitted estimator.
         """
         quantiles, alpha = check_quantiles(self.quantile), check_alpha(self.alpha)
+        objectives = [
+            Objective(LpLoss(1.0, q), pinball_penalty(alpha)) for q in quantiles
+        ]
         intercept = check_flag(self.fit_intercept, "fit_intercept")
         options = check_linprog_options(self.solver, self.solver_options)
         check_flag(self.sort_quantiles, "sort_quantiles")
         data = check_data(X, y, sample_weight, needs_y=True)
         with fit_progress(self, X, y, sample_weight, None) as progress:
-            fits = fit_quantiles(data, quantiles, alpha, intercept, options, progress)
+            fits = _fit_quantiles(data, objectives, intercept, options, progress)
             coef = check_coefficients(np.array([fit.coef for fit in fits]))
             found: dict[str, Any] = {
                 "coef_": coef[:, : data.X.shape[1]].copy(),
@@ -183,3 +196,63 @@ class QuantileRegressor(CallbackMixin, LinearRegressorMixin, BaseEstimator):
             )
         ]
         return float(np.mean(scores))
+
+
+def _fit_quantiles(
+    data: Data,
+    objectives: list[Objective[LpLoss]],
+    intercept: bool,
+    linprog_options: dict[str, Any],
+    progress: Progress,
+) -> list[Fit]:
+    """Return one fit per quantile, and warn of any that falls short."""
+    is_lazy = is_dask(data.X)  # linprog needs all rows in memory.
+    if is_lazy or data.n_rows > data.X.shape[1]:
+        try:
+            fits = fit_exactly(data, objectives, intercept, _TOL, progress=progress)
+        except TooWideError:
+            if is_lazy:
+                raise
+        else:
+            for objective, fit in zip(objectives, fits, strict=True):
+                _warn_if_short(fit, objective.loss.quantile, progress)
+            return fits
+    return [
+        _fit_wide(data, own, intercept, linprog_options, progress) for own in objectives
+    ]
+
+
+def _fit_wide(
+    data: Data,
+    objective: Objective[LpLoss],
+    intercept: bool,
+    linprog_options: dict[str, Any],
+    progress: Progress,
+) -> Fit:
+    quantile = objective.loss.quantile
+    with np.errstate(all="ignore"):
+        fit, failure = fit_by_linprog(data, objective, intercept, **linprog_options)
+    if failure:
+        warn_unconverged(f"linprog stopped short of quantile {quantile:g}: {failure}")
+        return fit
+    if not fit.gap <= _TOL and data.X.shape[1] <= _MOST_REFITTED_COLUMNS:
+        (own,) = fit_exactly(data, [objective], intercept, _TOL, progress=progress)
+        if not fit.gap <= own.gap:
+            _warn_if_short(own, quantile, progress)
+            return own
+    if np.isnan(fit.gap):
+        warn_unconverged(
+            f"Quantile {quantile:g} has no proven gap. This table is so wide that "
+            "linprog fitted it, and a proof of that fit needs alpha above 0 and one of "
+            'the "highs" solvers.'
+        )
+    else:
+        is_negligible = fit.gap <= NEGLIGIBLE_GAP
+        _warn_if_short(replace(fit, converged=is_negligible), quantile, progress)
+    return fit
+
+
+def _warn_if_short(fit: Fit, quantile: float, progress: Progress) -> None:
+    if not (fit.converged or progress.was_stopped):
+        shortfall = fit.shortfall(_TOL, can_raise_tol=False)
+        warn_unconverged(f"Quantile {quantile:g} {shortfall}")

@@ -19,8 +19,8 @@ from ._input import (
     join,
     make_generator,
 )
-from ._losses import Loss, LpLoss
 from ._meta_estimator import SampleMetaEstimator, prediction
+from ._objective import Loss, LpLoss
 from ._rows import one_blas_thread
 from ._sampling import (
     Handling,

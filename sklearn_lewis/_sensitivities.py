@@ -6,10 +6,10 @@ import numpy as np
 
 from ._input import check_data, check_p, check_positions, in_memory, locate_labels
 from ._linalg import find_dense_basis
-from ._losses import LpLoss, lp_norm
-from ._regression import fit_lp
-from ._rows import Chunk, MemoryRows, borrowed_threads
-from ._types import Matrix, Vector
+from ._objective import LpLoss, Objective, lp_norm
+from ._regression import fit_exactly
+from ._rows import Table, borrowed_threads
+from ._types import ROUNDOFF, Matrix, Vector
 from ._warnings import warn_unconverged
 
 # A sensitivity is a norm to the power p, so the norm gets this over p.
@@ -66,9 +66,9 @@ def _sensitivity(Y: Matrix, row: Vector, p: float) -> float:
     rotated = Y @ np.linalg.qr(row[:, None] / length, mode="complete")[0]
     target, free = rotated[:, 0], rotated[:, 1:]
     if free.size:
-        rows = MemoryRows.of(rotated)
-        rows.whole = Chunk(free, y=target)
-        fit = fit_lp(rows, LpLoss(p), max(_RELATIVE_ERROR / p, 1e-10))
+        table = Table(free, np.full(free.shape[1], 2 * ROUNDOFF), target)
+        tol = max(_RELATIVE_ERROR / p, 1e-10)
+        (fit,) = fit_exactly(table, [Objective(LpLoss(p))], intercept=False, tol=tol)
         if not fit.converged:
             warn_unconverged(
                 f"A sensitivity at p={p:g} is proven only to a relative "

@@ -3,7 +3,7 @@
 from typing import Any
 
 from ._input import check_loss, check_residuals
-from ._losses import LpLoss, lp_norm, residual_norms
+from ._objective import LpLoss, lp_norm, residual_norms
 from ._rows import borrowed_threads
 
 __all__ = ["lp_loss"]

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit, huber, softmax
 from sklearn.metrics import hinge_loss, log_loss, mean_pinball_loss
 
-from sklearn_lewis._losses import (
+from sklearn_lewis._objective import (
     HingeLoss,
     HuberLoss,
     LogLoss,

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from .._linalg import Basis, ColumnSpace, Dropped, Remainders
-from .._losses import LpLoss, unit_norms
+from .._objective import LpLoss, unit_norms
 from .._rows import Chunk, Rows, persist_on_cluster
 from .._types import ROUNDOFF, Indices, Matrix, Values, Vector
 from ._condensed import CondensedGroups

@@ -7,12 +7,13 @@ from functools import cache
 import numpy as np
 
 from .._linalg import find_dense_fit_basis, find_fit_basis, is_worth_making_dense
-from .._losses import LpLoss, lp_norm
+from .._objective import LpLoss, Objective, lp_norm
 from .._progress import SILENT, Progress
-from .._rows import Rows
+from .._rows import Rows, Table, borrowed_threads
 from .._types import NEGLIGIBLE_GAP, ROUNDOFF, Vector
 from ._condensed import CondensedGroups
 from ._fit import Fit
+from ._penalty_rows import penalised
 from ._problem import FitProblem, Proposal
 from ._start import Start
 from .minimax import minimax_regression
@@ -34,33 +35,50 @@ _LEAST_GAP_PER_ROW = 8 * ROUNDOFF
 _TARGET_ROUNDINGS = 16
 
 
-def fit_lp(
-    rows: Rows,
-    loss: LpLoss,
-    tol: float,
-    max_iter: int | None = None,
-    progress: Progress = SILENT,
-    guess: Vector | None = None,
-) -> Fit:
-    """Fit the last column of the rows on the others. No row factor may exceed 1.
-
-    ``guess`` holds coefficients to start from. Only the simplex method takes them. Any
-    other solver's fit would keep a trace of them, and a user could not repeat it.
-    """
-    return fit_losses(rows, [loss], tol, max_iter, progress, guess)[0]
-
-
-def fit_losses(
-    rows: Rows,
-    losses: Sequence[LpLoss],
+def fit_exactly(
+    table: Table,
+    objectives: Sequence[Objective[LpLoss]],
+    intercept: bool,
     tol: float,
     max_iter: int | None = None,
     progress: Progress = SILENT,
     guess: Vector | None = None,
 ) -> list[Fit]:
-    """Fit losses that differ in their quantile alone, from the median outward.
+    """Minimise objectives that differ in their quantile alone.
 
-    They share the basis, and each starts from the fits of its neighbours.
+    Only at p = 1 may there be a penalty, which is a `pinball_penalty`.
+
+    ``guess`` holds coefficients to start from. Only the simplex method takes them. Any
+    other solver's fit would keep a trace of them, and a user could not repeat it.
+    """
+    losses, penalty = [own.loss for own in objectives], objectives[0].penalty
+    p, group_loss = losses[0].p, losses[0].group_loss
+    capped = np.empty(0, dtype=np.intp)
+    with borrowed_threads():
+        if penalty.l1:
+            table, capped = penalised(table.with_max_weight_one(), penalty, intercept)
+            intercept = False
+        rows = table.with_max_weight_one().rows(
+            p, intercept=intercept, target=True, group_loss=group_loss
+        )
+        fits = _fit_losses(rows, losses, tol, max_iter, progress, guess)
+    for fit in fits:
+        fit.coef[capped] = 0
+    return fits
+
+
+def _fit_losses(
+    rows: Rows,
+    losses: Sequence[LpLoss],
+    tol: float,
+    max_iter: int | None,
+    progress: Progress,
+    guess: Vector | None,
+) -> list[Fit]:
+    """Fit the last column of the rows on the others, from the median outward.
+
+    The losses share the basis, and each starts from the fits of its neighbours. No
+    row factor may exceed 1.
     """
     progress.begin()
     # Any direction that coefficients can hold lowers the loss, float32's rounding too.
@@ -135,7 +153,7 @@ def _solve(
     best, is_warm = (GapProof(np.inf), coef), False
     while True:
         is_last_try, n_refusals = problem.basis.is_precise, 0
-        for proposal in _proposals(problem, coef, start.share, is_warm=is_warm):
+        for proposal in _proposals(problem, coef, start.share, is_warm, progress):
             n_iter += 1
             stop = progress.end(n_iter, proposal.estimate, _unscaled(proposal.coef))
             must_stop = stop or n_iter >= max_iter
@@ -197,12 +215,12 @@ def _prove(problem: FitProblem, proposal: Proposal) -> GapProof:
 
 
 def _proposals(
-    problem: FitProblem, coef: Vector, share: float, *, is_warm: bool
+    problem: FitProblem, coef: Vector, share: float, is_warm: bool, progress: Progress
 ) -> Iterator[Proposal]:
     """Try a quick solver if one suits, and the general one if its fit is refused."""
     if groups := CondensedGroups.of(problem.rows, problem.basis, coef, problem.loss.p):
         condensed = replace(problem, condensed=groups)
-        for proposal in _solver(condensed, coef, share, is_warm=is_warm):
+        for proposal in _solver(condensed, coef, share, is_warm, progress):
             if proposal.is_ready:
                 yield replace(proposal, is_ready=groups.resolves(proposal.coef))
                 break
@@ -210,19 +228,23 @@ def _proposals(
         coef, is_warm = proposal.coef, True
         del groups, condensed, proposal
     elif suits_simplex(problem) and (found := simplex_fit(problem, coef)):
+        progress.start_solver("the simplex method")
         yield found
-    yield from _solver(problem, coef, share, is_warm=is_warm)
+    yield from _solver(problem, coef, share, is_warm, progress)
 
 
 def _solver(
-    problem: FitProblem, coef: Vector, share: float, *, is_warm: bool
+    problem: FitProblem, coef: Vector, share: float, is_warm: bool, progress: Progress
 ) -> Iterator[Proposal]:
     """Start the solver that suits the loss."""
-    loss = problem.loss
+    loss, on_groups = problem.loss, " on condensed groups" if problem.condensed else ""
     if loss.p == np.inf:
+        progress.start_solver(f"a working set{on_groups}")
         return minimax_regression(problem, coef)
     if problem.is_quantile:
+        progress.start_solver("an interior point method on a band of rows")
         return quantile_regression(problem, coef, share)
+    progress.start_solver(f"Newton's method{on_groups}")
     if not (is_warm or (loss.p, loss.quantile) == (2, 0.5)):
         pilot = pilot_fit(problem, coef)
         if pilot is not None:

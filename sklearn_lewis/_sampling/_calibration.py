@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._linalg import Block
-from .._losses import HuberLoss, LpLoss, Penalty
+from .._objective import HuberLoss, LpLoss, Penalty
 from .._types import Vector
 from ._class_systems import solve_by_blocks
 from ._gradient_pass import LossSums

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._losses import Penalty, lp_norm
+from .._objective import Penalty, lp_norm
 from .._types import Matrix
 from ._gradient_pass import LossSums
 from ._local_sample import LocalSample

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._losses import HuberLoss, Loss, LpLoss
+from .._objective import HuberLoss, Loss, LpLoss
 from .._progress import Progress
 from .._rows import Table, borrowed_threads
 from ._classes import Classes

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from .._draw import PriorityDraw, Shortlist
-from .._losses import PowerSum, merge_power_sums, power_sum
+from .._objective import PowerSum, merge_power_sums, power_sum
 from .._rows import WORKSPACE_FLOATS, Chunk, Layout, MemoryRows, add, block_size
 from .._types import Matrix, Summary, Vector
 from ._draws import group_counts, group_members, group_sample, row_sample

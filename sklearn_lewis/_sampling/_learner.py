@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic
 
-from .._losses import Loss
+from .._objective import Loss
 from .._types import Values
 from ._objective import LinearFit, Objective
 from ._sample import Handling, Model, Sample

@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from .._losses import LpLoss
+from .._objective import LpLoss
 from .._types import LEAST_POWER, RESIDUAL_NOISE, TERM_NOISE, Matrix, Vector
 from ._local_loss import PredictedRows, RowTerms
 from ._sample import Sample

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._linalg import Basis, Block, resolve_basis, stacked
-from .._losses import LpLoss
+from .._objective import LpLoss
 from .._rows import Chunk, Table, adding_matrix, with_ones
 from .._types import ROUNDOFF, Indices, Matrix, Vector
 from ._local_loss import LocalLoss, PredictedRows, RowTerms

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from .._losses import HuberLoss, Loss, MultinomialLoss
+from .._objective import HuberLoss, Loss, MultinomialLoss
 from .._types import TINY, Matrix, Vector
 from ._local_loss import PredictedRows, RowTerms
 from ._sample import Sample

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from .._losses import Loss, Penalty
+from .._objective import Loss, Penalty
 from .._types import Matrix
 
 

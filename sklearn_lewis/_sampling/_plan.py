@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._losses import HuberLoss, Loss, LpLoss
+from .._objective import HuberLoss, Loss, LpLoss
 
 # A sample needs this many units per coefficient to be split among several draws.
 FEWEST_FOR_TOP_UPS = 6

@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._losses import LpLoss
+from .._objective import LpLoss
 from .._rows import Table, as_plain_matrix, borrowed_threads, join_rows
 from .._types import Indices, SolverOptions, Vector
 from ._fit import sampling_p

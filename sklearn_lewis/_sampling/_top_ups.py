@@ -15,7 +15,7 @@ from typing import Generic
 import numpy as np
 
 from .._draw import PriorityDraw
-from .._losses import Loss, Penalty
+from .._objective import Loss, Penalty
 from .._progress import Progress
 from .._rows import borrowed_threads
 from .._types import Indices

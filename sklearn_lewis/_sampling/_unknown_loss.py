@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._draw import Draw, draw
-from .._losses import LpLoss, lp_norm, residual_norms
+from .._objective import LpLoss, lp_norm, residual_norms
 from .._progress import Progress
 from .._rows import Table, borrowed_threads, map_values, persist_on_cluster
 from .._types import Values

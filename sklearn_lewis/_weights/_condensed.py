@@ -6,7 +6,7 @@ solution. Only that last pass enters the proof, so what a change of basis does t
 rounding of a Gram matrix needs no bound.
 """
 
-from collections.abc import Iterator
+from collections.abc import Generator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,7 +17,6 @@ from .._types import ROUNDOFF, SAFE_SQUARES, Matrix, Vector
 from ._certificate import Rounding
 from ._curvature import Solver, conjugate_gradients
 from ._minimize import minimize
-from ._newton import sampled_newton
 from ._pass import Iterate, WeightsProblem, certified, log_norms, rescaled
 from ._surrogate import scaled_weights
 
@@ -75,8 +74,10 @@ class CondensedSurrogate:
         return np.where(self.traces > 0, values * np.exp(-self.log_q), 0)
 
 
-def condensed_newton(problem: WeightsProblem, basis: DenseBasis) -> Iterator[Iterate]:
-    """Yield iterates. Where rounding or range is in the way, go on with the rows."""
+def condensed_newton(
+    problem: WeightsProblem, basis: DenseBasis
+) -> Generator[Iterate, None, DenseBasis]:
+    """Yield iterates. Where rounding or range is in the way, return the last basis."""
     p, tol = problem.p, problem.tol
     log_size, distance = largest_log_factor(problem.rows), np.inf
     while log_size <= _MOST_LOG_FACTOR and (
@@ -97,7 +98,7 @@ def condensed_newton(problem: WeightsProblem, basis: DenseBasis) -> Iterator[Ite
             break
         distance = current.distance
         del current, surrogate
-    yield from sampled_newton(problem, basis)
+    return basis
 
 
 def _measure(

@@ -36,15 +36,14 @@ _NEAR = 0.5
 # Below this distance, the curvature is no longer worth computing again.
 _LINEAR = 0.2
 
-# A surrogate is solved no better than it stands for the rows. When far, the goal is
-# this distance times the root of the rank. When near, it is this share of the last
-# distance.
-_FAR_GOAL = 0.1
-_NEAR_GOAL = 0.02
+# A surrogate is only a sample, so solving it exactly would be wasted. These are the
+# distances to which it is solved.
+_FAR_GOAL = 0.1  # Times the root of the rank, while the iterate is not near.
+_NEAR_GOAL = 0.02  # Times the distance of the iterate, once that is near.
 
-# If a pass divides the distance by less than the first, the size grows by the second.
+# A surrogate is too small if its step divides the distance by less than this.
 _GOOD_GAIN = 8.0
-_GROWTH = 2.5
+_GROWTH = 2.5  # The next one then has this many times the rows.
 
 # Above this p, the rows of a far surrogate are drawn by several powers of their norms.
 _MILD_P = 6

@@ -23,34 +23,13 @@ from ._wide import wide_anderson
 
 Found = TypeVar("Found", bound=Weighing, covariant=True)
 
-
-def _newton(problem: WeightsProblem, basis: DenseBasis) -> Iterator[Iterate]:
-    """Start the form of Newton's method that suits the shape of the rows."""
-    if problem.rows.layout.condensed_share <= _MOST_CONDENSED_SHARE:
-        return condensed_newton(problem, basis)
-    if _is_wide(problem, basis.rank):
-        return wide_anderson(problem, basis)
-    return sampled_newton(problem, basis)
-
-
-def _is_wide(problem: WeightsProblem, rank: int) -> bool:
-    """Say whether surrogate problems would cost more than the passes that they save."""
-    rows, p = problem.rows, problem.p
-    if rows.is_lazy or rows.layout.group_sizes is not None or problem.is_warm or p == 2:
-        return False
-    is_short = rows.layout.n_rows <= _WIDE_ROWS_PER_ENTRY * rank**2
-    return rank >= _WIDE_RANK and is_short and p <= _LARGEST_WIDE_P
-
-
-# Each with its default max_iter. The paper's algorithm has a limit of its own, and
-# Cohen-Peng is slow near p = 4.
-_SOLVERS = {
-    "auto": (_newton, 200),
-    "newton": (_newton, 200),
-    "fixed_point": (fixed_point, None),
-    "cohen_peng": (cohen_peng, 10_000),
+# The paper's algorithm has a limit of its own, and Cohen-Peng is slow near p = 4.
+_DEFAULT_MAX_ITER = {
+    "auto": 200,
+    "newton": 200,
+    "fixed_point": None,
+    "cohen_peng": 10_000,
 }
-
 _SPARSE_MAX_ITER = 1000
 
 # Groups are condensed if that leaves at most this share of their numbers.
@@ -62,6 +41,40 @@ _WIDE_RANK, _WIDE_ROWS_PER_ENTRY, _LARGEST_WIDE_P = 100, 5, 20
 
 # After this many passes at the floor that rounding sets, the solver gives up.
 _STALLED_PASSES = 4
+
+
+def _iterates(
+    solver: str, problem: WeightsProblem, basis: DenseBasis, progress: Progress
+) -> Iterator[Iterate]:
+    """Run the named solver, or the form of Newton's method that suits the rows.
+
+    The two special forms return their best basis once they can gain no more.
+    """
+    if solver == "fixed_point":
+        progress.start_solver("the fixed-point iteration")
+        yield from fixed_point(problem, basis)
+    elif solver == "cohen_peng":
+        progress.start_solver("the iteration of Cohen and Peng")
+        yield from cohen_peng(problem, basis)
+    else:
+        if problem.rows.layout.condensed_share <= _MOST_CONDENSED_SHARE:
+            progress.start_solver("Newton's method on condensed groups")
+            basis = yield from condensed_newton(problem, basis)
+        elif _is_wide(problem, basis.rank):
+            progress.start_solver("Anderson acceleration on wide rows")
+            basis = yield from wide_anderson(problem, basis)
+            problem = replace(problem, is_warm=True)
+        progress.start_solver("Newton's method on samples")
+        yield from sampled_newton(problem, basis)
+
+
+def _is_wide(problem: WeightsProblem, rank: int) -> bool:
+    """Say whether surrogate problems would cost more than the passes that they save."""
+    rows, p = problem.rows, problem.p
+    if rows.is_lazy or rows.layout.group_sizes is not None or problem.is_warm or p == 2:
+        return False
+    is_short = rows.layout.n_rows <= _WIDE_ROWS_PER_ENTRY * rank**2
+    return rank >= _WIDE_RANK and is_short and p <= _LARGEST_WIDE_P
 
 
 @dataclass(frozen=True)
@@ -111,9 +124,10 @@ def solve(
         progress.end(1, 0.0)
         zero = Iterate(problem.p, basis, log_q, 0.0, 0.0, 0.0, 0.0, np.empty((0, 0)))
         return Solution(zero, 1, converged=True)
-    method, default_max_iter = _SOLVERS[solver]
+    default_max_iter = _DEFAULT_MAX_ITER[solver]
     max_iter = max_iter or (default_max_iter and n_done + default_max_iter)
-    return _run(method(problem, basis), problem.tol, n_done, max_iter, progress)
+    iterates = _iterates(solver, problem, basis, progress)
+    return _run(iterates, problem.tol, n_done, max_iter, progress)
 
 
 def _run(
@@ -152,6 +166,7 @@ def _solve_any(
         return solve_dense(basis=basis)
     if (iterates := sparse_iterates(replace(problem, rows=rows), basis)) is None:
         return solve_dense()
+    progress.start_solver("Anderson acceleration on sparse rows")
     first = _run(iterates, problem.tol, 0, max_iter or _SPARSE_MAX_ITER, progress)
     is_over = first.converged or first.n_iter == max_iter or progress.was_stopped
     if is_over or not is_worth_making_dense(rows, basis, first.iterate.error_bound):

@@ -9,8 +9,8 @@ linear in them, so that of the mixture needs no second read. Such passes prove n
 an ordinary one at the end does.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Generator
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import blas, lapack
@@ -27,7 +27,6 @@ from .._rows import Chunk, Rows
 from .._types import Matrix, Vector
 from ._anderson import anderson_shares
 from ._certificate import error_bound
-from ._newton import sampled_newton
 from ._pass import (
     Iterate,
     ShiftedGram,
@@ -56,12 +55,14 @@ _MOST_RISE = 1.0
 # A mixture may change no factor by more than this ratio, or its oldest pass is dropped.
 _MOST_RATIO = 3.0
 
-# Passes are in float32 while the distance is expected to be this many times its noise.
+# The *distance* of a pass is ``|H - I|``, for its Gram matrix H. Passes are in float32
+# while that is expected to be this many times the rounding of float32.
 _ABOVE_NOISE = 3.0
 
-# The lightest rows, whose weights sum to this, hardly move the basis. So their steps
-# are neither damped nor mixed. A pass even skips those whose weights sum to this times
-# the distance expected two passes on. At a large p, that is most of the rows.
+# The rows of least weight are *light*, as long as their weights sum to less than this.
+# They hardly move the basis, so their steps are neither damped nor mixed. A pass does
+# not even read the lightest of them, as long as the error from that stays below the
+# error that the solver expects to have two passes later. Often that is most rows.
 _LIGHT_WEIGHT = 0.1
 
 # From this distance up, a row's last norm says too little of whether it is light.
@@ -93,8 +94,10 @@ class _Move:
     gram: Matrix  # For those factors, in the reference basis.
 
 
-def wide_anderson(problem: WeightsProblem, basis: DenseBasis) -> Iterator[Iterate]:
-    """Yield iterates. If they are slow, or rounding is in the way, hand over."""
+def wide_anderson(
+    problem: WeightsProblem, basis: DenseBasis
+) -> Generator[Iterate, None, DenseBasis]:
+    """Yield iterates. If they are slow, or rounding is in the way, return a basis."""
     if problem.rows.layout.is_scaled:
         basis = _whitened_with_factors(problem.rows, basis)
     search, n_proofs = _FactorSearch(problem, basis), 0
@@ -109,9 +112,7 @@ def wide_anderson(problem: WeightsProblem, basis: DenseBasis) -> Iterator[Iterat
         yield current
         if search.is_too_slow or not search.mix_factors():
             break
-    basis = search.best_basis
-    del search
-    yield from sampled_newton(replace(problem, is_warm=True), basis)
+    return search.best_basis
 
 
 def _whitened_with_factors(rows: Rows, basis: DenseBasis) -> DenseBasis:

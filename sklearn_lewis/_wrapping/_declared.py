@@ -6,7 +6,14 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
-from .._losses import LogLoss, Loss, LpLoss, MultinomialLoss, TweedieLoss, probabilities
+from .._objective import (
+    LogLoss,
+    Loss,
+    LpLoss,
+    MultinomialLoss,
+    TweedieLoss,
+    probabilities,
+)
 from .._rows import Chunk
 from .._types import TINY, Matrix
 from ._objectives import fitted_loss, linear_fit

@@ -13,7 +13,7 @@ import numpy as np
 from sklearn.linear_model import LogisticRegression
 from sklearn.svm import LinearSVC, LinearSVR
 
-from .._losses import HingeLoss, LogLoss, SquaredHingeLoss
+from .._objective import HingeLoss, LogLoss, SquaredHingeLoss
 from .._types import Vector
 from ._held_warnings import holding_warnings
 from ._objectives import fitted_loss

@@ -9,7 +9,7 @@ from sklearn.svm import LinearSVC
 
 from .._input import Data, check_choice, check_real
 from .._linear_model import LpRegressor
-from .._losses import HuberLoss, LogLoss, Loss, LpLoss, SquaredHingeLoss, TweedieLoss
+from .._objective import HuberLoss, LogLoss, Loss, LpLoss, SquaredHingeLoss, TweedieLoss
 from .._quantile import QuantileRegressor
 from ._parts import pipeline_steps
 

@@ -13,7 +13,7 @@ from sklearn.utils.class_weight import compute_class_weight
 
 from .._input import checked_matrix
 from .._linear_model import LpRegressor
-from .._losses import (
+from .._objective import (
     HuberLoss,
     LogLoss,
     Loss,

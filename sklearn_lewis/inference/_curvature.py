@@ -7,7 +7,7 @@ gradient across a window, as by Powell (1991), of the width of Hall and Sheather
 import numpy as np
 from scipy.stats import norm
 
-from .._losses import LpLoss
+from .._objective import LpLoss
 from .._types import Vector
 
 # The fit at a row of leverage h is about as precise as a mean of this / h rows.

@@ -6,7 +6,7 @@ proven gap allows, that proves other rows, targets or weights than those of the 
 
 import numpy as np
 
-from .._losses import LpLoss, lp_norm
+from .._objective import LpLoss, lp_norm
 from .._types import NEGLIGIBLE_GAP, TERM_NOISE, Vector
 from ._sandwich import Regressors
 

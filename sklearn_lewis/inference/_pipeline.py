@@ -12,7 +12,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
 
 from .._input import check_residuals
-from .._losses import LpLoss, lp_norm, residual_norms
+from .._objective import LpLoss, lp_norm, residual_norms
 from .._rows import borrowed_threads
 from .._types import NEGLIGIBLE_GAP, Vector
 from .._wrapping import parts_of

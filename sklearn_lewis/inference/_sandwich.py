@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._linalg import check_dense_width, dense_gram, resolve_basis
-from .._losses import LpLoss
+from .._objective import LpLoss
 from .._rows import Chunk, Table, adding_matrix, join_rows
 from .._types import RESIDUAL_NOISE, TERM_NOISE, Matrix, Vector
 from ._curvature import curvatures

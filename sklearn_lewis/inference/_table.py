@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._input import check_columns, check_data, check_labels, check_share, in_memory
 from .._linear_model import LpRegressor
-from .._losses import LpLoss
+from .._objective import LpLoss
 from .._quantile import QuantileRegressor
 from .._rows import Table, borrowed_threads, listed
 from .._types import Matrix

@@ -7,8 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 
-from sklearn_lewis import LewisRegressor, LpRegressor, QuantileRegressor
-from sklearn_lewis._regression.penalised import _quantiles
+from sklearn_lewis import LewisRegressor, LpRegressor, QuantileRegressor, _quantile
 from tests.rational import loss, rational
 from tests.reference import highs_fit, loss_norm, with_ones
 from tests.tables import dummies
@@ -95,7 +94,7 @@ WEIGHTS = RNG.integers(1, 4, 20) * 1.0
 
 @pytest.fixture
 def only_linprog(monkeypatch):
-    monkeypatch.setattr(_quantiles, "_MOST_REFITTED_COLUMNS", 0)
+    monkeypatch.setattr(_quantile, "_MOST_REFITTED_COLUMNS", 0)
 
 
 @pytest.mark.parametrize("alpha", [0, 1e-3, 0.05])

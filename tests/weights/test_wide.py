@@ -31,7 +31,7 @@ def few_columns_are_wide(monkeypatch):
 
 @pytest.fixture
 def no_handover(monkeypatch):
-    monkeypatch.setattr(_wide, "sampled_newton", lambda *_: pytest.fail("handed over"))
+    monkeypatch.setattr(_solve, "sampled_newton", lambda *_: pytest.fail("handed over"))
 
 
 @pytest.fixture(autouse=True)
@@ -88,9 +88,9 @@ def test_weights_are_those_of_the_plain_loop(monkeypatch, p):
 
 
 def test_with_weights_near_one_the_general_solver_finds_the_last_digits(monkeypatch):
-    X, calls, newton = heavy_tailed(), [], _wide.sampled_newton
+    X, calls, newton = heavy_tailed(), [], _solve.sampled_newton
     monkeypatch.setattr(
-        _wide, "sampled_newton", lambda *given: calls.append(1) or newton(*given)
+        _solve, "sampled_newton", lambda *given: calls.append(1) or newton(*given)
     )
     result = lewis_weights(X, 16)
     assert calls

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._linalg import LEAST_SINGULAR, MomentSums
-from ..._losses import PowerSum, merge_power_sums, power_sum
+from ..._objective import PowerSum, merge_power_sums, power_sum
 from ..._rows import VALUES_BLOCK, Chunk, Rows, add, reduce_values
 from ..._types import LOG_RANGE, ROUNDOFF, Matrix, Vector
 from .._problem import FitProblem, Proposal

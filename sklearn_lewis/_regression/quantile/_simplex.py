@@ -16,9 +16,11 @@ from ..._types import RESIDUAL_NOISE, TINY, Indices, Matrix, Vector
 from .._problem import FitProblem, Proposal
 from ._vertex import vertex_through
 
-# The pivots grow with the rank, and each reads all rows. A quantile near the median has
-# a better start than one in a tail, and may have the second rank.
-_MOST_RANK, _MOST_CENTRAL_RANK, _MOST_ROWS = 10, 25, 15_000
+# The number of pivots grows with the rank, and each reads all rows. Beyond these sizes
+# an interior point method is quicker.
+_MOST_ROWS = 15_000
+_MOST_RANK = 10
+_MOST_CENTRAL_RANK = 25  # For a quantile from 0.25 to 0.75, which needs fewer pivots.
 
 # The start takes one step of reweighted least squares per so many columns, less one.
 _COLUMNS_PER_STEP = 6

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._linalg import DenseBlock, Gram
-from ..._losses import LpLoss
+from ..._objective import LpLoss
 from ..._rows import Chunk
 from ..._types import LEAST_POWER, Matrix, Values, Vector
 from .._condensed import CondensedGroups
@@ -55,8 +55,6 @@ class Expansion:
             )
             return irls_weights, squares, irls_weights
         irls_weights, squares = self.terms(r)
-        if not self.smoothing:
-            return irls_weights, squares, (self.loss.p - 1) * irls_weights
         ratio = self.loss.curvature_ratio(r, (self.smoothing / self.top) ** 2, squares)
         return irls_weights, squares, irls_weights * ratio
 

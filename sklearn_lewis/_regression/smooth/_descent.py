@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from ..._losses import top_and_power_sum
+from ..._objective import top_and_power_sum
 from ..._rows import reduce_values
 from ..._types import ROUNDOFF, Values, Vector
 from .._histogram import Histogram

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from ..._losses import LpLoss, merge_power_sums
+from ..._objective import LpLoss, merge_power_sums
 from ..._rows import Chunk, persist_on_cluster, reduce_values
 from ..._types import LEAST_POWER, Matrix, Values, Vector
 from .._problem import FitProblem

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._draw import draw_in_block
 from ..._linalg import DenseBasis
-from ..._losses import top_and_power_sum
+from ..._objective import top_and_power_sum
 from ..._rows import (
     WORKSPACE_FLOATS,
     MemoryRows,

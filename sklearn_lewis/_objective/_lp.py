@@ -13,8 +13,7 @@ class LpLoss:
 
     Solvers smooth it to ``c * square ** (p/2) / p``, where ``square = r * r + rest``.
     The rest is a squared smoothing width, or the part of a group's squared norm that a
-    step cannot change. `irls_weight` and `curvature_ratio` give the derivatives of
-    that.
+    step cannot change. The last two methods give the derivatives of that.
     """
 
     p: float
@@ -58,6 +57,8 @@ class LpLoss:
 
     def curvature_ratio(
         self, residual: Vector, rest: Vector | float, square: Vector
-    ) -> Vector:
+    ) -> Vector | float:
         """Return the smoothed loss's curvature, divided by its `irls_weight`."""
+        if np.isscalar(rest) and not rest:
+            return self.p - 1
         return ((self.p - 1) * residual * residual + rest) / square

@@ -14,6 +14,7 @@ from scipy import sparse
 from scipy.optimize import OptimizeResult, linprog
 
 from ..._linalg import with_data
+from ..._objective import LpLoss, Objective
 from ..._rows import Chunk, Table, with_ones
 from ..._types import ROUNDOFF, Vector
 from .._fit import Fit
@@ -43,13 +44,14 @@ class _Program:
 
 
 def fit_by_linprog(
-    table: Table, quantile: float, alpha: float, intercept: bool, **options: Any
+    table: Table, objective: Objective[LpLoss], intercept: bool, **options: Any
 ) -> tuple[Fit, str]:
     """Return the fit of a table in memory, and what the solver said if it failed.
 
     The gap is NaN if there is nothing to prove it with.
     """
     assert table.y is not None
+    quantile, alpha = objective.loss.quantile, objective.penalty.l1 / 2
     weights = table.with_max_weight_one().row_weights()
     kept = np.flatnonzero(weights)
     X, penalty = sparse.csr_array(table.X[kept], dtype=float), alpha * weights.sum()

@@ -6,17 +6,19 @@ Rows ``x`` and ``-x`` with the target 0 cost ``|x @ coef|`` together, at any qua
 import numpy as np
 from scipy import sparse
 
-from ..._rows import Chunk, Table, join_rows, with_ones, with_rows
-from ..._types import ROUNDOFF, Indices
+from .._objective import Penalty
+from .._rows import Chunk, Table, join_rows, with_ones, with_rows
+from .._types import ROUNDOFF, Indices
 
 
-def penalised(table: Table, alpha: float, intercept: bool) -> tuple[Table, Indices]:
+def penalised(table: Table, penalty: Penalty, intercept: bool) -> tuple[Table, Indices]:
     """Return a table whose pinball loss is the total weight times the objective.
 
     It has a column for the intercept, since the added rows have none. With it come the
     columns whose penalty was capped. Their coefficients must be set to 0, which is best
     under either penalty, for the two objectives to agree.
     """
+    alpha = penalty.l1 / 2  # Beside the pinball loss, which is half of ours.
     total, n_features = table.total_weight("sum"), table.X.shape[1]
     largest = table.rows().reduce(Chunk.largest_entries, combine=np.maximum)
     # The added entries are as large as their columns', so that they count in the rank.

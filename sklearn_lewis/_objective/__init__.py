@@ -1,0 +1,23 @@
+"""What a fit minimises: losses, penalties, and the norms of residuals."""
+
+from ._classification import (
+    HingeLoss,
+    LogLoss,
+    MarginLoss,
+    MultinomialLoss,
+    SquaredHingeLoss,
+    probabilities,
+)
+from ._huber import HuberLoss
+from ._lp import LpLoss
+from ._norms import (
+    PowerSum,
+    lp_norm,
+    merge_power_sums,
+    power_sum,
+    residual_norms,
+    top_and_power_sum,
+    unit_norms,
+)
+from ._objective import Loss, Objective, Penalty, pinball_penalty
+from ._tweedie import TweedieLoss

@@ -1,0 +1,82 @@
+"""What a linear model minimises: a loss of each row, and a penalty."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Generic, Protocol, TypeVar
+
+import numpy as np
+
+from .._types import Matrix, Vector
+
+
+class Loss(Protocol):
+    """A loss of each row's target and linear prediction.
+
+    It knows nothing of sample weights, of a penalty, or of the coefficients. The
+    prediction is a vector, or for several classes a matrix with one column per class.
+    The derivatives have its shape.
+    """
+
+    def value(self, y: Vector, prediction: Matrix) -> Vector:
+        """Return the loss of each row. It is never negative."""
+
+    def gradient(self, y: Vector, prediction: Matrix) -> Matrix:
+        """Return its derivative by the prediction."""
+
+    def curvature(self, y: Vector, prediction: Matrix) -> Matrix:
+        """Return its second derivative, or the mean of that if it can be negative."""
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """``l1 * sum(abs(b)) + l2 * sum(b ** 2) / 2``, beside the sum of the losses.
+
+    ``b`` holds the slopes, and the intercept times `intercept_scale`. A ``coef`` has
+    one row per feature and a last one for the intercept, and may have a column per
+    class.
+    """
+
+    l1: float = 0.0
+    l2: float = 0.0
+    is_positive: bool = False  # Whether no slope may be negative.
+    intercept_scale: float = 0.0  # Only liblinear penalises an intercept.
+    is_known: bool = True  # If not, it may be anything, and its value counts as 0.
+    is_beside_mean: bool = False  # Whether it is added to their mean instead.
+
+    def beside_sum(self, total_weight: Callable[[], float]) -> "Penalty":
+        """Return the penalty that gives the same fit beside the sum of the losses."""
+        if not self.is_beside_mean:
+            return self
+        total = total_weight()
+        return replace(
+            self, l1=self.l1 * total, l2=self.l2 * total, is_beside_mean=False
+        )
+
+    def strengths(self, n_coefs: int) -> tuple[Vector, Vector]:
+        """Return the L1 and the L2 strength on each row of the coefficients."""
+        scales = np.append(np.ones(n_coefs - 1), self.intercept_scale)
+        return self.l1 * scales, self.l2 * scales**2
+
+    def value(self, coef: Matrix) -> float:
+        if not (self.l1 or self.l2):
+            return 0.0
+        l1, l2 = self.strengths(len(coef))
+        return float(np.sum(l1 @ np.abs(coef) + l2 @ coef**2 / 2))
+
+
+_Loss = TypeVar("_Loss", bound=Loss, covariant=True)
+
+
+@dataclass(frozen=True)
+class Objective(Generic[_Loss]):
+    """Each row's sample weight times its loss, added up, plus a penalty."""
+
+    loss: _Loss
+    penalty: Penalty = field(default_factory=Penalty)
+    is_norm: bool = False  # Whether an excess is measured in an lp loss's p-th root.
+    takes_groups: bool = False  # Whether an lp loss is that of the groups' norms.
+
+
+def pinball_penalty(alpha: float) -> Penalty:
+    """Return ``alpha`` times the L1 norm, beside the mean of the pinball loss."""
+    return Penalty(l1=2 * alpha, is_beside_mean=True)  # `LpLoss` is twice that loss.
