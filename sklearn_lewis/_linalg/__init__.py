@@ -1,5 +1,6 @@
 """The linear algebra of the solvers: four protocols, for dense and for sparse rows."""
 
+from ._central_path import Direction, PairedSystem, mehrotra_step
 from ._choice import (
     ColumnSpace,
     find_basis,

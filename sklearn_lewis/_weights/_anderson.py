@@ -1,7 +1,4 @@
-"""The last digits: Newton steps with a fixed, sampled curvature, which passes correct.
-
-``H`` is the reweighted Gram matrix of all rows, and is the identity at the solution.
-"""
+"""Anderson acceleration: go on from the mixture of past iterates of least residual."""
 
 import numpy as np
 
@@ -28,10 +25,11 @@ def anderson_shares(products: Matrix) -> Vector:
 
 
 class AndersonSteps:
-    """Anderson acceleration, for iterates so near that ``H`` is linear in the step.
+    """The last digits of a dense basis: Newton steps with a fixed, sampled curvature.
 
-    Each pass shows what the last step did to ``H``. What past steps can cancel of the
-    residual is cancelled by them, and only the rest is left to the surrogate.
+    The iterates are so near that the reweighted Gram matrix ``H`` of all rows is linear
+    in the step. What past steps can cancel of ``I - H`` is cancelled by them, and only
+    the rest is left to the surrogate.
     """
 
     def __init__(self, surrogate: Surrogate, p: float) -> None:
@@ -39,21 +37,16 @@ class AndersonSteps:
             surrogate.units, surrogate.weights(p), p / 2 - 1, _ACCURACY, _EXPECTED_STEPS
         )
         self._residuals: list[Matrix] = []
-        self._steps: list[Matrix] = []
+        self._offsets: list[Matrix] = []  # The step from here to each past iterate.
 
     def change(self, gram: Matrix) -> Matrix:
         """Return the next change of basis, given the ``H`` that the last one led to."""
         identity = np.eye(len(gram))
-        residual = identity - gram
-        self._residuals.append(residual)
-        step = np.zeros_like(gram)
-        if self._steps:
-            effects = -np.diff(self._residuals, axis=0).reshape(len(self._steps), -1)
-            sizes = np.linalg.norm(effects, axis=1) + 1e-300
-            shares = (
-                np.linalg.lstsq(effects.T / sizes, residual.ravel(), 1e-8)[0] / sizes
-            )
-            step = np.tensordot(shares, self._steps, axes=1)
-            residual = residual - (shares @ effects).reshape(gram.shape)
-        self._steps.append(step + self._solve(residual))
-        return symmetric_power(identity + self._steps[-1], 1 / 2)
+        self._residuals.append(identity - gram)
+        self._offsets.append(np.zeros_like(gram))
+        flat = np.reshape(self._residuals, (len(self._residuals), -1))
+        shares = anderson_shares(flat @ flat.T)
+        step = np.tensordot(shares, self._offsets, axes=1)
+        step += self._solve((shares @ flat).reshape(gram.shape))
+        self._offsets = [offset - step for offset in self._offsets]
+        return symmetric_power(identity + step, 1 / 2)

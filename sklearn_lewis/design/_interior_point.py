@@ -14,15 +14,13 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.sparse.linalg import LinearOperator, cg
 
+from .._linalg import Direction, PairedSystem, mehrotra_step
 from .._rows import Gathered
 from .._types import ROUNDOFF, Matrix, Vector
 
 # About 10 steps are usual. The limits only end a run that rounding has stalled.
 _MAX_STEPS = 80
 _STALLED_STEPS = 6
-
-# A step goes this share of the way to a zero mass or slack.
-_TO_BOUNDARY = 0.995
 
 # A step removes at most this share of the information in any direction, since the
 # linear model of the variances fails beyond that.
@@ -69,21 +67,17 @@ def _step(
     """Take Mehrotra's predictor and corrector step."""
     solve = _hessian_solver(units, variances, slack / mass)
 
-    def direction(products: Vector | float) -> tuple[Vector, Vector, float]:
-        """Aim for these values of ``mass * slack``, and say how far one can go."""
+    def direction(products: Vector | float, _: object) -> Direction:
         d_mass = solve(variances - 1 + products / mass)
         d_slack = (products - slack * d_mass) / mass - slack
-        fall = max(-(d_mass / mass).min(), -(d_slack / slack).min())
-        return d_mass, d_slack, _TO_BOUNDARY / max(fall, _TO_BOUNDARY)
+        return Direction(d_mass, d_slack, np.empty(0))
 
-    d_mass, d_slack, length = direction(0.0)
-    now = np.mean(mass * slack)
-    predicted = np.mean((mass + length * d_mass) * (slack + length * d_slack))
+    system, gap = PairedSystem(mass, slack, direction), float(mass @ slack)
     # Products that run ahead of the equations d + s = 1 would jam at the boundary.
-    residual = np.mean(mass * np.abs(variances + slack - 1))
-    floor = max(min(residual / 100, now), tol * mass.mean() / 10)
-    target = max(now * (predicted / now) ** 3, floor)
-    d_mass, d_slack, length = direction(target - length * d_mass * d_slack)
+    residual = float(mass @ np.abs(variances + slack - 1))
+    least_gap = max(min(residual / 100, gap), tol * mass.sum() / 10)
+    (length,) = mehrotra_step(system, gap, least_gap)
+    d_mass, d_slack, _ = system.step
     loss = -np.linalg.eigvalsh(_information(units, d_mass))[0]
     length = min(length, _LARGEST_LOSS / max(loss, _LARGEST_LOSS))
     return mass + length * d_mass, slack + length * d_slack

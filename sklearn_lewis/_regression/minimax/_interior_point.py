@@ -8,13 +8,11 @@ and corrector steps.
 
 import numpy as np
 
+from ..._linalg import Block, Direction, Gram, PairedSystem, mehrotra_step
 from ..._types import Vector
 from .._quadratics import Quadratics
 
 _MOST_ITERATIONS = 150
-
-# A step goes this share of the way to where a slack or a multiplier would be 0.
-_TO_BOUNDARY = 0.99
 
 
 def solve_minimax(units: Quadratics, accuracy: float) -> tuple[Vector, Vector, Vector]:
@@ -50,33 +48,35 @@ def solve_minimax(units: Quadratics, accuracy: float) -> tuple[Vector, Vector, V
         if (not gap > least_gap and is_feasible) or best_primal[0] < 1e-28:
             break
 
-        rates = multipliers / slack
-        factor = slopes.graded_factor(rates, curvature.padded())
-        aim: Vector | float = 0.0
-        for is_corrector in (False, True):
-            target = (aim + rates * violation) @ slopes
-            target[-1] -= 1
-            change = factor.solve(target)
-            d_slack = slopes @ change - violation
-            d_multipliers = aim - multipliers - rates * d_slack
-            length = _longest_step((slack, d_slack), (multipliers, d_multipliers))
-            if not is_corrector:
-                reach = (slack + length * d_slack) @ (
-                    multipliers + length * d_multipliers
-                )
-                shrink = max(float(reach / gap) ** 2, 1e-3)
-                mu = max(shrink * float(gap), least_gap / 10) / count
-                aim = (mu - length**2 * d_slack * d_multipliers) / slack
-                second_order = units.squared_lengths(change[:-1]) / 2
-                violation = violation + length**2 * second_order
-        length *= _TO_BOUNDARY
+        system = _newton_system(units, slopes, curvature, slack, multipliers, violation)
+        (length,) = mehrotra_step(system, float(gap), least_gap / 10)
+        d_slack, d_multipliers, change = system.step
         step, level = step + length * change[:-1], level + length * change[-1]
         slack = slack + length * d_slack
         multipliers = multipliers + length * d_multipliers
     return scale * best_primal[1], scale * best_dual[1], best_dual[2]
 
 
-def _longest_step(*pairs: tuple[Vector, Vector]) -> float:
-    """Return the longest step, up to 1, with each ``value + step * change >= 0``."""
-    steepest = min(float(np.min(change / value)) for value, change in pairs)
-    return 1 / max(-steepest, 1.0)
+def _newton_system(
+    units: Quadratics,
+    slopes: Block,
+    curvature: Gram,
+    slack: Vector,
+    multipliers: Vector,
+    violation: Vector,
+) -> PairedSystem:
+    """Its other variables are the step and, last, the level."""
+    rates = multipliers / slack
+    factor = slopes.graded_factor(rates, curvature.padded())
+
+    def solve(products: Vector | float, predicted: Vector | None) -> Direction:
+        aim, excess = products / slack, violation
+        if predicted is not None:  # The constraints are quadratic in the step.
+            excess = violation + units.squared_lengths(predicted[:-1]) / 2
+        target = (aim + rates * excess) @ slopes
+        target[-1] -= 1
+        change = factor.solve(target)
+        d_slack = slopes @ change - excess
+        return Direction(d_slack, aim - multipliers - rates * d_slack, change)
+
+    return PairedSystem(slack, multipliers, solve)

@@ -17,7 +17,7 @@ from functools import partial
 
 import numpy as np
 
-from ..._linalg import Block, Factor, Gram, stacked
+from ..._linalg import Block, Factor, Gram, mehrotra_step, stacked
 from ..._rows import add, ordered_map
 from ..._types import Matrix, Summary, Vector
 from .._histogram import thinned
@@ -25,9 +25,6 @@ from ._balance import balanced, overshoots, split_like, within_bounds
 
 _MOST_ITERATIONS = 200
 _MOST_NARROWED_ITERATIONS = 50
-
-# A step goes this share of the way to where a variable would be 0.
-_TO_BOUNDARY = 0.995
 
 # A predictor that is shorter than this scales the corrector's second-order term down.
 _SHORT_STEP = 0.1
@@ -181,6 +178,38 @@ def _total(blocks: list[_PathRows], method: Callable[[_PathRows], Summary]) -> S
     return functools.reduce(add, ordered_map(method, blocks))
 
 
+@dataclass
+class _BlockSystem:
+    """The `PathSystem` of all blocks. ``u`` and ``e`` take steps of their own."""
+
+    blocks: list[_PathRows]
+    factor: Factor
+    moment: Vector
+    aside: Vector
+    quantile: float
+    gap: float
+
+    def predict(self) -> float:
+        d_step = self.factor.solve(self.moment + self.aside)
+        found = _each(self.blocks, partial(_PathRows.predict, d_step=d_step))
+        t_u, t_e = 1 / np.maximum(found[:, :2].max(axis=0), 1)
+        # The second-order term is for a full step, and says little if that is far off.
+        self.trust = min(t_u, t_e) if min(t_u, t_e) < _SHORT_STEP else 1.0
+        first, second = found[:, 2:].sum(axis=0)
+        return (
+            self.gap * (1 - t_e) + (t_u * (1 - t_e) - t_e) * first - t_u * t_e * second
+        )
+
+    def correct(self, gap: float) -> Vector:
+        n_pairs = 2 * sum(len(block.e) for block in self.blocks)
+        mu = gap / n_pairs * _barrier_shares(self.quantile)
+        aim = partial(_PathRows.aim, mu=mu, trust=self.trust)
+        self.d_step = self.factor.solve(_total(self.blocks, aim) + self.aside)
+        correct = partial(_PathRows.correct, d_step=self.d_step)
+        self.falls = _each(self.blocks, correct).max(axis=0)
+        return self.falls
+
+
 def _follow(
     blocks: list[_PathRows], aside: Vector, quantile: float, goal: float, most: int
 ) -> _End:
@@ -199,23 +228,13 @@ def _follow(
                 return _End(step + end.step, end.u, is_optimal=True)
             most_open = n_open / 3
 
-        d_step = factor.solve(moment + aside)
-        found = _each(blocks, partial(_PathRows.predict, d_step=d_step))
-        t_u, t_e = 1 / np.maximum(found[:, :2].max(axis=0), 1)
-        first, second = found[:, 2:].sum(axis=0)
-        reach = gap * (1 - t_e) + (t_u * (1 - t_e) - t_e) * first - t_u * t_e * second
-        mu = max((reach / gap) ** 3 * gap, goal / 100) / (2 * n_rows)
-        # The second-order term is for a full step, and says little if that is far off.
-        trust = min(t_u, t_e) if min(t_u, t_e) < _SHORT_STEP else 1.0
-        aim = partial(_PathRows.aim, mu=mu * _barrier_shares(quantile), trust=trust)
-        d_step = factor.solve(_total(blocks, aim) + aside)
-        limits = _each(blocks, partial(_PathRows.correct, d_step=d_step)).max(axis=0)
-        if not np.isfinite(d_step.sum() + limits.sum()):
+        system = _BlockSystem(blocks, factor, moment, aside, quantile, gap)
+        t_u, t_e = mehrotra_step(system, gap, goal / 100)
+        if not np.isfinite(system.d_step.sum() + system.falls.sum()):
             break
-        t_u, t_e = _TO_BOUNDARY / np.maximum(limits, 1)
         advance = partial(_PathRows.advance, t_u=t_u, t_e=t_e, quantile=quantile)
         gap, n_open = _total(blocks, advance)
-        step += t_e * d_step
+        step += t_e * system.d_step
     return _End(step, _balanced_dual(blocks, aside, quantile), gap <= goal)
 
 
