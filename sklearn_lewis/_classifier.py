@@ -1,7 +1,7 @@
 """The classifier that fits another on a Lewis sample."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator, ClassifierMixin, clone
@@ -10,9 +10,8 @@ from sklearn.metrics import accuracy_score
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.metaestimators import available_if
 
-from ._callbacks import with_callbacks
 from ._input import (
-    check_count_or_auto,
+    Data,
     check_data,
     check_flag,
     check_p,
@@ -28,7 +27,6 @@ from ._wrapping import (
     check_classifier,
     check_folds,
     fix_class_weights,
-    loss_of,
 )
 
 
@@ -150,6 +148,7 @@ class LewisClassifier(ClassifierMixin, SampledFitMixin):
     """
 
     classes_: np.ndarray
+    _named_losses, _weighs_target = CLASSIFICATION_LOSSES, False
 
     def __init__(
         self,
@@ -180,54 +179,27 @@ class LewisClassifier(ClassifierMixin, SampledFitMixin):
         self.random_state = random_state
         self.verbose = verbose
 
-    @with_callbacks
-    def fit(
-        self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None
-    ) -> Self:
-        """Draw the sample and fit the estimator on it.
-
-        Parameters
-        ----------
-        X : array-like, sparse matrix, data frame or Dask collection
-            The features, one row per sample. They must all be numbers.
-        y : array-like of shape (n_rows,)
-            The class of each row.
-        sample_weight : array-like of shape (n_rows,), default=None
-            The weight of each row in the loss. 0 removes the row.
-        groups : array-like of shape (n_rows,), default=None
-            A label per row. Groups are drawn whole, and a splitter inside gets their
-            labels. See :ref:`groups-in-a-search`.
-
-        Returns
-        -------
-        self
-            The fitted estimator.
-        """
-        template = self._template()
-        loss = loss_of(template, self.loss, CLASSIFICATION_LOSSES)
-        weighed_for = LpLoss(check_p(self.p, allow_inf=True))
-        request = self._request(template, loss, weighed_for, self._n_top_ups(loss))
-        with self._advice_on_steps():
-            data = check_data(
-                X, y, sample_weight, groups, needs_y=True, has_classes=True
-            )
-        assert data.classes is not None
-        fix_class_weights(template, data.classes)
-        self._fit_on_samples(request, data, (X, y, sample_weight, groups))
-        return self
-
-    def _template(self) -> Any:
+    def _template(
+        self, groups: Any = None, loss_name: Any = "auto"
+    ) -> tuple[Any, LpLoss]:
         intercept = check_flag(self.fit_intercept, "fit_intercept")
         if self.estimator is None:
-            return LogisticRegression(solver="newton-cholesky", fit_intercept=intercept)
-        check_classifier(self.estimator)
-        check_folds(self.estimator)
-        return clone(self.estimator)
+            template = LogisticRegression(
+                solver="newton-cholesky", fit_intercept=intercept
+            )
+        else:
+            check_classifier(self.estimator)
+            check_folds(self.estimator)
+            template = clone(self.estimator)
+        return template, LpLoss(check_p(self.p, allow_inf=True))
 
-    def _n_top_ups(self, loss: Loss | None) -> int | None:
-        count = check_count_or_auto(self.n_top_ups, "n_top_ups", minimum=0)
-        if loss is not None:
-            return count
+    def _checked_data(self, template: Any, loss: Loss | None, *arguments: Any) -> Data:
+        data = check_data(*arguments, needs_y=True, has_classes=True)
+        assert data.classes is not None
+        fix_class_weights(template, data.classes)
+        return data
+
+    def _top_ups_without_loss(self, count: int | None, template: Any, p: float) -> int:
         if count:
             warn(
                 f"n_top_ups={count} has no effect, because top-ups need the loss of "

@@ -20,7 +20,7 @@ from ._linear_model import LpRegressor
 from ._meta_estimator import SampleMetaRegressor
 from ._sampling import Reducer, Reservoir, warn_of_raised_size
 from ._state import store_fit
-from ._wrapping import WeightedSample, check_takes_columns, fit_clone
+from ._wrapping import FitArguments, check_takes_columns, fit_clone
 
 
 class IncrementalLewisRegressor(SampleMetaRegressor):
@@ -178,7 +178,7 @@ class IncrementalLewisRegressor(SampleMetaRegressor):
             warn_of_raised_size(n_samples, len(sample.y))
         estimator, used = fit_clone(
             template,
-            WeightedSample(
+            FitArguments(
                 lambda: (_rows_for(template, sample, columns), sample.y.copy()),
                 sample.weights,
                 sample.positions,

@@ -14,15 +14,20 @@ from ._input import (
     Data,
     UnpreparedError,
     check_features,
+    check_flag,
     check_loss,
     check_p,
-    map_features,
     predict_with_options,
 )
-from ._linear_model import LpRegressor, linear_prediction
+from ._linear_model import LpRegressor
 from ._objective import LpLoss
-from ._types import Values
-from ._wrapping import check_folds, check_regressor, final_step, sampling_exponent
+from ._wrapping import (
+    check_folds,
+    check_regressor,
+    final_step,
+    prediction,
+    sampling_exponent,
+)
 
 
 class SampleMetaEstimator(MetaEstimatorMixin, BaseEstimator):
@@ -31,6 +36,12 @@ class SampleMetaEstimator(MetaEstimatorMixin, BaseEstimator):
     estimator: Any
     fit_intercept: bool
     estimator_: Any
+
+    def _template(
+        self, groups: Any = None, loss_name: Any = "auto"
+    ) -> tuple[Any, LpLoss]:
+        """Return a clone of the estimator to fit, and the loss to weigh rows for."""
+        raise NotImplementedError
 
     def _checked_features(self, X: Any) -> Data:
         check_is_fitted(self)
@@ -89,10 +100,10 @@ class SampleMetaRegressor(PairedRegressorMixin, SampleMetaEstimator):
     def _template(
         self, groups: Any = None, loss_name: Any = "auto"
     ) -> tuple[Any, LpLoss]:
-        """Return the estimator to fit, and the loss to sample for."""
+        intercept = check_flag(self.fit_intercept, "fit_intercept")
         if self.estimator is None:
             p = 1.0 if loss_name == "absolute_error" and self.p is None else 2.0
-            template = LpRegressor(p, fit_intercept=self.fit_intercept)
+            template = LpRegressor(p, fit_intercept=intercept)
         else:
             check_regressor(self.estimator)
             check_folds(self.estimator)
@@ -104,8 +115,8 @@ class SampleMetaRegressor(PairedRegressorMixin, SampleMetaEstimator):
                 f"{type(self).__name__} samples for one quantile, got a list. Wrap "
                 "one estimator per quantile, or fit QuantileRegressor on all rows."
             )
-        given = None if self.p is None else check_p(self.p, allow_inf=True)
-        p = sampling_exponent(final, given, loss_name)
+        chosen = None if self.p is None else check_p(self.p, allow_inf=True)
+        p = sampling_exponent(final, chosen, loss_name)
         if not isinstance(final, LpRegressor):
             return template, LpLoss(p)
         if self.p is not None:
@@ -121,10 +132,3 @@ class SampleMetaRegressor(PairedRegressorMixin, SampleMetaEstimator):
             tags.input_tags.sparse = inner.input_tags.sparse
             tags.target_tags.positive_only = inner.target_tags.positive_only
         return tags
-
-
-def prediction(estimator: Any, data: Data) -> Values:
-    """Predict for rows that have been checked."""
-    if type(estimator) is LpRegressor:  # Spares a copy and a second check of X.
-        return linear_prediction(estimator, data)
-    return map_features(estimator.predict, data, like=np.empty(0))

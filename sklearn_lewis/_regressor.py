@@ -1,20 +1,19 @@
 """The estimator that fits another on a Lewis sample."""
 
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
-from ._callbacks import with_callbacks
-from ._input import check_count_or_auto, check_data, check_flag
+from ._input import Data, check_data
 from ._linear_model import LpRegressor
 from ._meta_estimator import SampleMetaRegressor
+from ._objective import Loss
 from ._sampled_fit import SampledFitMixin
 from ._wrapping import (
     REGRESSION_LOSSES,
     check_takes_columns,
     check_target_range,
     final_step,
-    loss_of,
 )
 
 # (largest p, top-ups), for an `LpRegressor` inside something that hides its loss.
@@ -140,6 +139,8 @@ default="auto"
     True
     """
 
+    _named_losses, _weighs_target = REGRESSION_LOSSES, True
+
     def __init__(
         self,
         estimator: Any = None,
@@ -169,43 +170,16 @@ default="auto"
         self.random_state = random_state
         self.verbose = verbose
 
-    @with_callbacks
-    def fit(
-        self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None
-    ) -> Self:
-        """Draw the sample and fit the estimator on it.
-
-        Parameters
-        ----------
-        X : array-like, sparse matrix, data frame or Dask collection
-            The features, one row per sample. They must all be numbers.
-        y : array-like of shape (n_rows,)
-            The target.
-        sample_weight : array-like of shape (n_rows,), default=None
-            The weight of each row in the loss. 0 removes the row. For a count with an
-            exposure, give the rate as ``y`` and the exposure here.
-        groups : array-like of shape (n_rows,), default=None
-            A label per row. Groups are drawn whole, and an `LpRegressor` or a
-            splitter inside gets their labels. See :ref:`groups-in-a-search`.
-
-        Returns
-        -------
-        self
-            The fitted estimator.
-        """
-        check_flag(self.fit_intercept, "fit_intercept")
-        template, weighed_for = self._template(groups, self.loss)
-        loss = loss_of(template, self.loss, REGRESSION_LOSSES)
-        n_top_ups = check_count_or_auto(self.n_top_ups, "n_top_ups", minimum=0)
-        if n_top_ups is None and loss is None:
-            n_top_ups = _top_ups_by_residuals(template, weighed_for.p)
-        request = self._request(template, loss, weighed_for, n_top_ups)
-        with self._advice_on_steps():
-            data = check_data(X, y, sample_weight, groups, needs_y=True)
+    def _checked_data(self, template: Any, loss: Loss | None, *arguments: Any) -> Data:
+        data = check_data(*arguments, needs_y=True)
         check_target_range(loss, data)
         check_takes_columns(template, data.X.shape[1])
-        self._fit_on_samples(request, data, (X, y, sample_weight, groups))
-        return self
+        return data
+
+    def _top_ups_without_loss(self, count: int | None, template: Any, p: float) -> int:
+        if count is not None or not isinstance(final_step(template), LpRegressor):
+            return count or 0
+        return next(count for largest_p, count in _AUTO_TOP_UPS if p <= largest_p)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # What the pickles of versions 0.1.0 and 0.2.0 may lack.
@@ -213,10 +187,3 @@ default="auto"
         if "estimator_" in state:
             added["excess_loss_"] = np.nan
         super().__setstate__(added | state)
-
-
-def _top_ups_by_residuals(template: Any, p: float) -> int:
-    """Return what "auto" means for an estimator whose loss is not known."""
-    if not isinstance(final_step(template), LpRegressor):
-        return 0
-    return next(count for largest_p, count in _AUTO_TOP_UPS if p <= largest_p)

@@ -29,6 +29,7 @@ from ._input import (
     with_lazy_frames,
 )
 from ._linalg import DenseBasis, SparseBasis
+from ._objective import LpLoss
 from ._rows import Rows, borrowed_threads
 from ._sampling import SampleOptions, warn_if_raised, weigh, weighted_rows
 from ._state import LazyStateMixin, sample_attributes, store_fit
@@ -198,7 +199,8 @@ class LewisWeightSampler(
         solver = check_solver_options(p, self.tol, self.solver, self.max_iter)
         intercept = check_flag(self.fit_intercept, "fit_intercept")
         target = check_flag(self.use_target, "use_target")
-        options = SampleOptions(p, n_samples, solver, make_generator(self.random_state))
+        rng = make_generator(self.random_state)
+        options = SampleOptions(LpLoss(p), intercept, target, n_samples, solver, rng)
         is_scaled = self.unit_scale is not None and check_flag(
             self.unit_scale, "unit_scale"
         )
@@ -208,11 +210,10 @@ class LewisWeightSampler(
             fit_progress(self, X, y, sample_weight, groups) as progress,
             borrowed_threads(),
         ):
-            rows = data.rows(p, intercept=intercept, target=target)
-            weighed = weigh(data, rows, options, progress)
-            warn_if_raised(n_samples, weighed.size, weighed.rank, data)
-            sample = weighted_rows(weighed.draw(weighed.size, options.rng), data)
-            solution = weighed.solution
+            importance = weigh(data, options, progress)
+            warn_if_raised(n_samples, importance.size, importance.rank, data)
+            sample = weighted_rows(importance.draw(importance.size, rng), data)
+            rows, solution = importance.rows, importance.solution
             # The basis never involves y, and no formula takes a column out of one.
             if target:
                 rows = rows.without_target()
@@ -222,7 +223,7 @@ class LewisWeightSampler(
                 basis = _with_unit_scale(basis, data, intercept)
             found = (
                 describe_features(X, data),
-                sample_attributes(weighed, *sample, data),
+                sample_attributes(importance, *sample),
             )
             seen = {"_p": p, "_n_rows": data.n_rows, "_checksums": data.checksums}
             store_fit(self, *found, seen, basis, outdated=_BASIS_ATTRIBUTES)

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ._input import Data
 from ._rows import borrowed_threads, is_dask
-from ._sampling import Weighed
+from ._sampling import Importance
 from ._types import Indices, Matrix, Vector
 from ._warnings import warn
 
@@ -23,17 +22,18 @@ def check_coefficients(coef: Matrix) -> Matrix:
 
 
 def sample_attributes(
-    weighed: Weighed, positions: Indices, weights: Vector, data: Data
+    importance: Importance, positions: Indices, weights: Vector
 ) -> dict[str, Any]:
     """Return the fitted attributes of an estimator that samples by Lewis weights."""
+    data = importance.data
     with borrowed_threads():
-        bounds = weighed.sensitivity_bounds()
+        bounds = importance.sensitivity_bounds()
     return {
-        "weights_": data.partitioned(weighed.lewis_weights),
+        "weights_": data.partitioned(importance.lewis_weights),
         "sensitivity_bounds_": data.partitioned(bounds),
-        "error_bound_": weighed.solution.iterate.error_bound,
-        "n_iter_": weighed.solution.n_iter,
-        "rank_": weighed.rank,
+        "error_bound_": importance.solution.iterate.error_bound,
+        "n_iter_": importance.solution.n_iter,
+        "rank_": importance.rank,
         "groups_": data.labels,
         "sample_indices_": positions,
         "sample_weight_": weights,

@@ -23,11 +23,11 @@ MODULES = {
 LAYERS = """
     _types _warnings _plotting
     _progress _rows
-    _draw _losses
+    _draw _objective
     _linalg
     _weights _regression
-    _sampling
     _input
+    _sampling
     _base _state _callbacks
     _lewis _sampler _linear_model _quantile _sensitivities
     _wrapping

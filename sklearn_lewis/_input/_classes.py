@@ -9,10 +9,22 @@ from scipy import sparse
 from sklearn.utils import column_or_1d
 
 from .._rows import map_values, reduce_partitions
-from .._sampling import Classes
 from .._types import Indices, Values, Vector
 from ._arrays import refuse_masked
 from ._labels import encode_labels
+
+
+@dataclass(frozen=True)
+class Classes:
+    """What is known of each class. The table's ``y`` holds their numbers."""
+
+    labels: np.ndarray  # Sorted.
+    counts: Indices  # Of its rows.
+    totals: Vector  # Of their sample weights, which is above 0.
+    first_rows: Indices  # The position of its first row of positive weight.
+
+    def __len__(self) -> int:
+        return len(self.labels)
 
 
 def read_classes(y: Any, *, warn_column: bool = False) -> tuple[Vector, np.ndarray]:

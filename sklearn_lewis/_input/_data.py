@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from .._rows import Table, is_dask, reduce_values
-from .._sampling import Classes
 from .._types import Matrix, Values
+from ._classes import Classes
 
 
 @dataclass(frozen=True)

@@ -33,6 +33,10 @@ class Table:
         return int(self.X.shape[0])
 
     @property
+    def has_groups(self) -> bool:
+        return self.labels is not None
+
+    @property
     def n_units(self) -> int:
         return self.n_rows if self.labels is None else len(self.labels)
 

@@ -1,10 +1,9 @@
-"""The sampled fit, whole: its size, the draws, the top-ups, and samples of streams."""
+"""The sampled fit. `_top_ups.py` has its loop, and each step of that has a file."""
 
-from ._classes import Classes
-from ._fit import fit_on_sample, sampling_p
-from ._learner import Learner
-from ._lewis_sample import SampleOptions, Weighed, weigh, weighted_rows
-from ._objective import LinearFit, Objective, StepError
-from ._sample import Handling, Sample
+from ._sample import Sample
+from ._sample_at_fit import LinearFit, StepError
+from ._schedule import SampledFit
 from ._size import warn_if_raised, warn_of_raised_size
 from ._stream import Reducer, Reservoir
+from ._top_ups import fit_by_residuals, fit_with_top_ups
+from ._weigh import Importance, SampleOptions, sampling_p, weigh, weighted_rows

@@ -1,4 +1,4 @@
-"""Estimate how far a fit is from the best one on all rows.
+"""Step 4: estimate how far a fit is from the best one on all rows.
 
 The estimate is the gain of one Newton step. The gradient is that of all rows, and the
 curvature comes from the next sample, which was drawn for that purpose.
@@ -8,16 +8,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._draw import fixed_uniform
 from .._objective import Penalty, lp_norm
-from .._types import Matrix
+from .._rows import as_plain_matrix
+from .._types import Matrix, Vector
 from ._gradient_pass import LossSums
-from ._local_sample import LocalSample
 from ._newton_gain import newton_gains
-from ._objective import Objective, StepError
-from ._step_error import penalty_errors
+from ._sample_at_fit import SampleAtFit, StepError
 
 # The gain counts as at most this share of the objective, which cannot fall below 0.
 _MOST_GAIN = 0.99
+
+
+# A scale that ignores the weights may be off by a factor of 2. That changes the
+# gradient of a quadratic penalty by this many times itself.
+_BIAS = 3.0
 
 
 class Excess(NamedTuple):
@@ -34,26 +39,25 @@ class Excess(NamedTuple):
         return self.of_fit + self.unseen
 
 
-def objective_value(objective: Objective, fitted: LocalSample, full: LossSums) -> float:
+def objective_value(fitted: SampleAtFit, full: LossSums) -> float:
     """Return what the excess is measured in: the objective, or else the norm."""
+    objective = fitted.fit.objective
     if objective.is_norm:
         return full.norm * fitted.loss.unit
     return full.loss + objective.penalty.value(fitted.fit.coef)
 
 
-def estimate_excess(
-    objective: Objective, fitted: LocalSample, full: LossSums, fresh: LocalSample
-) -> Excess:
+def estimate_excess(fitted: SampleAtFit, full: LossSums, fresh: SampleAtFit) -> Excess:
     """Estimate it from the fitted sample, the sums over all rows and a fresh sample."""
-    loss, penalty, coef = fitted.loss, objective.penalty, fitted.fit.coef
-    value = objective_value(objective, fitted, full)
+    loss, objective, coef = fitted.loss, fitted.fit.objective, fitted.fit.coef
+    value, penalty = objective_value(fitted, full), objective.penalty
     if full.largest_cost <= loss.noise or value == 0:
         return Excess(0.0, 0.0)
     is_blind = fitted.fit.step_error == StepError.UNKNOWN
     is_blind |= loss.is_clumped(fresh.rows, fresh.sample)
     unseen = np.nan if is_blind else 0.0
     if not loss.has_gradient:
-        over_sample = _excess_over_sample(objective, fitted, full)
+        over_sample = _excess_over_sample(fitted, full)
         return Excess(over_sample, over_sample, unseen)
     if not value < np.inf:
         return Excess(np.inf, np.inf)
@@ -61,7 +65,7 @@ def estimate_excess(
     gradients = [
         found.unbalanced,
         found.difference,
-        *penalty_errors(fitted, found.of_penalty),
+        *_penalty_errors(fitted, found.of_penalty),
     ]
     l2 = penalty.strengths(len(coef))[1][: len(found.is_free)]
     gains = np.array(newton_gains(fresh, l2, found.is_free, gradients))
@@ -73,13 +77,12 @@ def estimate_excess(
     return Excess(of_fit, from_sampling, unseen + max(from_steps, default=0.0))
 
 
-def _excess_over_sample(
-    objective: Objective, fitted: LocalSample, full: LossSums
-) -> float:
+def _excess_over_sample(fitted: SampleAtFit, full: LossSums) -> float:
     """At a huge p, no fit of all rows has a smaller norm than that of the sample."""
     costs = fitted.terms.costs
     own = lp_norm(
-        fitted.per_unit(costs) if objective.takes_groups else costs, full.power
+        fitted.units.common(costs) if fitted.fit.objective.takes_groups else costs,
+        full.power,
     )
     return max(full.norm / own - 1, 0.0) if own else np.inf
 
@@ -88,14 +91,14 @@ class _Gradients(NamedTuple):
     """Gradients by the coefficients, with one column per class."""
 
     is_free: np.ndarray  # Which coefficients may move.
-    unbalanced: Matrix  # Minus that of the objective.
-    # Minus that of the loss of all rows, less that of the sample. An exact fit balances
-    # the sample's against the penalty, and this is then the same as `unbalanced`.
+    unbalanced: Matrix  # The negative gradient of the objective over all rows.
+    # The part of that which is due to sampling: the negative gradient of the loss of
+    # all rows, minus the sample's estimate of it. The rest is due to the solver.
     difference: Matrix
     of_penalty: Matrix
 
 
-def _gradients(penalty: Penalty, fitted: LocalSample, full: LossSums) -> _Gradients:
+def _gradients(penalty: Penalty, fitted: SampleAtFit, full: LossSums) -> _Gradients:
     width, n_coefs = fitted.A.shape[1], len(fitted.fit.coef)
     descent = full.negative_gradient_by_class(width)
     coef = fitted.fit.coef[:width].reshape(width, -1)
@@ -103,8 +106,7 @@ def _gradients(penalty: Penalty, fitted: LocalSample, full: LossSums) -> _Gradie
     difference = descent - own
     l1, l2 = (strengths[:width, None] for strengths in penalty.strengths(n_coefs))
     is_slope = np.arange(width)[:, None] < n_coefs - 1
-    # An L1 penalty or a bound holds a coefficient at 0, until the gradient overcomes
-    # it.
+    # An L1 penalty or a bound holds a coefficient at 0, until the gradient beats it.
     may_hold = (l1 > 0) | (is_slope & (penalty.is_positive or not penalty.is_known))
     is_held = may_hold & (coef == 0)
     is_free = ~is_held | ((descent if penalty.is_positive else np.abs(descent)) > l1)
@@ -120,3 +122,34 @@ def _gradients(penalty: Penalty, fitted: LocalSample, full: LossSums) -> _Gradie
     # No penalty excuses the intercept. Its gradient shows a wrongly declared loss.
     unbalanced = np.where(is_slope, difference, descent)
     return _Gradients(is_free, unbalanced, difference, of_penalty)
+
+
+def _penalty_errors(fitted: SampleAtFit, penalty_gradient: Matrix) -> list[Matrix]:
+    """Return plausible errors of this gradient, if a scaler was fitted on the sample.
+
+    The scales of the columns do not change what a linear model can fit. They do change
+    what its penalty charges for each column, and so they move the fit.
+    """
+    if fitted.fit.step_error == StepError.NONE or not penalty_gradient.any():
+        return []
+    errors = _BIAS * penalty_gradient
+    if fitted.fit.step_error == StepError.NOISY_SCALES:
+        errors = penalty_gradient * _variance_errors(fitted)[:, None]
+    # The errors may share their sign, or not, and either can cost the more.
+    signs = np.where(fixed_uniform(0, len(errors)) < 0.5, -1.0, 1.0)
+    return [errors, errors * signs[:, None]]
+
+
+def _variance_errors(fitted: SampleAtFit) -> Vector:
+    """Return the relative standard error of each column's weighted variance."""
+    counts, A = fitted.sample.counts, as_plain_matrix(fitted.A)
+    weights = fitted.sample.sample_weight / fitted.sample.weights.sum()
+    means = (counts * weights) @ A
+    # A row adds weight * (a - mean) ** 2. Written out, that keeps its zeros.
+    own = fitted.units.sums((A * A - A * (2 * means)) * weights[:, None])
+    constants, unit_counts = fitted.units.sums(weights), fitted.units.common(counts)
+    variances = unit_counts @ own + means**2
+    odds = unit_counts * (unit_counts - 1)  # A certain unit adds no error.
+    squares = odds @ (own * own) + 2 * means**2 * ((odds * constants) @ own)
+    squares += means**4 * (odds @ constants**2)
+    return np.fmin(np.sqrt(np.abs(squares)) / np.abs(variances), 1)

@@ -1,4 +1,4 @@
-"""One read of all rows: the loss of a fit, its gradient, and a sample to improve it.
+"""Step 3: read all rows for the loss of a fit, its gradient, and the next sample.
 
 The sample is the union of independent draws. The first follows the Lewis weights. The
 second favours the rows that give the loss its curvature, which at p = 1 are those
@@ -17,13 +17,13 @@ from .._draw import PriorityDraw, Shortlist
 from .._objective import PowerSum, merge_power_sums, power_sum
 from .._rows import WORKSPACE_FLOATS, Chunk, Layout, MemoryRows, add, block_size
 from .._types import Matrix, Summary, Vector
-from ._draws import group_counts, group_members, group_sample, row_sample
-from ._local_loss import LocalLoss, PredictedRows, RowTerms
-from ._objective import LinearFit
-from ._sample import Population, Sample, SampledRows
+from ._draw import drawn_rows, group_counts, group_members
+from ._local_loss import PredictedRows, RowTerms
+from ._sample import Population, Sample
+from ._sample_at_fit import LinearFit, SampleAtFit
 
-# Maps a chunk of ``[features, 1, y]``, with the `SampledRows` fields `given` (the
-# sample weights), `lengths` and `scores`, to a summary and to some numbers per row.
+# Maps a chunk of ``[features, 1, y]``, with the `Sample` fields `sample_weight`,
+# `lengths` and `scores`, to a summary and to some numbers per row.
 _OnChunk = Callable[[Chunk, Vector, Vector, Vector], tuple[Summary, Matrix]]
 
 
@@ -78,67 +78,71 @@ class LossSums:
 
 
 def gradient_pass(
-    population: Population, fit: LinearFit, loss: LocalLoss, draw: PriorityDraw
+    population: Population, fitted: SampleAtFit, draw: PriorityDraw
 ) -> tuple[LossSums, Sample]:
     """Return the sums over all rows, and the next sample. Groups take two reads."""
-    if population.table.codes is not None:
-        return _pass_over_groups(population, fit, loss, draw)
-    n_draws = len(draw.counts)
+    if population.data.has_groups:
+        return _pass_over_groups(population, fitted, draw)
+    fit, loss, n_draws = fitted.fit, fitted.loss, len(draw.counts)
 
     def on_chunk(
-        chunk: Chunk, given: Vector, lengths: Vector, scores: Vector
+        chunk: Chunk, weights: Vector, lengths: Vector, scores: Vector
     ) -> tuple[LossSums, Matrix]:
-        rows = PredictedRows.of(chunk, fit.coef, given)
+        rows = PredictedRows.of(chunk, fit.coef, weights)
         terms = loss.terms(rows)
         by_loss = loss.row_scores(terms, lengths)
         all_scores = [scores, *itertools.islice(by_loss, n_draws - 1)]
         if chunk.log_scale is not None:
-            all_scores = [score * (given > 0) for score in all_scores]
+            all_scores = [score * (weights > 0) for score in all_scores]
         sums = LossSums.of(chunk, rows, terms, loss.power)
         return sums, draw.priorities(chunk.start, all_scores)
 
-    def on_rows(rows: SampledRows, X: Any) -> tuple[LossSums, Shortlist]:
+    def on_rows(rows: Sample, X: Any) -> tuple[LossSums, Shortlist]:
         sums, priorities = _over_features(fit, rows, X, on_chunk, n_draws)
         return sums, draw.shortlist(rows.positions[0], priorities, rows.__getitem__)
 
     sums, listed = population.reduce(on_rows)
-    return sums, row_sample(listed)
+    return sums, drawn_rows(listed)
 
 
 def _pass_over_groups(
-    population: Population, fit: LinearFit, loss: LocalLoss, draw: PriorityDraw
+    population: Population, fitted: SampleAtFit, draw: PriorityDraw
 ) -> tuple[LossSums, Sample]:
     """Read the rows for each group's scores, and again for the gradient and sample."""
-    by_group = _group_sums(population, fit, loss)
+    fit, loss, by_group = fitted.fit, fitted.loss, _group_sums(population, fitted)
     by_loss = loss.group_scores(by_group, population.lengths)
     scores = [population.scores, *by_loss][: len(draw.counts)]
-    counts, norms = group_counts(population, draw, scores), loss.group_norms(by_group)
+    counts = group_counts(population, draw, scores)
+    norms = np.sqrt(by_group[:, 0]) if fit.objective.takes_groups else None
 
-    def on_chunk(chunk: Chunk, given: Vector, *_: Vector) -> tuple[LossSums, Matrix]:
-        rows = PredictedRows.of(chunk, fit.coef, given)
+    def on_chunk(chunk: Chunk, weights: Vector, *_: Vector) -> tuple[LossSums, Matrix]:
+        rows = PredictedRows.of(chunk, fit.coef, weights)
         if norms is not None:
             rows = replace(rows, group_norms=norms[chunk.groups])
         sums = LossSums.of(chunk, rows, loss.terms(rows), loss.power)
         return sums, np.empty((len(chunk), 0))
 
-    def on_rows(rows: SampledRows, X: Any) -> tuple[LossSums, SampledRows]:
+    def on_rows(rows: Sample, X: Any) -> tuple[LossSums, Sample]:
         return _over_features(fit, rows, X, on_chunk, 0)[0], group_members(rows, counts)
 
     sums, members = population.reduce(on_rows)
     if norms is not None:  # Each group counts once, and not once per row.
         sums = replace(sums, costs=power_sum(norms, loss.power))
-    return sums, group_sample(members, counts)
+    return sums, members
 
 
-def _group_sums(population: Population, fit: LinearFit, loss: LocalLoss) -> Matrix:
-    n_groups = population.table.n_units
+def _group_sums(population: Population, fitted: SampleAtFit) -> Matrix:
+    fit, loss = fitted.fit, fitted.loss
+    n_groups, n_sums = population.data.n_units, fitted.group_sums.shape[1]
 
-    def on_chunk(chunk: Chunk, given: Vector, *_: Vector) -> tuple[int, Matrix]:
+    def on_chunk(chunk: Chunk, weights: Vector, *_: Vector) -> tuple[int, Matrix]:
         no_summary = 0
-        return no_summary, loss.group_summands(PredictedRows.of(chunk, fit.coef, given))
+        return no_summary, loss.group_summands(
+            PredictedRows.of(chunk, fit.coef, weights)
+        )
 
-    def on_rows(rows: SampledRows, X: Any) -> Matrix:
-        summands = _over_features(fit, rows, X, on_chunk, loss.n_group_sums)[1]
+    def on_rows(rows: Sample, X: Any) -> Matrix:
+        summands = _over_features(fit, rows, X, on_chunk, n_sums)[1]
         assert rows.codes is not None
         sums = [np.bincount(rows.codes, column, n_groups) for column in summands.T]
         return np.column_stack(sums)
@@ -147,11 +151,11 @@ def _group_sums(population: Population, fit: LinearFit, loss: LocalLoss) -> Matr
 
 
 def _over_features(
-    fit: LinearFit, rows: SampledRows, X: Any, function: _OnChunk[Summary], width: int
+    fit: LinearFit, rows: Sample, X: Any, function: _OnChunk[Summary], width: int
 ) -> tuple[Summary, Matrix]:
     """Apply a function to the rows' features, which are ``X`` if there are no steps."""
 
-    def run(rows: SampledRows, X: Any) -> tuple[Summary, Matrix]:
+    def run(rows: Sample, X: Any) -> tuple[Summary, Matrix]:
         # The layout only sets the length of the chunks, by its number of columns. That
         # is the width of the predictions here, since the features are not copied.
         layout = Layout(len(rows), precision=np.zeros(np.size(fit.coef[0])))
@@ -161,7 +165,7 @@ def _over_features(
         if fit.coef.ndim == 1:
             chunks = chunks.in_chunks_of(block_size(len(rows)))
         return chunks.reduce_and_map(
-            function, rows.given, rows.lengths, rows.scores, width=width
+            function, rows.sample_weight, rows.lengths, rows.scores, width=width
         )
 
     if not fit.is_transformed:

@@ -1,19 +1,28 @@
 """A loss near one fit, in the form that a top-up computes with.
 
 A `Loss` is a function of one row. A top-up also needs the rows' weights, scores to draw
-them by, and their groups. `LocalSmoothLoss` adds those to any loss with a curvature.
-`LocalLpLoss` does so for the lp loss, whose powers overflow and which may have a kink.
+them by, and their groups. `LocalLoss` adds those to any loss with a curvature, and its
+subclasses change what their own loss needs.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Protocol, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
+from .._objective import HuberLoss, Loss, MultinomialLoss
 from .._rows import Chunk
-from .._types import Matrix, Vector
+from .._types import TINY, Matrix, Vector
 from ._sample import Sample
+
+# A row beyond Huber's threshold has no curvature. It gets this share of its IRLS
+# weight, for the sake of a rare level that has no row inside.
+_LEAST_HUBER_CURVATURE = 0.02
+
+# A class counts as having at least this share of the largest class's curvature. One
+# that a plane separates has next to none, and would otherwise get the whole sample.
+_LEAST_CLASS_CURVATURE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -22,22 +31,26 @@ class PredictedRows:
 
     y: Vector
     prediction: Matrix  # A vector, or one column per class.
-    given: Vector  # The caller's sample weights.
+    sample_weight: Vector
     # A row counts as if it were multiplied by this: the p-th root of its weight under
     # an lp loss, and the square root under any other.
     factors: Vector | float
     group_norms: Vector | None = None  # Of each row's group, if the loss takes those.
 
     @classmethod
-    def of(cls, chunk: Chunk, coef: Matrix, given: Vector) -> Self:
+    def of(cls, chunk: Chunk, coef: Matrix, sample_weight: Vector) -> Self:
         """Predict for a chunk of ``[features, 1, y]``."""
         assert chunk.y is not None
         factors = 1.0 if chunk.log_scale is None else np.exp(chunk.log_scale)
         if coef.ndim == 1:
-            return cls(chunk.y, replace(chunk, y=None).times(coef), given, factors)
+            return cls(
+                chunk.y, replace(chunk, y=None).times(coef), sample_weight, factors
+            )
         # A product with a matrix would first copy the rows, to append the ones.
         features = replace(chunk, intercept=False, y=None)
-        return cls(chunk.y, features.times(coef[:-1]) + coef[-1], given, factors)
+        return cls(
+            chunk.y, features.times(coef[:-1]) + coef[-1], sample_weight, factors
+        )
 
     def times_factors(self, values: Matrix) -> Matrix:
         """Multiply each row of a vector or a matrix by its factor."""
@@ -55,66 +68,147 @@ class RowTerms:
     ties: Vector | None = None  # The weight of a row that lies on a kink, if many do.
 
 
-class LocalLoss(Protocol):
-    @property
-    def power(self) -> float:
-        """The exponent of `RowTerms.costs`."""
+class RowHessians(NamedTuple):
+    """The second derivatives of the loss of each row, by its predictions."""
 
-    @property
-    def unit(self) -> float:
-        """What the costs were divided by."""
+    diagonal: Matrix
+    # Rows v, if the derivative by the predictions of two classes is -v[i] v[j].
+    between_classes: Matrix | None = None
+    # Residuals r and weights, if each group adds its rows' weight times the outer
+    # product of sum(r * row).
+    along_groups: tuple[Vector, Vector] | None = None
 
-    @property
-    def noise(self) -> float:
-        """The cost below which a row is fitted to the rounding of ``y``."""
 
-    @property
-    def has_gradient(self) -> bool:
-        """Whether a gradient says anything of the best fit. At a huge p it does not."""
+@dataclass(frozen=True)
+class LocalLoss:
+    """A smooth loss. A row's factor is the root of its sample weight."""
 
-    @property
-    def has_kinks(self) -> bool:
-        """Whether the gradient jumps, or nearly so, at rows that lie on the fit."""
+    loss: Loss
+    power: float = 1.0  # The exponent of `RowTerms.costs`.
+    unit: float = 1.0  # What the costs were divided by.
+    noise: float = -np.inf  # A row of a lower cost is fitted to the rounding of y.
+    has_gradient: bool = True  # Whether that says anything of the best fit.
+    has_kinks: bool = False  # Whether it jumps, or nearly so, at rows on the fit.
+    is_robust: bool = False  # Whether outliers can make up most of the loss.
+    # One over each class's total curvature. In the scores, a rare class then counts as
+    # much as a common one, since its coefficients move further for the same gradient.
+    class_scales: Vector | None = None
 
-    @property
-    def is_robust(self) -> bool:
-        """Whether outliers can make up most of the loss without moving the fit much."""
+    @staticmethod
+    def of(loss: Loss, rows: PredictedRows, counts: Vector) -> "LocalLoss":
+        """Return the form that suits a loss, with its scales set from a sample."""
+        if isinstance(loss, HuberLoss):
+            return _LocalHuberLoss(loss, is_robust=True)
+        if rows.prediction.ndim == 1:
+            return LocalLoss(loss)
+        totals = (counts * rows.sample_weight) @ loss.curvature(rows.y, rows.prediction)
+        least = max(_LEAST_CLASS_CURVATURE * totals.max(), TINY)
+        scales = least / np.maximum(totals, least)
+        if isinstance(loss, MultinomialLoss):
+            return _LocalMultinomialLoss(loss, class_scales=scales)
+        return LocalLoss(loss, class_scales=scales)
 
-    def is_clumped(self, rows: PredictedRows, sample: Sample) -> bool:
-        """Say whether so many rows sit on a kink that the loss is not quadratic."""
+    def terms(self, rows: PredictedRows) -> RowTerms:
+        value, gradient, curvature = self._value_and_derivatives(
+            rows.y, rows.prediction
+        )
+        return RowTerms(
+            rows.times_factors(rows.times_factors(value)),
+            rows.times_factors(-gradient),
+            self._over_classes(curvature),
+            rows.sample_weight[:, None],
+        )
 
-    def terms(self, rows: PredictedRows) -> RowTerms: ...
+    def hessians(self, rows: PredictedRows, lengths: Vector) -> RowHessians:
+        """Return those of the rows of a sample, smoothed at any kinks."""
+        return RowHessians(self.loss.curvature(rows.y, rows.prediction))
 
     def row_scores(self, terms: RowTerms, lengths: Vector) -> Iterator[Vector]:
         """Yield scores to draw rows by: for the curvature, and then for the gradient.
 
         ``lengths`` are about the roots of the rows' leverages.
         """
-
-    @property
-    def n_group_sums(self) -> int:
-        """The number of columns of `group_summands`."""
+        yield lengths * (lengths * terms.irls_weights)
+        yield lengths * np.sqrt(self._over_classes(terms.negative_gradient**2))
 
     def group_summands(self, rows: PredictedRows) -> Matrix:
-        """Return columns whose sums over each group the next two methods need."""
+        """Return columns whose sums over each group `group_scores` needs."""
+        terms, weights = self.terms(rows), rows.sample_weight
+        squares = self._over_classes(terms.negative_gradient**2)
+        return np.column_stack([weights, weights * terms.irls_weights, squares])
 
     def group_scores(self, sums: Matrix, lengths: Vector) -> Iterator[Vector]:
-        """Yield the same two scores for the groups."""
+        """Yield the same two scores as `row_scores`, for the groups."""
+        weights, curvatures, squared_gradients = sums.T
+        yield lengths * lengths * curvatures / np.maximum(weights, TINY)
+        yield lengths * np.sqrt(squared_gradients)
 
-    def group_norms(self, sums: Matrix) -> Vector | None:
-        """Return each group's residual norm, or None if the loss is a sum over rows."""
-
-    def curvature(self, rows: PredictedRows, lengths: Vector, n_coefs: int) -> Matrix:
-        """Return the second derivative of each row of a sample, smoothed at kinks."""
-
-    def along_groups(self, rows: PredictedRows) -> tuple[Vector, Vector] | None:
-        """Return residuals ``r`` and weights, if groups add rank-one curvature.
-
-        A group adds its rows' weight times the outer product of ``sum(r * row)``.
-        """
-
-    def coupling(self, rows: PredictedRows) -> Matrix | None:
-        """Return rows ``v``, if the curvature between two classes is ``-v[i] v[j]``."""
+    def is_clumped(self, rows: PredictedRows, sample: Sample) -> bool:
+        """Say whether so many rows sit on a kink that the loss is not quadratic."""
+        return False
 
     def other_gain(self, rows: PredictedRows, counts: Vector, totals: Vector) -> float:
         """Estimate from a sample what parameters beside the coefficients could gain."""
+        return 0.0
+
+    def _value_and_derivatives(
+        self, y: Vector, prediction: Matrix
+    ) -> tuple[Vector, Matrix, Matrix]:
+        return (
+            self.loss.value(y, prediction),
+            self.loss.gradient(y, prediction),
+            self.loss.curvature(y, prediction),
+        )
+
+    def _over_classes(self, values: Matrix) -> Vector:
+        return values if self.class_scales is None else values @ self.class_scales
+
+
+@dataclass(frozen=True)
+class _LocalMultinomialLoss(LocalLoss):
+    """Its classes share one softmax, which couples their coefficients."""
+
+    loss: MultinomialLoss
+
+    def hessians(self, rows: PredictedRows, lengths: Vector) -> RowHessians:
+        coupling = self.loss.coupling(rows.y, rows.prediction)
+        return super().hessians(rows, lengths)._replace(between_classes=coupling)
+
+    def _value_and_derivatives(
+        self, y: Vector, prediction: Matrix
+    ) -> tuple[Vector, Matrix, Matrix]:
+        return self.loss.value_and_derivatives(y, prediction)
+
+
+@dataclass(frozen=True)
+class _LocalHuberLoss(LocalLoss):
+    """Its rows are drawn by their IRLS weights, and its scale is calibrated too."""
+
+    loss: HuberLoss
+
+    def terms(self, rows: PredictedRows) -> RowTerms:
+        by_scale = self.loss.scale_gradient(rows.y, rows.prediction)
+        return replace(
+            super().terms(rows),
+            irls_weights=self.loss.irls_weight(rows.y, rows.prediction),
+            totals=np.column_stack([rows.sample_weight, rows.sample_weight * by_scale]),
+        )
+
+    def group_summands(self, rows: PredictedRows) -> Matrix:
+        return np.square((rows.y - rows.prediction) * rows.factors)[:, None]
+
+    def group_scores(self, sums: Matrix, lengths: Vector) -> Iterator[Vector]:
+        norms = np.sqrt(sums[:, 0])
+        irls_weights = self.loss.irls_weight(norms, np.zeros(len(norms)))
+        yield lengths * lengths * irls_weights
+        yield lengths * norms * irls_weights
+
+    def hessians(self, rows: PredictedRows, lengths: Vector) -> RowHessians:
+        least = _LEAST_HUBER_CURVATURE * self.loss.irls_weight(rows.y, rows.prediction)
+        return RowHessians(np.maximum(super().hessians(rows, lengths).diagonal, least))
+
+    def other_gain(self, rows: PredictedRows, counts: Vector, totals: Vector) -> float:
+        """Estimate what a Newton step in the scale would gain."""
+        by_row = self.loss.scale_curvature(rows.y, rows.prediction)
+        curvature = float((counts * rows.sample_weight) @ by_row)
+        return totals[1] ** 2 / (2 * curvature) if curvature else 0.0

@@ -12,14 +12,12 @@ import numpy as np
 
 from .._objective import LpLoss
 from .._types import LEAST_POWER, RESIDUAL_NOISE, TERM_NOISE, Matrix, Vector
-from ._local_loss import PredictedRows, RowTerms
+from ._local_loss import LocalLoss, PredictedRows, RowHessians, RowTerms
 from ._sample import Sample
+from ._weigh import P_FOR_INFINITY
 
 # Above this p only the largest residuals count, and no gradient is matched.
 _LARGEST_SMOOTH_P = 256.0
-
-# Takes the place of such a p, or of infinity. From here on weights hardly change.
-P_FOR_INFINITY = 32.0
 
 # Rows on the fit have residuals below this share of a typical one, of either sign.
 _ON_THE_FIT = 1e-7
@@ -46,19 +44,31 @@ _CLUMP = 30
 
 
 @dataclass(frozen=True)
-class LocalLpLoss:
-    """The methods without a docstring are those of `LocalLoss`."""
+class LocalLpLoss(LocalLoss):
+    """A row's factor is the p-th root of its sample weight."""
 
     loss: LpLoss
-    takes_groups: bool
-    n_coefs: int
-    unit: float = 1.0
+    takes_groups: bool = False  # Whether the loss is that of the groups' norms.
+    n_coefs: int = 0  # With an intercept, whether or not that is fitted.
+    n_columns: int = 0  # The coefficients that are fitted.
     smoothing_width: float = 0.0  # A row with a smaller x lies on the fit.
-    noise: float = 0.0
     has_ties: bool = False  # Whether many rows lie on a fit at p = 1.
     fit_error: float = 0.0  # About how far a fit at p = 1 is off, per row length.
 
-    n_group_sums = 1
+    @classmethod
+    def unscaled(
+        cls, loss: LpLoss, takes_groups: bool, n_coefs: int, n_columns: int
+    ) -> Self:
+        return cls(
+            loss,
+            power=loss.p,
+            has_gradient=loss.p <= _LARGEST_SMOOTH_P,
+            has_kinks=loss.p < 2,
+            is_robust=loss.p < 2,
+            takes_groups=takes_groups,
+            n_coefs=n_coefs,
+            n_columns=n_columns,
+        )
 
     def scaled_to(
         self, rows: PredictedRows, counts: Vector, term_sizes: Vector, *, is_norm: bool
@@ -87,13 +97,14 @@ class LocalLpLoss:
         )
 
     def with_usual_error(
-        self, rows: PredictedRows, sample: Sample, n_columns: int, n_top_ups: int
+        self, rows: PredictedRows, sample: Sample, n_top_ups: int
     ) -> Self:
         """Assume the error that a quantile fit has after so many top-ups."""
+        n_columns = self.n_columns
         n_top_ups *= not self.has_ties  # Tied rows gain nothing by one.
         if n_top_ups and len(rows.y) < _ROWS_FOR_AN_ERROR * n_columns:
             return self
-        distances = self._distances(rows, sample.rows.lengths)
+        distances = self._distances(rows, sample.lengths)
         quantile, order = self.loss.quantile, np.argsort(distances)
         # About this share of all rows lies between such a fit and the best one.
         crossed = 2 * np.sqrt(quantile * (1 - quantile) * n_columns / len(distances))
@@ -106,26 +117,10 @@ class LocalLpLoss:
         error = float(np.nan_to_num(distances[order[index]], posinf=0))
         return replace(self, fit_error=error)
 
-    @property
-    def power(self) -> float:
-        return self.loss.p
-
-    @property
-    def has_gradient(self) -> bool:
-        return self.loss.p <= _LARGEST_SMOOTH_P
-
-    @property
-    def has_kinks(self) -> bool:
-        return self.loss.p < 2
-
-    @property
-    def is_robust(self) -> bool:
-        return self.loss.p < 2
-
     def is_clumped(self, rows: PredictedRows, sample: Sample) -> bool:
         if self.loss.p >= _CLUMPS_MATTER_BELOW or self.takes_groups:
             return False
-        distances = self._distances(rows, sample.rows.lengths)
+        distances = self._distances(rows, sample.lengths)
         is_on = distances == np.inf
         # Ties do no harm if they are very few, or if the sample has them all.
         few = max(_ROWS_PER_COLUMN * self.n_coefs, _FEW_TIES * sample.counts.sum())
@@ -149,12 +144,12 @@ class LocalLpLoss:
         irls_weights, ties = self._irls_weights(sizes), None
         if self.has_ties:  # The whole weight on the fit and none off it, continuously.
             off = np.minimum(np.abs(x) / self.smoothing_width, 1e100)
-            ties = 1 / (1 + np.square(off)) * rows.given
+            ties = 1 / (1 + np.square(off)) * rows.sample_weight
         return RowTerms(
             self.loss.costs(sizes),
             x * irls_weights * self.loss.tilt(x),
             irls_weights,
-            rows.given[:, None],
+            rows.sample_weight[:, None],
             ties,
         )
 
@@ -168,6 +163,7 @@ class LocalLpLoss:
         yield lengths * np.abs(terms.negative_gradient)
 
     def group_summands(self, rows: PredictedRows) -> Matrix:
+        """Return the one column whose sums are the groups' squared norms."""
         return np.square(self._residuals(rows))[:, None]
 
     def group_scores(self, sums: Matrix, lengths: Vector) -> Iterator[Vector]:
@@ -176,37 +172,24 @@ class LocalLpLoss:
         yield lengths * lengths * irls_weights
         yield lengths * norms * irls_weights
 
-    def group_norms(self, sums: Matrix) -> Vector | None:
-        return np.sqrt(sums[:, 0]) if self.takes_groups else None
-
-    def curvature(self, rows: PredictedRows, lengths: Vector, n_coefs: int) -> Vector:
-        if rows.group_norms is not None:  # `along_groups` has the rest.
-            return self._irls_weights(rows.group_norms)
+    def hessians(self, rows: PredictedRows, lengths: Vector) -> RowHessians:
         x, p = self._residuals(rows), self.loss.p
+        if (norms := rows.group_norms) is not None:
+            weights = self._irls_weights(norms)
+            along = (p - 2) * weights / (norms**2 + self.smoothing_width**2)
+            # Below p = 2 that term is negative, and is left out.
+            return RowHessians(weights, along_groups=(x, along) if p > 2 else None)
         if p >= 2:
-            return (p - 1) * self.loss.tilt(x) * self._irls_weights(x)
+            return RowHessians((p - 1) * self.loss.tilt(x) * self._irls_weights(x))
         distances = self._distances(rows, lengths)
         distances = np.sort(distances[np.isfinite(distances)])
-        nearest = min(_ROWS_PER_COLUMN * n_coefs, len(distances) // 4)
+        nearest = min(_ROWS_PER_COLUMN * self.n_columns, len(distances) // 4)
         reach = distances[nearest : nearest + 1].sum()  # 0 if all are on the fit.
         rest = np.maximum(reach * lengths, self.smoothing_width) ** 2
         # The tilts of the two sides of the kink average to 1.
         squares, untilted = x * x + rest, LpLoss(p)
         ratios = untilted.curvature_ratio(x, rest, squares)
-        return ratios * untilted.irls_weight(x, squares)
-
-    def along_groups(self, rows: PredictedRows) -> tuple[Vector, Vector] | None:
-        if rows.group_norms is None or self.loss.p <= 2:  # Below 2 it is negative.
-            return None
-        squares = rows.group_norms**2 + self.smoothing_width**2
-        weights = (self.loss.p - 2) * self._irls_weights(rows.group_norms) / squares
-        return self._residuals(rows), weights
-
-    def coupling(self, rows: PredictedRows) -> None:
-        return None
-
-    def other_gain(self, rows: PredictedRows, counts: Vector, totals: Vector) -> float:
-        return 0.0
+        return RowHessians(ratios * untilted.irls_weight(x, squares))
 
     def _residuals(self, rows: PredictedRows) -> Vector:
         return rows.times_factors((rows.y - rows.prediction) / self.unit)

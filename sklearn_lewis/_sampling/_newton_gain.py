@@ -7,11 +7,11 @@ from functools import cache, partial
 import numpy as np
 from scipy import sparse
 
-from .._linalg import Factor, Gram
+from .._linalg import Factor
 from .._rows import with_rows
 from .._types import Matrix, Vector
 from ._class_systems import solve_by_blocks
-from ._local_sample import LocalSample, Span
+from ._sample_at_fit import SampleAtFit, Span
 
 # Adding the same to the predictions of all classes changes no probability, so the
 # curvature is singular. Scaling the coupling of the classes by this keeps it regular.
@@ -20,15 +20,19 @@ _COUPLING = 1 - 1e-4
 
 @dataclass(frozen=True)
 class _Curvature:
-    """That of the coefficients of one class, or of a model with one prediction."""
+    """The Hessian ``A' diag(weights) A`` of the free coefficients of one class.
 
-    span: Span  # Of the free columns. Rows for a quadratic penalty follow the sample's.
-    weights: Vector  # Of those rows in the Hessian.
+    ``A`` has the sample's rows, and then a row of the identity for each coefficient
+    with a quadratic penalty, whose weight is the strength of that penalty.
+    """
+
+    span: Span  # Of the columns of A.
+    weights: Vector
     factor: Factor
 
 
 def newton_gains(
-    local: LocalSample, l2: Vector, is_free: np.ndarray, gradients: Sequence[Matrix]
+    local: SampleAtFit, l2: Vector, is_free: np.ndarray, gradients: Sequence[Matrix]
 ) -> list[float]:
     """Return the gain for each gradient, if only the free coefficients move.
 
@@ -36,19 +40,21 @@ def newton_gains(
     quadratic penalty on each of their rows.
     """
     rows, counts = local.rows, local.sample.counts
-    by_row = local.loss.curvature(rows, local.sample.rows.lengths, len(is_free))
-    by_class = counts * rows.factors**2 * np.atleast_2d(by_row.T)
+    by_row = local.loss.hessians(rows, local.sample.lengths)
+    by_class = counts * rows.factors**2 * np.atleast_2d(by_row.diagonal.T)
     moving = np.flatnonzero(is_free.any(axis=0))
     span_of = cache(partial(_free_span, local, l2))  # Classes mostly share one.
     curvatures = []
     for j in moving:
         span = span_of(tuple(is_free[:, j]))
         weights = np.append(by_class[j], l2[is_free[:, j] & (l2 > 0)])
-        curvatures.append(
-            _Curvature(span, weights, _hessian(local, span, weights).factor())
-        )
-    coupling = local.loss.coupling(rows)
-    if coupling is not None:
+        hessian = span.Y.gram(weights)
+        if by_row.along_groups is not None:
+            residuals, strengths = by_row.along_groups
+            sums = local.units.block_sums(span.Y, rows.times_factors(residuals))
+            hessian += sums.gram(local.units.common(counts * strengths))
+        curvatures.append(_Curvature(span, weights, hessian.factor()))
+    if (coupling := by_row.between_classes) is not None:
         coupling = (coupling.T * np.sqrt(_COUPLING * counts) * rows.factors)[moving]
 
     def gain(gradient: Matrix) -> float:
@@ -74,7 +80,7 @@ def _without_common_shift(gradient: Matrix, is_free: np.ndarray) -> Matrix:
     return gradient - means * is_free.all(axis=1, keepdims=True)
 
 
-def _free_span(local: LocalSample, l2: Vector, free: tuple[bool, ...]) -> Span:
+def _free_span(local: SampleAtFit, l2: Vector, free: tuple[bool, ...]) -> Span:
     """Keep the free columns, and add a row for each that has a quadratic penalty."""
     columns = np.flatnonzero(free)
     if all(free) and not l2.any():
@@ -83,15 +89,6 @@ def _free_span(local: LocalSample, l2: Vector, free: tuple[bool, ...]) -> Span:
     if len(penalised := np.flatnonzero(l2[columns])):
         A = with_rows(A, sparse.eye_array(len(columns), format="csr")[penalised])
     return Span.of(A)
-
-
-def _hessian(local: LocalSample, span: Span, weights: Vector) -> Gram:
-    gram, rows = span.Y.gram(weights), local.rows
-    if (along := local.loss.along_groups(rows)) is None:
-        return gram
-    residuals, strengths = along
-    sums = local.unit_rows(span.Y, rows.times_factors(residuals))
-    return gram + sums.gram(local.per_unit(local.sample.counts * strengths))
 
 
 def _solve(

@@ -1,119 +1,106 @@
-"""The population, samples of it in the caller's own container, and fits to those."""
+"""A sample of rows in the caller's own container, and the population it comes from."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any
 
 import numpy as np
 
-from .._draw import Draw
-from .._rows import Table, add, positions_within, reduce_partitions
+from .._input import Data, copy_for_estimator, join
+from .._objective import HuberLoss, Loss, LpLoss
+from .._rows import reduce_partitions
 from .._types import Indices, Summary, Values, Vector
-from ._lewis_sample import weighted_rows
-
-Model = TypeVar("Model")  # Whatever the function that fits a sample returns.
-
-
-class Handling(NamedTuple):
-    """How to copy some rows of a container, and how to join such copies."""
-
-    take: Callable[[Any, Indices], Any]
-    join: Callable[[Sequence[Any]], Any]
+from ._weigh import Importance
 
 
 @dataclass(frozen=True)
-class SampledRows:
+class Sample:
     """Rows in memory: their features, and arrays with one number per row."""
 
-    handling: Handling
     X: Any
-    positions: Indices
     y: Vector
-    given: Vector  # The caller's sample weights.
+    positions: Indices  # In the whole table.
+    counts: Vector  # How many units the row's own unit stands for.
+    sample_weight: Vector  # As the caller gave it.
     log_factors: Vector  # The logarithms of `PredictedRows.factors`.
     lengths: Vector  # About the root of the leverage of the row, or of its group.
     scores: Vector  # Its score in a draw by Lewis weights.
     codes: Indices | None = None  # The number of its group.
 
-    def _arrays(self) -> dict[str, np.ndarray]:
-        items = vars(self).items()
-        return {k: v for k, v in items if k not in ("handling", "X") and v is not None}
+    @property
+    def weights(self) -> Vector:
+        """What a fit of these rows must weigh them by."""
+        return self.sample_weight * self.counts
 
     def __len__(self) -> int:
         return len(self.positions)
 
-    def __getitem__(self, index: Indices) -> "SampledRows":
-        arrays: dict[str, Any] = {name: a[index] for name, a in self._arrays().items()}
-        return replace(self, X=self.handling.take(self.X, index), **arrays)
+    def __getitem__(self, index: Indices) -> "Sample":
+        arrays = {name: array[index] for name, array in self._arrays().items()}
+        return Sample(copy_for_estimator(self.X, index), **arrays)
 
-    def __add__(self, later: "SampledRows") -> "SampledRows":
+    def __add__(self, later: "Sample") -> "Sample":
         if not (len(self) and len(later)):
             return self if len(self) else later
-        pairs = zip(self._arrays().items(), later._arrays().values(), strict=True)
         arrays: dict[str, Any] = {
-            name: np.concatenate([ours, theirs]) for (name, ours), theirs in pairs
+            name: np.concatenate([array, getattr(later, name)])
+            for name, array in self._arrays().items()
         }
-        return replace(self, X=self.handling.join([self.X, later.X]), **arrays)
+        return Sample(join([self.X, later.X]), **arrays)
 
+    def with_counts(self, counts: Vector) -> "Sample":
+        return replace(self, counts=counts)
 
-@dataclass(frozen=True)
-class Sample:
-    """Rows, and how many each stands for. That count is the same within a group."""
+    def copy_of_features(self) -> Any:
+        """Return ``X`` for code that may work in place."""
+        return copy_for_estimator(self.X, np.arange(len(self)))
 
-    rows: SampledRows
-    counts: Vector
-
-    @property
-    def weights(self) -> Vector:
-        return self.rows.given * self.counts
-
-
-@dataclass(frozen=True)
-class SampledFit(Generic[Model]):
-    """A model, the positions of its rows, and an estimate of its excess loss."""
-
-    model: Model
-    positions: Indices
-    excess: float
+    def _arrays(self) -> dict[str, Any]:
+        return {k: v for k, v in vars(self).items() if k != "X" and v is not None}
 
 
 @dataclass(frozen=True)
 class Population:
-    """A table, with the caller's container and what top-ups need of each row."""
+    """All rows, with the numbers that a `Sample` of them carries along."""
 
-    table: Table
-    container: object
-    handling: Handling
+    data: Data
     log_factors: Values | None
     lengths: Values  # One per unit, as are the scores.
     scores: Values
 
+    @classmethod
+    def of(cls, importance: Importance, loss: Loss) -> "Population":
+        # Any loss but an lp loss has the roots of the weights as its rows' factors.
+        like = loss if isinstance(loss, LpLoss) else LpLoss(2.0)
+        log_factors = importance.data.log_factors(like.p, like.group_loss)
+        # A loss that is nearly quadratic needs the rows' leverage, whatever p they were
+        # weighed for. Lewis weights are near that, and squared lengths only at p = 2.
+        has_own_p = isinstance(loss, LpLoss | HuberLoss)
+        lengths = importance.lengths() if has_own_p else importance.root_weights()
+        return cls(importance.data, log_factors, lengths, importance.scores())
+
     @cached_property
     def has_weight(self) -> np.ndarray:
         """Say which groups have a row of positive weight."""
-        return self.table.group_sizes(positive_only=True) > 0
+        return self.data.group_sizes(positive_only=True) > 0
 
-    def reduce(
-        self,
-        function: Callable[[SampledRows, Any], Summary],
-        combine: Callable[[Summary, Summary], Summary] = add,
-    ) -> Summary:
-        """Combine ``function(rows, checked X)`` over partitions, in one read.
+    def reduce(self, function: Callable[[Sample, Any], Summary]) -> Summary:
+        """Add up ``function(rows, their X as a matrix)`` over partitions, in one read.
 
-        The rows are the caller's own, so the function must not change them.
+        The rows all count once. They are the caller's own, and must not be changed.
         """
-        table, handling = self.table, self.handling
+        data = self.data
         per_unit = {"lengths": self.lengths, "scores": self.scores}
-        per_group = {} if table.codes is None else per_unit
+        per_group = per_unit if data.has_groups else {}
         named = {
-            "matrix": table.X,
-            "X": self.container,
-            "y": table.y,
-            "given": table.sample_weight,
+            "matrix": data.X,
+            "X": data.container,
+            "y": data.y,
+            "sample_weight": data.sample_weight,
             "log_factors": self.log_factors,
             **({} if per_group else per_unit),
-            "codes": table.codes,
+            "codes": data.codes,
         }
         arrays = {name: array for name, array in named.items() if array is not None}
         names = list(arrays)
@@ -121,21 +108,11 @@ class Population:
         def on_blocks(start: int, *blocks: Any) -> Summary:
             parts = dict(zip(names, blocks, strict=True))
             matrix, n_rows = parts.pop("matrix"), len(parts["y"])
-            parts.setdefault("given", np.broadcast_to(1.0, n_rows))
+            ones = np.broadcast_to(1.0, n_rows)
+            parts.setdefault("sample_weight", ones)
             parts.setdefault("log_factors", np.broadcast_to(0.0, n_rows))
             parts |= {name: own[parts["codes"]] for name, own in per_group.items()}
             positions = np.arange(start, start + n_rows)
-            return function(SampledRows(handling, positions=positions, **parts), matrix)
+            return function(Sample(positions=positions, counts=ones, **parts), matrix)
 
-        return reduce_partitions(on_blocks, *arrays.values(), combine=combine)
-
-
-def sample_of(units: Draw, population: Population) -> Sample:
-    """Take the rows of positive weight in the drawn units."""
-    positions, weights = weighted_rows(units, population.table)
-
-    def pick(rows: SampledRows, _: object) -> SampledRows:
-        return rows[positions_within(positions, rows.positions[0], len(rows))]
-
-    rows = population.reduce(pick)
-    return Sample(rows, weights / rows.given)
+        return reduce_partitions(on_blocks, *arrays.values())

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from .._input import Data
 from .._rows import Table, reduce_values
 from .._warnings import warn
 
@@ -19,7 +20,7 @@ _PRECISE_TOL = 1e-6
 _RANK = "the rank of the table"
 
 
-def sample_size(n_samples: int | float | None, rank: int, table: Table) -> int:
+def sample_size(n_samples: int | float | None, rank: int, table: Data) -> int:
     """Return the number of rows, or of groups, to draw."""
     n_units = table.n_units
     if n_samples is None:
@@ -27,7 +28,8 @@ def sample_size(n_samples: int | float | None, rank: int, table: Table) -> int:
         size = max(size, _GROUPS_PER_RANK * rank)
     else:
         size = _asked_size(n_samples, table)
-    return min(max(size, rank, 1), n_units)
+    n_classes = 1 if table.classes is None else len(table.classes)
+    return min(max(size, rank, n_classes), n_units)
 
 
 def warn_if_raised(
@@ -56,7 +58,7 @@ def _asked_size(n_samples: int | float, table: Table) -> int:
     )
 
 
-def weights_tol(tol: float, n_samples: int | float | None, table: Table) -> float:
+def weights_tol(tol: float, n_samples: int | float | None, table: Data) -> float:
     """Tighten ``tol`` if the sample may be barely larger than the rank."""
     most_rank = table.X.shape[1] + 2
     is_roomy = sample_size(n_samples, most_rank, table) >= _ROOMY_SAMPLE * most_rank

@@ -9,12 +9,12 @@ from typing import Any, Self
 
 import numpy as np
 
+from .._input import Data
 from .._objective import LpLoss
 from .._rows import Table, as_plain_matrix, borrowed_threads, join_rows
 from .._types import Indices, SolverOptions, Vector
-from ._fit import sampling_p
-from ._lewis_sample import SampleOptions, weigh, weighted_rows
 from ._size import sample_size
+from ._weigh import SampleOptions, weigh, weighted_rows
 
 _WEIGHTS_OPTIONS = SolverOptions(tol=0.5)
 
@@ -76,14 +76,15 @@ class Reducer:
         return whole and self._reduced(whole, [self.seed, whole.n_seen, *key])
 
     def _reduced(self, whole: Reservoir, entropy: list[int]) -> Reservoir:
-        table = Table(whole.X, whole.precision, whole.y, whole.weights)
+        table = Data(whole.X, whole.precision, whole.y, whole.weights)
         if not table.n_rows or table.n_rows <= sample_size(self.n_samples, 1, table):
             return whole
-        p, rng = sampling_p(self.loss.p), np.random.default_rng(entropy)
-        options = SampleOptions(p, self.n_samples, _WEIGHTS_OPTIONS, rng)
+        rng = np.random.default_rng(entropy)
+        options = SampleOptions(
+            self.loss, self.intercept, True, self.n_samples, _WEIGHTS_OPTIONS, rng
+        )
         with borrowed_threads():
-            rows = table.rows(self.loss.p, intercept=self.intercept, target=True)
-            weighed = weigh(table, rows, options)
-            kept, weights = weighted_rows(weighed.draw(weighed.size, rng), table)
+            importance = weigh(table, options)
+            kept, weights = weighted_rows(importance.draw(importance.size, rng), table)
         X, y, positions = whole.X[kept], whole.y[kept], whole.positions[kept]
         return replace(whole, X=X, y=y, weights=weights, positions=positions)

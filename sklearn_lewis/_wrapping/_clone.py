@@ -1,24 +1,41 @@
-"""Fit a clone of the wrapped estimator on a weighted sample."""
+"""Fit a clone of the wrapped estimator on a sample, with weights that it can take."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
-from sklearn.base import clone
+from sklearn.base import clone, is_classifier
 
-from .._linear_model import LpRegressor, start_next_fit_at
+from .._input import checked_matrix
+from .._objective import HingeLoss, LogLoss, SquaredHingeLoss
+from .._rows import as_plain_matrix
 from .._types import Indices, Vector
-from ._dual_solvers import best_of_smaller_weights, has_stalled
+from .._warnings import holding_warnings
+from ._adapters import adapter_of
 from ._folds import fit_folds_to_sample
-from ._gradient_methods import suit_averaged_gradients, suit_gradient_methods
-from ._parts import final_step
+from ._large_weights import Load
+from ._linear_fit import fitted_loss
 from ._routing import fit_weighted
+from ._traversal import (
+    Part,
+    children,
+    final_step,
+    is_search,
+    pipeline_steps,
+    predicts,
+    walk,
+)
+
+# For a solver that has stalled, the weights shrink by this factor at a time.
+_SHRINKAGE = 0.2
+_LEAST_MEAN_WEIGHT = 1e-3
 
 
 @dataclass(frozen=True)
-class WeightedSample:
+class FitArguments:
     """Some of the caller's rows, in the caller's own form."""
 
     # Returns X and y anew each time, since an estimator may work in place.
@@ -31,7 +48,7 @@ class WeightedSample:
 
 def fit_clone(
     template: Any,
-    sample: WeightedSample,
+    rows: FitArguments,
     surround: Callable[[Any], AbstractContextManager[Any]] = nullcontext,
     earlier: Any = None,
 ) -> tuple[Any, Vector]:
@@ -40,27 +57,78 @@ def fit_clone(
     ``surround(clone)`` is entered for the fit. ``earlier`` is a clone that was fitted
     on another sample, and may serve as a start.
     """
-    estimator, share = clone(template), len(sample.positions) / sample.n_rows
-    if type(earlier) is LpRegressor:  # A subclass may fit other columns.
-        start_next_fit_at(estimator, earlier)
+    estimator = clone(template)
+    if earlier is not None and (warm_start := adapter_of(estimator).warm_start):
+        warm_start(estimator, earlier)
     needs_groups = fit_folds_to_sample(
-        estimator, sample.copies, sample.positions, sample.n_rows, sample.groups
+        estimator, rows.copies, rows.positions, rows.n_rows, rows.groups
     )
-    needs_groups |= isinstance(final_step(estimator), LpRegressor)
-    groups = sample.groups if needs_groups else None
+    needs_groups |= adapter_of(final_step(estimator)).takes_groups
+    groups = rows.groups if needs_groups else None
 
     def fit(estimator: Any, weights: Vector) -> Any:
-        fit_weighted(estimator, *sample.copies(), weights, groups)
+        fit_weighted(estimator, *rows.copies(), weights, groups)
         return estimator
 
-    weights = suit_gradient_methods(estimator, sample.weights, share)
     with surround(estimator):
-        weights = suit_averaged_gradients(estimator, sample.copies, weights)
-        if not (has_stalled(fit(estimator, weights)) and share < 1):
-            return estimator, weights
-        return best_of_smaller_weights(
-            estimator,
-            weights,
-            lambda smaller: fit(clone(estimator), smaller),
-            sample.copies,
-        )
+        weights = rows.weights * _suit_to_weights(estimator, rows)
+        fits = [(fit(estimator, weights), weights)]
+        # A fit that is cut short is nearly random. Smaller weights mean a stronger
+        # penalty, but on tall data that matters far less.
+        while len(rows.positions) < rows.n_rows and _needs_smaller_weights(*fits[-1]):
+            smaller = _SHRINKAGE * fits[-1][1]
+            with holding_warnings():  # The first fit has said what there is to say.
+                fits.append((fit(clone(estimator), smaller), smaller))
+    if len(fits) == 1:
+        return fits[0]
+    return min(
+        fits, key=lambda own: _liblinear_objective(own[0], *rows.copies(), weights)
+    )
+
+
+def _suit_to_weights(estimator: Any, rows: FitArguments) -> float:
+    """Return the factor on the weights, and adjust each solver in a clone to that."""
+    share, solvers = len(rows.positions) / rows.n_rows, []
+    for part in walk(estimator):
+        if predicts(part.estimator) and not children(part.estimator):
+            load = Load(rows.weights, share, partial(_features_of, part, rows))
+            rule = part.adapter.large_weights
+            # A search would overwrite what makes up for the factor.
+            is_fixed = rule.is_optional or not any(map(is_search, part.around))
+            wish = rule.factor(part.estimator, load) if is_fixed else 1.0
+            solvers.append((part.estimator, rule, load, wish))
+    needed = (wish for _, rule, _, wish in solvers if not rule.is_optional)
+    factor = min([max((wish for *_, wish in solvers), default=1.0), *needed])
+    for solver, rule, load, _ in solvers:
+        rule.adjust(solver, factor, load)
+    return factor
+
+
+def _features_of(part: Part, rows: FitArguments) -> Any:
+    X, y = rows.copies()
+    for step in part.steps:
+        X = fit_weighted(clone(step), X, y, rows.weights, None, "fit_transform")
+    return as_plain_matrix(checked_matrix(X))
+
+
+def _needs_smaller_weights(estimator: Any, weights: Vector) -> bool:
+    last = pipeline_steps(estimator)[1]
+    adapter = adapter_of(last)
+    is_stalled = type(last) in adapter.kinds and adapter.large_weights.has_stalled(last)
+    return is_stalled and weights.mean() > _LEAST_MEAN_WEIGHT
+
+
+def _liblinear_objective(
+    estimator: Any, X: Any, y: np.ndarray, weights: Vector
+) -> float:
+    last = pipeline_steps(estimator)[1]
+    if not is_classifier(last):
+        errors = np.maximum(np.abs(y - estimator.predict(X)) - last.epsilon, 0)
+        losses = errors if last.loss == "epsilon_insensitive" else errors**2
+    else:
+        by_name = {"hinge": HingeLoss(), "squared_hinge": SquaredHingeLoss()}
+        loss = fitted_loss(last, by_name.get(getattr(last, "loss", ""), LogLoss()))
+        numbers = np.searchsorted(last.classes_, y).astype(np.float64)
+        losses = loss.value(numbers, estimator.decision_function(X))
+    coef = np.append(last.coef_, last.intercept_ / last.intercept_scaling)
+    return float(last.C * weights @ losses + coef @ coef / 2)

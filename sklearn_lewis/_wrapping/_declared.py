@@ -11,13 +11,14 @@ from .._objective import (
     Loss,
     LpLoss,
     MultinomialLoss,
+    Objective,
     TweedieLoss,
     probabilities,
 )
 from .._rows import Chunk
 from .._types import TINY, Matrix
-from ._objectives import fitted_loss, linear_fit
-from ._parts import pipeline_steps
+from ._linear_fit import linear_fit
+from ._traversal import pipeline_steps
 
 # Predictions must agree to this share of their terms, which allows for float32.
 _AGREEMENT = 1e-4
@@ -37,8 +38,8 @@ def check_declared_loss(
             f'loss="{name}" needs a linear model with coef_ and intercept_, alone or '
             f"at the end of a Pipeline, and {kind} has none. {advice}"
         )
-    fit, own = linear_fit(estimator), fitted_loss(last, loss)
-    method, link, inverse_link = _prediction_of(last, own)
+    fit = linear_fit(estimator, Objective(loss))
+    method, link, inverse_link = _prediction_of(last, fit.objective.loss)
     if not hasattr(last, method):
         raise ValueError(f'loss="{name}" needs {kind} to have a {method}. {advice}')
     found = np.asarray(getattr(estimator, method)(copy_rows()), dtype=np.float64)

@@ -8,42 +8,25 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
-from sklearn.compose import ColumnTransformer, TransformedTargetRegressor
-from sklearn.ensemble import VotingClassifier, VotingRegressor
-from sklearn.feature_selection import RFE, SelectFromModel
 from sklearn.model_selection import PredefinedSplit, TimeSeriesSplit
-from sklearn.pipeline import FeatureUnion, Pipeline
 from sklearn.utils.metadata_routing import get_routing_for_object
 
 from .._types import Indices
-from ._parts import children, parts_of
-
-# These fit each estimator inside them on all their rows.
-_PASS_ALL_ROWS = (
-    Pipeline,
-    FeatureUnion,
-    ColumnTransformer,
-    TransformedTargetRegressor,
-    VotingClassifier,
-    VotingRegressor,
-    SelectFromModel,
-    RFE,
-)
+from ._traversal import parts_of, walk
 
 _Folds = list[tuple[Indices, Indices]]
 
 
 def check_folds(estimator: Any) -> None:
     """Refuse a ``cv`` that cannot be mapped to a sample, before any data is read."""
-    direct = list(_direct_parts(estimator))
-    for part in parts_of(estimator):
-        cv, name = getattr(part, "cv", None), type(part).__name__
+    for part in walk(estimator):
+        cv, name = getattr(part.estimator, "cv", None), type(part.estimator).__name__
         if isinstance(cv, Iterator):
             raise ValueError(
                 f"The cv of {name} is a generator, which can be read only once. Pass "
                 "list(cv), or the splitter itself."
             )
-        if _holds_positions(cv) and not any(part is one for one in direct):
+        if _holds_positions(cv) and not part.gets_all_rows:
             raise ValueError(
                 f"The cv of {name} holds positions of rows, but {name} gets only a "
                 "part of the sample from the estimator around it. Use a splitter such "
@@ -62,7 +45,7 @@ def fit_folds_to_sample(
 
     That is one inside another that splits, whose rows only metadata routing can follow.
     """
-    for part in _direct_parts(estimator):
+    for part in (own.estimator for own in walk(estimator) if own.gets_all_rows):
         cv = getattr(part, "cv", None)
         if _holds_positions(cv) or _counts_rows(cv):
             part.cv = _mapped(part, positions, n_rows)
@@ -75,14 +58,6 @@ def has_group_splitter(estimator: Any) -> bool:
     return any(
         _asks_for_groups(getattr(part, "cv", None)) for part in parts_of(estimator)
     )
-
-
-def _direct_parts(estimator: Any) -> Iterator[Any]:
-    """Yield the parts that are fitted on all the rows that this one is."""
-    yield estimator
-    if isinstance(estimator, _PASS_ALL_ROWS) and not hasattr(estimator, "cv"):
-        for child in children(estimator):
-            yield from _direct_parts(child)
 
 
 def _holds_positions(cv: Any) -> bool:

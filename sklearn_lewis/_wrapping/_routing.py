@@ -1,6 +1,6 @@
 """Get sample weights to every part of a wrapped estimator that takes them."""
 
-from collections.abc import Iterator
+import inspect
 from typing import Any
 
 import numpy as np
@@ -13,38 +13,44 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import has_fit_parameter
 
-from .._linear_model import LpRegressor
 from .._types import Vector
+from ._adapters import adapter_of
 from ._folds import has_group_splitter
-from ._parts import (
-    inner_regressor,
+from ._traversal import (
+    Part,
+    children,
     is_search,
+    only_delegates,
     parts_of,
-    passes_arguments_on,
     predicts,
-    takes_weights,
+    walk,
 )
 
 
-def _steps(estimator: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Yield what plain arguments of ``fit`` reach, each with the prefix they need."""
-    if isinstance(estimator, Pipeline):
-        for name, step in estimator.steps:
-            yield from _steps(step, f"{prefix}{name}__")
-    elif (inner := inner_regressor(estimator)) is not None:
-        yield from _steps(inner, prefix)
-    elif hasattr(estimator, "fit"):
-        yield prefix, estimator
+def takes_weights(estimator: Any) -> bool:
+    """Say whether the estimator uses weights itself, and does not just pass them on."""
+    is_committee = adapter_of(estimator).is_committee and bool(children(estimator))
+    return not is_committee and has_fit_parameter(estimator, "sample_weight")
+
+
+def passes_arguments_on(estimator: Any) -> bool:
+    return inspect.getfullargspec(inspect.unwrap(estimator.fit)).varkw is not None
+
+
+def _within_reach(estimator: Any) -> list[Part]:
+    """Return the parts at which the arguments of ``fit`` end, without routing."""
+    reached = (part for part in walk(estimator) if part.prefix is not None)
+    return [part for part in reached if not only_delegates(part.estimator)]
 
 
 def _needs_routing(estimator: Any) -> bool:
     """Say whether metadata must reach a scorer, a splitter or a nested transformer."""
-    has_folds = any(map(is_search, parts_of(estimator))) or has_group_splitter(
-        estimator
-    )
-    return has_folds or any(
-        not takes_weights(step) and any(map(takes_weights, parts_of(step)))
-        for _, step in _steps(estimator)
+    if any(map(is_search, parts_of(estimator))) or has_group_splitter(estimator):
+        return True
+    ends = (part.estimator for part in _within_reach(estimator))
+    return any(
+        not takes_weights(end) and any(map(takes_weights, parts_of(end)))
+        for end in ends
     )
 
 
@@ -88,7 +94,7 @@ def _request_weights(estimator: Any, has_groups: bool) -> None:
             part.set_fit_request(sample_weight=True)
         if hasattr(part, "set_score_request"):
             part.set_score_request(sample_weight=True)
-        if has_groups and isinstance(part, LpRegressor):
+        if has_groups and adapter_of(part).takes_groups:
             part.set_fit_request(groups=True)
         if isinstance(part, RFECV) and part.scoring is None:  # It would make its own.
             part.scoring = "accuracy" if is_classifier(part.estimator) else "r2"
@@ -118,14 +124,14 @@ def fit_weighted(
             if not _skips_a_step(estimator):
                 return fit(X, y, sample_weight=weights.copy(), **extra)
     if needs_routing and isinstance(estimator, Pipeline):  # Each step in its own way.
-        *earlier, last = (step for _, step in estimator.steps if hasattr(step, "fit"))
+        *earlier, last = children(estimator)
         for step in earlier:
             X = fit_weighted(step, X, y, weights, None, "fit_transform")
         return fit_weighted(last, X, y, weights, groups, method)
-    steps = list(_steps(estimator))
-    arguments = {steps[-1][0] + name: value for name, value in extra.items()}
-    for prefix, step in steps:
-        if takes_weights(step) or (predicts(step) and passes_arguments_on(step)):
-            arguments[prefix + "sample_weight"] = weights.copy()
+    ends = [(part.prefix, part.estimator) for part in _within_reach(estimator)]
+    arguments = {f"{ends[-1][0]}{name}": value for name, value in extra.items()}
+    for prefix, end in ends:
+        if takes_weights(end) or (predicts(end) and passes_arguments_on(end)):
+            arguments[f"{prefix}sample_weight"] = weights.copy()
     with config_context(enable_metadata_routing=False):
         return fit(X, y, **arguments)

@@ -15,6 +15,7 @@ from .._quantile import QuantileRegressor
 from .._rows import Table, borrowed_threads, listed
 from .._types import Matrix
 from .._warnings import warn
+from .._wrapping import family_of
 from ._descent import has_better_fit
 from ._pipeline import feature_names, refit_slack, split_pipeline, training_features
 from ._sandwich import Regressors
@@ -240,23 +241,25 @@ def _names(model: Any, from_steps: Any) -> list[str]:
 
 
 def _losses(model: Any) -> list[LpLoss]:
-    if isinstance(model, QuantileRegressor):
-        if model.alpha:
-            raise ValueError(
-                f"The penalty alpha={model.alpha} biases the coefficients, so their "
-                "intervals would not cover. Fit with alpha=0."
-            )
-        return [LpLoss(1.0, float(quantile)) for quantile in np.ravel(model.quantile)]
+    """Return the loss of each quantile, if standard errors exist for it."""
+    family = family_of(model)
+    loss = family.loss(model)
+    assert isinstance(loss, LpLoss)
+    if family.penalty and family.penalty(model).l1:
+        raise ValueError(
+            f"The penalty alpha={model.alpha} biases the coefficients, so their "
+            "intervals would not cover. Fit with alpha=0."
+        )
     if getattr(model, "_has_groups", False):
         raise ValueError(
             "The model was fitted with groups, whose loss these errors are not for. "
             "Fit without groups, and pass the labels as clusters."
         )
-    if model.p == np.inf:
+    if loss.p == np.inf:
         raise ValueError(
             "At p=inf a few rows decide the fit, and it is not normal. Use a finite p."
         )
-    return [LpLoss(float(model.p), model.quantile)]
+    return [LpLoss(loss.p, float(quantile)) for quantile in np.ravel(loss.quantile)]
 
 
 def _warn_of_gaps(

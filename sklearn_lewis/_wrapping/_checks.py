@@ -1,97 +1,15 @@
-"""Look inside a wrapped estimator: its parts, and which of them take weights."""
+"""Refuse an estimator that cannot be fitted on a weighted sample."""
 
-import inspect
-from collections.abc import Iterator
 from typing import Any
 
 from sklearn.base import BaseEstimator
-from sklearn.calibration import CalibratedClassifierCV
 from sklearn.compose import TransformedTargetRegressor
-from sklearn.ensemble import (
-    StackingClassifier,
-    StackingRegressor,
-    VotingClassifier,
-    VotingRegressor,
-)
 from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags, get_tags
-from sklearn.utils.validation import has_fit_parameter
 
 from .._warnings import warn
-
-# These have a parameter ``sample_weight``, but their members need the weights too.
-_COMMITTEES = (
-    CalibratedClassifierCV,
-    StackingClassifier,
-    StackingRegressor,
-    VotingClassifier,
-    VotingRegressor,
-)
-
-
-def is_search(estimator: Any) -> bool:
-    return all(hasattr(estimator, name) for name in ("estimator", "refit", "cv"))
-
-
-def inner_regressor(estimator: Any) -> Any:
-    """Return the regressor to which this one hands the arguments of ``fit``, if any."""
-    if isinstance(estimator, TransformedTargetRegressor):
-        return estimator.regressor
-    return estimator.estimator if is_search(estimator) else None
-
-
-def final_step(estimator: Any) -> Any:
-    """Return the estimator that does the predicting."""
-    if isinstance(estimator, Pipeline):
-        return final_step(estimator[-1])
-    inner = inner_regressor(estimator)
-    return estimator if inner is None else final_step(inner)
-
-
-def pipeline_steps(estimator: Any) -> tuple[list[Any], Any]:
-    """Return the steps of a Pipeline that transform, and the last. Others have none."""
-    if not isinstance(estimator, Pipeline):
-        return [], estimator
-    *earlier, last = (step for _, step in estimator.steps)
-    inner, last = pipeline_steps(last)
-    return [step for step in earlier if hasattr(step, "transform")] + inner, last
-
-
-def _estimators_in(value: Any) -> Iterator[Any]:
-    if isinstance(value, dict | list | tuple):
-        for member in value.values() if isinstance(value, dict) else value:
-            yield from _estimators_in(member)
-    elif hasattr(value, "fit") and not isinstance(value, type):
-        yield value
-
-
-def children(estimator: Any) -> list[Any]:
-    """Return the estimators among the parameters, the candidates of a search too."""
-    has_parameters = hasattr(estimator, "get_params")
-    return list(_estimators_in(has_parameters and estimator.get_params(deep=False)))
-
-
-def parts_of(estimator: Any) -> Iterator[Any]:
-    """Yield this estimator and every one inside it."""
-    yield estimator
-    for child in children(estimator):
-        yield from parts_of(child)
-
-
-def predicts(estimator: Any) -> bool:
-    # The class is asked too, since an unfitted stack hides the method.
-    final = final_step(estimator)
-    return hasattr(final, "predict") or hasattr(type(final), "predict")
-
-
-def takes_weights(estimator: Any) -> bool:
-    """Say whether the estimator uses weights itself, and does not just pass them on."""
-    is_committee = isinstance(estimator, _COMMITTEES) and bool(children(estimator))
-    return not is_committee and has_fit_parameter(estimator, "sample_weight")
-
-
-def passes_arguments_on(estimator: Any) -> bool:
-    return inspect.getfullargspec(inspect.unwrap(estimator.fit)).varkw is not None
+from ._routing import passes_arguments_on, takes_weights
+from ._traversal import children, final_step, predicts
 
 
 def check_regressor(estimator: Any) -> None:

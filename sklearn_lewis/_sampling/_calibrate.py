@@ -1,4 +1,4 @@
-"""Tilt the weights of a sample until it has the gradient of all rows.
+"""Step 5: tilt the weights of a sample until it has the gradient of all rows.
 
 This is the calibration estimator of Deville and Särndal (1992). A unit, which is a row
 or a group, always counts once for itself. Only what it counts for the units left out is
@@ -6,20 +6,18 @@ changed. So weights stay positive, and those of units that were certain stay exa
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from .._linalg import Block
-from .._objective import HuberLoss, LpLoss, Penalty
+from .._objective import HuberLoss, LpLoss
 from .._types import Vector
 from ._class_systems import solve_by_blocks
 from ._gradient_pass import LossSums
-from ._local_sample import LocalSample
 from ._newton_gain import newton_gains
-from ._objective import Objective
 from ._sample import Sample
+from ._sample_at_fit import SampleAtFit
 
 # One step multiplies each count by a factor in this range. It is exact unless a factor
 # had to be clipped. Further steps mend that, if any positive weights can match.
@@ -30,12 +28,12 @@ _MOST_STEPS = 5
 _RIDGE = 1e-6
 
 
-def calibrated(local: LocalSample, full: LossSums, objective: Objective) -> Sample:
+def calibrated(local: SampleAtFit, full: LossSums) -> Sample:
     """Return the sample with the gradient and the totals that all rows have."""
     sample, terms = local.sample, local.terms
     if not local.loss.has_gradient:
         return sample
-    counts = local.per_unit(sample.counts)
+    counts = local.units.common(sample.counts)
     if terms.ties is not None:
         # Rows on the fit have no gradient, but they resist a step by their weight.
         counts = _steps([_equations(local, terms.ties, full.ties)], counts)[-1]
@@ -47,18 +45,16 @@ def calibrated(local: LocalSample, full: LossSums, objective: Objective) -> Samp
     equations = [_equations(local, *pair) for pair in by_class]
     equations[-1] = _with_totals(equations[-1], local, full)
     steps = _steps(equations, counts)
-    by_row = [own if local.units is None else own[local.units] for own in steps]
+    by_row = list(map(local.units.spread, steps))
     has_matched = len(steps) - 1 < _MOST_STEPS  # The first entry is the start.
     # An lp or a Huber loss has too little curvature to judge the steps by.
-    if has_matched or isinstance(objective.loss, LpLoss | HuberLoss):
-        return replace(sample, counts=by_row[-1])
-    return replace(
-        sample, counts=_least_harmful(by_row, local, full, objective.penalty)
-    )
+    if has_matched or isinstance(local.loss.loss, LpLoss | HuberLoss):
+        return sample.with_counts(by_row[-1])
+    return sample.with_counts(_least_harmful(by_row, local, full))
 
 
 def _least_harmful(
-    candidates: list[Vector], local: LocalSample, full: LossSums, penalty: Penalty
+    candidates: list[Vector], local: SampleAtFit, full: LossSums
 ) -> Vector:
     """Return the counts whose remaining error in the gradient would cost the least.
 
@@ -68,7 +64,7 @@ def _least_harmful(
     width = local.A.shape[1]
     wanted = full.negative_gradient_by_class(width)
     errors = [wanted - local.negative_gradient(counts) for counts in candidates]
-    l2 = penalty.strengths(len(local.fit.coef))[1][:width]
+    l2 = local.fit.objective.penalty.strengths(len(local.fit.coef))[1][:width]
     costs = newton_gains(local, l2, np.ones(wanted.shape, dtype=bool), errors)
     return candidates[int(np.argmin(np.nan_to_num(costs, nan=np.inf)))]
 
@@ -80,21 +76,21 @@ class _Equations(NamedTuple):
     target: Vector
 
 
-def _equations(local: LocalSample, factors: Vector, total: Vector) -> _Equations:
+def _equations(local: SampleAtFit, factors: Vector, total: Vector) -> _Equations:
     """Ask that the features, times these factors, add up to this total."""
     size, width = np.abs(factors).max() or 1.0, local.A.shape[1]
-    Z = local.unit_rows(local.span.Y, factors / size)
+    Z = local.units.block_sums(local.span.Y, factors / size)
     return _Equations(Z, local.span.basis.gradient_in_basis(total[:width] / size))
 
 
 def _with_totals(
-    equations: _Equations, local: LocalSample, full: LossSums
+    equations: _Equations, local: SampleAtFit, full: LossSums
 ) -> _Equations:
     """Ask for the totals too, scaled to about the size of the other columns."""
     Z, totals = equations.Z, local.terms.totals
     sizes = np.abs(totals).max(axis=0) * len(totals) ** 0.5
     for column in (totals / sizes).T:
-        Z = Z.with_column(local.unit_sums(column))
+        Z = Z.with_column(local.units.sums(column))
     return _Equations(Z, np.append(equations.target, full.totals / sizes))
 
 

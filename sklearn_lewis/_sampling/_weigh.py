@@ -1,24 +1,30 @@
-"""Weigh the rows, draw by their Lewis weights, and give the sample its weights."""
+"""Step 1: weigh the rows, and turn their Lewis weights into chances of being drawn."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._draw import SMALLEST_SCORE, Draw, draw
+from .._input import Classes, Data
+from .._objective import LpLoss
 from .._progress import SILENT, Progress
 from .._rows import (
     Rows,
     Table,
+    borrowed_threads,
     concatenate,
     map_values,
     positions_within,
+    reduce_partitions,
     reduce_values,
     take_values,
 )
 from .._types import Indices, SolverOptions, Values, Vector
 from .._weights import Solution, Weighing, sensitivity_bounds, solve_and_warn
-from ._classes import Classes
 from ._size import sample_size, weights_tol
+
+# Takes the place of an infinite p. From here on the weights hardly change.
+P_FOR_INFINITY = 32.0
 
 # The share of a sample that is spread evenly. It bounds the sample weights.
 _UNIFORM_SHARE = 0.1
@@ -28,11 +34,18 @@ _CERTAIN_SCORE = 1 / SMALLEST_SCORE
 _CLASS_SCORE = 1e20 * _CERTAIN_SCORE
 
 
+def sampling_p(p: float) -> float:
+    """Return the exponent of the Lewis weights, which must be finite."""
+    return P_FOR_INFINITY if p == np.inf else p
+
+
 @dataclass(frozen=True)
 class SampleOptions:
-    """The user's choices for a sample."""
+    """The user's choices for a sample, all checked."""
 
-    p: float
+    weighed_for: LpLoss  # The loss that the Lewis weights are those of.
+    intercept: bool  # Whether a column of ones has a part in them.
+    target: bool  # Whether y has.
     n_samples: int | float | None  # A count, a fraction, or None for "auto".
     solver: SolverOptions
     rng: np.random.Generator
@@ -41,15 +54,14 @@ class SampleOptions:
 
 
 @dataclass(frozen=True)
-class Weighed:
-    """The Lewis weights of all units of a table."""
+class Importance:
+    """How much each unit of a table matters: its Lewis weight, and what follows."""
 
-    table: Table
+    data: Data
+    rows: Rows  # Those that were weighed.
     solution: Solution[Weighing]
-    rows: Rows
     lewis_weights: Values
     size: int  # The units that a sample may have.
-    classes: Classes | None = None
 
     @property
     def rank(self) -> int:
@@ -58,8 +70,8 @@ class Weighed:
     @property
     def n_parameters(self) -> int:
         """The number of free coefficients in a linear model of these rows."""
-        n_predictions = 1 if self.classes is None else len(self.classes) - 1
-        return max(self.rank, 1) * n_predictions
+        classes = self.data.classes
+        return max(self.rank, 1) * (1 if classes is None else len(classes) - 1)
 
     @property
     def certain_from(self) -> float:
@@ -72,10 +84,10 @@ class Weighed:
     def draw(self, size: int, rng: np.random.Generator) -> Draw:
         """Draw exactly so many units, so that their weighted loss is unbiased."""
         scores, always_from = self.lewis_weights, self.certain_from
-        if self.classes is not None:
+        if self.data.classes is not None:
             scores, always_from = self._scores(floor=0.0), _CLASS_SCORE
         return draw(
-            eligible_scores(scores, self.table),
+            eligible_scores(scores, self.data),
             size,
             rng,
             uniform_share=_UNIFORM_SHARE,
@@ -87,13 +99,14 @@ class Weighed:
 
     def scores(self) -> Values:
         """Return scores for a `PriorityDraw` that favour units as `draw` does."""
-        floor = _UNIFORM_SHARE / (1 - _UNIFORM_SHARE) * self.rank / self.table.n_units
+        floor = _UNIFORM_SHARE / (1 - _UNIFORM_SHARE) * self.rank / self.data.n_units
         return self._scores(max(floor, SMALLEST_SCORE))
 
     def _scores(self, floor: float) -> Values:
         """Half of a classifier's scores are spread equally over its classes."""
-        certain_from, rank, classes = self.certain_from, max(self.rank, 1), self.classes
-        for_classes = None if classes is None else classes.certain_units(self.table)
+        data, classes = self.data, self.data.classes
+        certain_from, rank = self.certain_from, max(self.rank, 1)
+        for_classes = None if classes is None else _one_unit_per_class(classes, data)
 
         def on_block(
             start: int, weights: Vector, shares: Vector | None = None
@@ -106,7 +119,7 @@ class Weighed:
                 scores[positions_within(for_classes, start, len(scores))] = _CLASS_SCORE
             return scores
 
-        shares = [] if classes is None else [classes.shares(self.table)]
+        shares = [] if classes is None else [_shares_of_classes(classes, data)]
         return map_values(on_block, self.lewis_weights, *shares)
 
     def root_weights(self) -> Values:
@@ -121,19 +134,47 @@ class Weighed:
 
 
 def weigh(
-    table: Table,
-    rows: Rows,
-    options: SampleOptions,
-    progress: Progress = SILENT,
-    classes: Classes | None = None,
-) -> Weighed:
-    """Compute the Lewis weights of ``rows``, which are read from ``table``."""
-    aim = weights_tol(options.solver.tol, options.n_samples, table)
-    solution = solve_and_warn(rows, options.p, options.solver, progress, aim)
-    size = sample_size(options.n_samples, solution.iterate.basis.rank, table)
-    if classes is not None:
-        size = min(max(size, len(classes)), table.n_units)
-    return Weighed(table, solution, rows, solution.iterate.weights(), size, classes)
+    data: Data, options: SampleOptions, progress: Progress = SILENT
+) -> Importance:
+    """Compute the Lewis weights, and from their rank the size of the sample."""
+    loss, n_samples = options.weighed_for, options.n_samples
+    aim = weights_tol(options.solver.tol, n_samples, data)
+    with borrowed_threads():
+        rows = data.rows(
+            loss.p,
+            intercept=options.intercept,
+            target=options.target,
+            group_loss=loss.group_loss,
+        )
+        solution = solve_and_warn(
+            rows, sampling_p(loss.p), options.solver, progress, aim
+        )
+        size = sample_size(n_samples, solution.iterate.basis.rank, data)
+        return Importance(data, rows, solution, solution.iterate.weights(), size)
+
+
+def _one_unit_per_class(classes: Classes, table: Table) -> Indices:
+    """Return the sorted rows or groups that bring every class into a sample."""
+    rows = np.sort(classes.first_rows)
+    return rows if table.codes is None else np.unique(take_values(table.codes, rows))
+
+
+def _shares_of_classes(classes: Classes, table: Table) -> Values:
+    """Return each unit's share of its class, scaled so that all add up to 1."""
+    per_weight, n_groups = 1 / classes.totals / len(classes), table.n_units
+
+    def on_block(start: int, y: Vector, weights: Vector | float = 1.0) -> Vector:
+        return per_weight[y.astype(np.intp)] * weights
+
+    weights = [] if table.sample_weight is None else [table.sample_weight]
+    by_row = map_values(on_block, table.y, *weights)
+    if table.codes is None:
+        return by_row
+    return reduce_partitions(
+        lambda _, codes, shares: np.bincount(codes, shares, n_groups),
+        table.codes,
+        by_row,
+    )
 
 
 def eligible_scores(scores: Values, table: Table) -> Values:

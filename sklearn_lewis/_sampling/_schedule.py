@@ -1,0 +1,212 @@
+"""How large each sample is, how it is split among draws, and when the top-ups stop.
+
+They stop when a sample has all rows, or when only the solver's own inexactness is left.
+They also stop once the planned ones are made, or with "auto" once the estimate is
+small. With `max_excess`, these last two count only if that is met. Until it is, each
+sample is larger than the last, so that one has all rows in the end.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from .._draw import PriorityDraw
+from .._objective import HuberLoss, Loss, LpLoss
+from .._types import Indices
+from ._excess import Excess
+from ._sample_at_fit import SampleAtFit
+from ._size import count_eligible
+from ._weigh import Importance, SampleOptions
+
+Model = TypeVar("Model")  # Whatever the function that fits a sample returns.
+
+# A sample needs this many units per coefficient to be split among several draws.
+_FEWEST_FOR_TOP_UPS = 6
+
+# If there is room, so many per coefficient go by Lewis weights, to miss no rare level.
+_FEWEST_BY_WEIGHT = 12
+
+# The first fit only has to show where to draw next, and gets this share of the size.
+_FIRST_SHARE = 0.4
+
+# From this many units per sampled one, a loss with a kink gets a whole first sample. It
+# mostly saves a top-up there, whose pass costs more than the larger fit.
+_VERY_TALL = 100
+
+# From this p a few units decide a fit. The next sample keeps them, lest it undo that.
+_LARGE_P = 8
+
+# Below this p, rows clumped near a fit can make its estimate far too low.
+_KINKED_BELOW = 1.2
+
+# With "auto", the top-ups end at this estimate of the excess, outliers aside.
+_GOOD_ENOUGH = 5e-6
+
+# Where an estimate needs confirming, a refit must have gained less than this.
+_SMALL_GAIN = 5e-4
+
+# If sampling causes less than this share of the excess, the rest is the solver's own
+# inexactness. A better sample would not lower that.
+_MINOR_SHARE = 0.1
+
+# An excess below this may be rounding, and says nothing of the solver.
+_ROUNDING = 1e-12
+
+_MARGIN = 0.5  # An estimate meets `max_excess` if it is at most this share of it.
+_FEWEST_TO_TRUST = 20  # It must also come from so many units per coefficient.
+_GROWTH = 2  # Until one does, each sample is this many times as large as the last.
+
+
+@dataclass(frozen=True)
+class SampledFit(Generic[Model]):
+    """A model that was fitted on a sample, and how good it is on all rows."""
+
+    model: Model
+    positions: Indices  # Of the sample's rows.
+    excess: Excess
+    value: float = np.nan  # Of the objective, if a gradient pass has measured it.
+
+
+class Schedule:
+    """The state of the top-ups of one fit."""
+
+    def __init__(
+        self, importance: Importance, loss: Loss, options: SampleOptions
+    ) -> None:
+        self.size = importance.size  # Of the next sample.
+        self.n_passes = 0  # The gradient passes so far, one after each fit.
+        self._plan, self._options = _plan_for(loss), options
+        self._n_parameters = importance.n_parameters
+        self._n_eligible = count_eligible(importance.data)
+        planned = options.n_top_ups or self._plan.most_top_ups
+        self._n_planned = 0 if self.is_plain else planned
+        self._is_trusted = (
+            False  # Whether the last sample was large enough to judge by.
+        )
+        self._n_met = 0  # The fits in a row after which `max_excess` was met.
+
+    @property
+    def samples_all_rows(self) -> bool:
+        return self.size >= self._n_eligible
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether a sample is one draw by Lewis weights, with no calibration."""
+        fewest = _FEWEST_FOR_TOP_UPS * self._n_parameters
+        has_room = fewest <= self.size < self._n_eligible
+        return self._options.n_top_ups == 0 or not has_room
+
+    def first_draw(self) -> PriorityDraw:
+        size = self._plan.first_size(self.size, self._n_parameters, self._n_eligible)
+        return self._new_draw([size])
+
+    def next_draw(self, fitted: SampleAtFit) -> PriorityDraw:
+        """Begin a gradient pass, which draws the next sample in case it is needed."""
+        self._is_trusted = self.size >= _FEWEST_TO_TRUST * self._n_parameters
+        is_unmet = self._options.max_excess is not None and not self._n_met
+        if is_unmet and self.n_passes >= self._n_planned:
+            self.size *= _GROWTH
+        self.n_passes += 1
+        draw = self._new_draw(self._plan.draw_sizes(self.size, self._n_parameters))
+        n_kept = self._plan.n_kept(draw.counts[0], len(fitted.fit.coef))
+        return replace(draw, certain=fitted.worst_units(n_kept)) if n_kept else draw
+
+    def should_stop(
+        self,
+        latest: Excess,
+        best: SampledFit[Any],
+        before: SampledFit[Any] | None,
+        bulk: float,
+    ) -> bool:
+        """Judge the best fit after a pass. ``before`` was the best until then.
+
+        ``bulk`` is the share of the loss that is not due to outliers.
+        """
+        if self._has_only_inexactness(latest):
+            return True
+        has_made_planned = self.n_passes > self._n_planned
+        has_made_planned |= self._meets_auto_goal(best, before, bulk)
+        if (limit := self._options.max_excess) is None:
+            return has_made_planned
+        is_met = self._is_trusted and best.excess.total <= _MARGIN * limit
+        self._n_met = self._n_met + 1 if is_met else 0
+        if np.isnan(best.excess.total) and has_made_planned:
+            # Without an estimate, only all rows can show that the limit is met.
+            self.size = self._n_eligible
+        must_confirm = self._plan.needs_confirming and self._options.n_top_ups != 0
+        return has_made_planned and self._n_met >= (2 if must_confirm else 1)
+
+    def _meets_auto_goal(
+        self, best: SampledFit[Any], before: SampledFit[Any] | None, bulk: float
+    ) -> bool:
+        excess = best.excess.of_fit
+        if self._options.n_top_ups is not None or not excess <= _GOOD_ENOUGH * bulk:
+            return False
+        if not (self._plan.needs_confirming and excess):
+            return True
+        nearly_best = best.value * (1 + _SMALL_GAIN * bulk)
+        return before is not None and before.value <= nearly_best
+
+    def _has_only_inexactness(self, excess: Excess) -> bool:
+        """Say whether the solver's own error is nearly all that is left."""
+        if self._options.max_excess is None and self._options.n_top_ups is not None:
+            return False
+        # The solver may fail on the first sample alone, where classes are separable.
+        is_telling = self._is_trusted and self.n_passes > 1
+        if not (is_telling and excess.of_fit > _ROUNDING):
+            return False
+        return excess.from_sampling + excess.unseen < _MINOR_SHARE * excess.of_fit
+
+    def _new_draw(self, sizes: list[int]) -> PriorityDraw:
+        return PriorityDraw(sizes, int(self._options.rng.integers(2**62)))
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """How top-ups suit a loss: how many there are, and how each sample is split."""
+
+    most_top_ups: int = 3  # The limit of "auto".
+    lewis_share: float = 0.2  # Of a sample, drawn by Lewis weights.
+    gradient_share: float = 0.0  # Of the rest, drawn by gradient and not by curvature.
+    # The last sample's worst units take places in the Lewis draw: at most this many per
+    # column, and this share. Without the other places, a rare level could be left out.
+    kept_per_column: int = 0
+    most_kept: float = 1 / 2
+    needs_confirming: bool = False  # Whether a refit must bear out a low estimate.
+
+    def first_size(self, size: int, n_parameters: int, n_units: int) -> int:
+        if self.needs_confirming and n_units > _VERY_TALL * size:
+            return size
+        fewest = _FEWEST_BY_WEIGHT * n_parameters
+        return min(max(int(_FIRST_SHARE * size), fewest), size)
+
+    def draw_sizes(self, size: int, n_parameters: int) -> list[int]:
+        """Split the size of a sample among the draws of a gradient pass."""
+        size = max(size, _FEWEST_FOR_TOP_UPS * n_parameters)
+        fewest = min(_FEWEST_BY_WEIGHT * n_parameters, size // 2)
+        by_weight = max(int(self.lewis_share * size), fewest)
+        if not self.gradient_share:
+            return [by_weight, size - by_weight]
+        by_gradient = int(self.gradient_share * (size - by_weight))
+        return [by_weight, size - by_weight - by_gradient, by_gradient]
+
+    def n_kept(self, by_weight: int, n_columns: int) -> int:
+        return min(self.kept_per_column * n_columns, int(self.most_kept * by_weight))
+
+
+def _plan_for(loss: Loss) -> _Plan:
+    if isinstance(loss, HuberLoss):
+        return _Plan()
+    if not isinstance(loss, LpLoss):  # The rows that are fitted worst say the most.
+        return _Plan(gradient_share=0.5)
+    if loss.p == np.inf:
+        return _Plan(10, lewis_share=0.8, kept_per_column=20, most_kept=1 / 3)
+    return _Plan(
+        # A tail or a large p starts from a poorer fit.
+        3 if loss.p <= 4 and 0.1 <= loss.quantile <= 0.9 else 4,
+        # The few rows beyond a quantile have the largest gradients.
+        gradient_share=0.0 if loss.quantile == 0.5 else 0.2,
+        kept_per_column=2 if loss.p >= _LARGE_P else 0,
+        needs_confirming=loss.p < _KINKED_BELOW,
+    )

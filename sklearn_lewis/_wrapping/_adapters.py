@@ -1,0 +1,327 @@
+"""All that we know of other estimators: one entry of `ADAPTERS` for each family."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+import numpy as np
+from sklearn import (
+    calibration,
+    compose,
+    ensemble,
+    feature_selection,
+    linear_model,
+    multiclass,
+    neural_network,
+    pipeline,
+    preprocessing,
+    svm,
+)
+
+from .._input import check_real
+from .._linear_model import LpRegressor, start_next_fit_at
+from .._objective import (
+    HuberLoss,
+    LogLoss,
+    Loss,
+    LpLoss,
+    Penalty,
+    SquaredHingeLoss,
+    TweedieLoss,
+    pinball_penalty,
+)
+from .._quantile import QuantileRegressor
+from .._sampling import StepError
+from ._large_weights import LIBLINEAR, LOGISTIC, RIDGE, STOCHASTIC, WeightRule
+
+
+@dataclass(frozen=True)
+class Adapter:
+    """What is known of some classes of estimator. The defaults claim nothing.
+
+    Each function is given the estimator, and reads or sets its parameters.
+    """
+
+    kinds: tuple[type, ...] = ()
+
+    # Its objective. A loss also knows the range of its targets.
+    loss: Callable[[Any], Loss | None] = lambda estimator: None
+    penalty: Callable[[Any], Penalty] | None = None
+    names_its_loss: bool = False  # Whether its parameter ``loss`` does, in our words.
+    exponents: tuple[float, float] | None = None  # The range of p that suits the loss.
+    is_robust: bool = False  # Whether to sample for the least such p, and not for 2.
+
+    # How it is fitted.
+    large_weights: WeightRule = field(default_factory=WeightRule)
+    # From this version of scikit-learn, class_weight="balanced" adds up the sample
+    # weights of each class. Otherwise it counts the rows.
+    balances_weights_from: tuple[int, int] | None = None
+    takes_groups: bool = False
+    warm_start: Callable[[Any, Any], None] | None = None  # From an earlier fit.
+
+    # As a step of a Pipeline: what it loses by being fitted on a sample, and whether
+    # its output spans the same when its input is shifted or scaled.
+    step_error: Callable[[Any], StepError] = lambda step: StepError.UNKNOWN
+    shifts: Callable[[Any], bool] = lambda step: False
+    keeps_span: Callable[[Any], bool] = lambda step: False
+
+    # What it does with the estimators inside it.
+    passes_all_rows: bool = False  # Whether they are fitted on all of its rows.
+    is_committee: bool = False  # Whether it takes weights, but they need them too.
+    # They get its labels, the numbers of its classes, or problems of two classes.
+    passes_classes: Literal["labels", "numbers", "pairs"] = "labels"
+
+
+def _tweedie_loss(estimator: Any) -> Loss:
+    power = check_real(estimator.power, "power")
+    is_log = estimator.link == "log" or (estimator.link == "auto" and power > 0)
+    return TweedieLoss(power, "log" if is_log else "identity")
+
+
+def _logistic_loss(estimator: Any) -> Loss | None:
+    # Up to scikit-learn 1.7, other values of this parameter give other objectives.
+    is_plain = getattr(estimator, "multi_class", "auto") in ("auto", "deprecated")
+    return LogLoss() if is_plain else None
+
+
+def _support_vector_loss(estimator: Any) -> Loss | None:
+    is_plain = (estimator.loss, estimator.multi_class) == ("squared_hinge", "ovr")
+    return SquaredHingeLoss() if is_plain else None
+
+
+def _elastic_net(alpha: Any, l1_ratio: float) -> Penalty:
+    return Penalty(alpha * l1_ratio, alpha * (1 - l1_ratio), is_beside_mean=True)
+
+
+def _glm_penalty(estimator: Any) -> Penalty:
+    return _elastic_net(estimator.alpha, 0.0)
+
+
+def _classifier_penalty(estimator: Any) -> Penalty:
+    # From scikit-learn 1.8, ``l1_ratio`` decides unless ``penalty`` names a norm.
+    kind = getattr(estimator, "penalty", "eestimatoricnet")
+    if kind is None:
+        return Penalty()
+    l1_ratio = {"l1": 1.0, "l2": 0.0}.get(
+        kind, getattr(estimator, "l1_ratio", 0.0) or 0.0
+    )
+    # liblinear fits the intercept as the slope of a column of ``intercept_scaling``.
+    is_liblinear = getattr(estimator, "solver", "liblinear") == "liblinear"
+    scale = is_liblinear * estimator.fit_intercept / estimator.intercept_scaling
+    return Penalty(
+        l1_ratio / estimator.C, (1 - l1_ratio) / estimator.C, intercept_scale=scale
+    )
+
+
+def _encoder_error(step: Any) -> StepError:
+    """There is none if a level that the sample lacks is known, or else an error."""
+    has_all_levels = (
+        not isinstance(step.categories, str) or step.handle_unknown == "error"
+    )
+    merges_rare = step.min_frequency or step.max_categories
+    return StepError.NONE if has_all_levels and not merges_rare else StepError.UNKNOWN
+
+
+def _unweighted_scaler_error(step: Any) -> StepError:
+    is_clipped = getattr(step, "clip", False)
+    return StepError.UNKNOWN if is_clipped else StepError.BIASED_SCALES
+
+
+_SQUARES = (2.0, 2.0)  # Also for losses that are no powers, but quadratic near the fit.
+
+ADAPTERS = (
+    # Linear regressors.
+    Adapter(
+        (LpRegressor,),
+        loss=lambda own: LpLoss(float(own.p), own.quantile, own.group_loss),
+        takes_groups=True,
+        warm_start=start_next_fit_at,
+    ),
+    Adapter(
+        (QuantileRegressor, linear_model.QuantileRegressor),
+        loss=lambda own: LpLoss(1.0, own.quantile),
+        penalty=lambda own: pinball_penalty(own.alpha),
+        exponents=(1.0, 1.0),
+        is_robust=True,
+    ),
+    Adapter(
+        (linear_model.LinearRegression,), lambda _: LpLoss(2.0), exponents=_SQUARES
+    ),
+    Adapter(
+        (linear_model.Ridge,),
+        loss=lambda _: LpLoss(2.0),
+        penalty=lambda own: Penalty(l2=float(np.ravel(own.alpha)[0])),
+        exponents=_SQUARES,
+        large_weights=RIDGE,
+    ),
+    Adapter(
+        (linear_model.Lasso, linear_model.ElasticNet),
+        loss=lambda _: LpLoss(2.0),
+        penalty=lambda own: _elastic_net(own.alpha, own.l1_ratio),
+        exponents=_SQUARES,
+    ),
+    Adapter(
+        (linear_model.HuberRegressor,),
+        loss=lambda own: HuberLoss(own.epsilon),
+        penalty=lambda own: Penalty(l2=2 * own.alpha),
+        exponents=(1.0, 2.0),
+        is_robust=True,
+    ),
+    Adapter(
+        (linear_model.PoissonRegressor,),
+        loss=lambda _: TweedieLoss(1.0),
+        penalty=_glm_penalty,
+        exponents=_SQUARES,
+    ),
+    Adapter(
+        (linear_model.GammaRegressor,),
+        loss=lambda _: TweedieLoss(2.0),
+        penalty=_glm_penalty,
+        exponents=_SQUARES,
+    ),
+    Adapter(
+        (linear_model.TweedieRegressor,),
+        loss=_tweedie_loss,
+        penalty=_glm_penalty,
+        exponents=_SQUARES,
+    ),
+    Adapter(
+        (linear_model.ARDRegression, linear_model.BayesianRidge), exponents=_SQUARES
+    ),
+    Adapter(
+        (linear_model.ElasticNetCV, linear_model.LassoCV, linear_model.RidgeCV),
+        exponents=_SQUARES,
+    ),
+    Adapter((svm.LinearSVR,), is_robust=True, large_weights=LIBLINEAR),
+    # Linear classifiers.
+    Adapter(
+        (linear_model.LogisticRegression,),
+        loss=_logistic_loss,
+        penalty=_classifier_penalty,
+        large_weights=LOGISTIC,
+        balances_weights_from=(1, 7),
+    ),
+    Adapter((linear_model.LogisticRegressionCV,), balances_weights_from=(1, 7)),
+    Adapter(
+        (svm.LinearSVC,),
+        loss=_support_vector_loss,
+        penalty=_classifier_penalty,
+        names_its_loss=True,
+        large_weights=LIBLINEAR,
+        balances_weights_from=(1, 7),
+    ),
+    Adapter((linear_model.RidgeClassifier,), large_weights=RIDGE),
+    # Stochastic gradient methods.
+    Adapter(
+        (linear_model.SGDClassifier, linear_model.SGDRegressor),
+        names_its_loss=True,
+        large_weights=STOCHASTIC,
+    ),
+    Adapter(
+        (
+            linear_model.Perceptron,
+            neural_network.MLPClassifier,
+            neural_network.MLPRegressor,
+        ),
+        large_weights=STOCHASTIC,
+    ),
+    # Trees.
+    Adapter(
+        (ensemble.RandomForestClassifier, ensemble.ExtraTreesClassifier),
+        balances_weights_from=(1, 9),
+    ),
+    Adapter((ensemble.HistGradientBoostingClassifier,), passes_classes="numbers"),
+    # Steps that transform.
+    Adapter(
+        (
+            preprocessing.Binarizer,
+            preprocessing.FunctionTransformer,
+            preprocessing.Normalizer,
+        ),
+        step_error=lambda _: StepError.NONE,
+    ),
+    Adapter(
+        (preprocessing.PolynomialFeatures,),
+        step_error=lambda _: StepError.NONE,
+        keeps_span=lambda step: np.ndim(step.degree) == 0,
+    ),
+    Adapter(
+        (preprocessing.OneHotEncoder, preprocessing.OrdinalEncoder),
+        step_error=_encoder_error,
+    ),
+    Adapter(
+        (preprocessing.StandardScaler,),
+        step_error=lambda _: StepError.NOISY_SCALES,
+        shifts=lambda step: step.with_mean,
+        keeps_span=lambda _: True,
+    ),
+    Adapter(
+        (preprocessing.MinMaxScaler, preprocessing.RobustScaler),
+        step_error=_unweighted_scaler_error,
+        shifts=lambda step: getattr(step, "with_centering", True),
+        keeps_span=lambda _: True,
+    ),
+    Adapter(
+        (preprocessing.MaxAbsScaler,),
+        step_error=_unweighted_scaler_error,
+        keeps_span=lambda _: True,
+    ),
+    # Estimators that hold others.
+    Adapter(
+        (pipeline.Pipeline, pipeline.FeatureUnion, compose.ColumnTransformer),
+        step_error=lambda _: StepError.NONE,
+        passes_all_rows=True,
+    ),
+    Adapter(
+        (
+            compose.TransformedTargetRegressor,
+            feature_selection.SelectFromModel,
+            feature_selection.RFE,
+        ),
+        passes_all_rows=True,
+    ),
+    Adapter(
+        (ensemble.VotingClassifier, ensemble.VotingRegressor),
+        passes_all_rows=True,
+        is_committee=True,
+        passes_classes="numbers",
+    ),
+    Adapter(
+        (ensemble.StackingClassifier, ensemble.StackingRegressor),
+        is_committee=True,
+        passes_classes="numbers",
+    ),
+    Adapter((calibration.CalibratedClassifierCV,), is_committee=True),
+    Adapter((ensemble.BaggingClassifier,), passes_classes="numbers"),
+    Adapter(
+        (
+            multiclass.OneVsOneClassifier,
+            multiclass.OneVsRestClassifier,
+            multiclass.OutputCodeClassifier,
+        ),
+        passes_classes="pairs",
+    ),
+)
+
+_BY_KIND = {kind: adapter for adapter in ADAPTERS for kind in adapter.kinds}
+_UNKNOWN = Adapter()
+
+
+def family_of(estimator: Any) -> Adapter:
+    """Return the entry of an estimator's class, or of its nearest base class."""
+    kinds = type(estimator).__mro__
+    return next((_BY_KIND[kind] for kind in kinds if kind in _BY_KIND), _UNKNOWN)
+
+
+def adapter_of(estimator: Any) -> Adapter:
+    """Return that entry, without what a subclass may well have changed."""
+    family = family_of(estimator)
+    if type(estimator) in family.kinds or family is _UNKNOWN:
+        return family
+    return replace(
+        family,
+        loss=_UNKNOWN.loss,
+        names_its_loss=False,
+        warm_start=None,
+        step_error=_UNKNOWN.step_error,
+    )
