@@ -138,5 +138,5 @@ def lewis_weights(
         converged=solution.converged,
         n_iter=solution.n_iter,
         rank=solution.iterate.basis.rank,
-        groups=data.labels,
+        groups=data.group_labels,
     )

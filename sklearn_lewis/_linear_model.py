@@ -144,8 +144,10 @@ class LpRegressor(CallbackMixin, LinearRegressorMixin, BaseEstimator):
         intercept = check_flag(self.fit_intercept, "fit_intercept")
         tol, max_iter = check_tol(self.tol), check_max_iter(self.max_iter)
         data = check_data(X, y, sample_weight, groups, needs_y=True)
-        if data.labels is not None and len(data.labels) == data.n_rows:
-            data = replace(data, codes=None, labels=None)  # Each row is its own group.
+        if data.group_labels is not None and len(data.group_labels) == data.n_rows:
+            data = replace(
+                data, codes=None, group_labels=None
+            )  # Each row is its own group.
 
         def attributes(coef: Vector) -> dict[str, Any]:
             return {
@@ -165,7 +167,10 @@ class LpRegressor(CallbackMixin, LinearRegressorMixin, BaseEstimator):
                 warn_unconverged(f"LpRegressor at p={loss.p:g} {fit.shortfall(tol)}")
             proof = {"dual_gap_": fit.gap, "rank_": fit.rank, "n_iter_": fit.n_iter}
             store_fit(
-                self, attributes(fit.coef), proof, _has_groups=data.labels is not None
+                self,
+                attributes(fit.coef),
+                proof,
+                _has_groups=data.group_labels is not None,
             )
         return self
 

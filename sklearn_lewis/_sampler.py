@@ -369,7 +369,7 @@ def _with_unit_scale(
 ) -> dict[str, Any]:
     """Return the attributes of the basis, scaled to an output of mean square 1."""
     data = data.with_max_weight_one()
-    rows = replace(data, codes=None, labels=None).rows(2, intercept=intercept)
+    rows = replace(data, codes=None, group_labels=None).rows(2, intercept=intercept)
     if basis["_compact"] is None:
         total = sum_of_squares(rows, basis["components_"].T)
     else:

@@ -34,7 +34,7 @@ def sample_attributes(
         "error_bound_": importance.solution.iterate.error_bound,
         "n_iter_": importance.solution.n_iter,
         "rank_": importance.rank,
-        "groups_": data.labels,
+        "groups_": data.group_labels,
         "sample_indices_": positions,
         "sample_weight_": weights,
     }

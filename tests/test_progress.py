@@ -11,6 +11,7 @@ from sklearn_lewis import LewisRegressor, LewisWeightSampler, LpRegressor, lewis
 
 RNG = np.random.default_rng(0)
 X, Y = RNG.standard_normal((5000, 3)), RNG.standard_normal(5000)
+GROUPS = np.arange(5000) % 20
 
 models = pytest.mark.parametrize(
     "model", [LewisWeightSampler(4), LewisRegressor(p=4, tol=1e-6), LpRegressor(4)]
@@ -23,6 +24,27 @@ def test_verbose_shows_each_pass_and_its_bound(capsys):
     assert len(lines) == result.n_iter
     bound = f"{result.error_bound:.1e}"
     assert lines[-1] == f"[lewis_weights] pass {result.n_iter}: error bound {bound}"
+
+
+@pytest.mark.parametrize(
+    ("call", "solver"),
+    [
+        (lambda: lewis_weights(X, 4, verbose=1), "Newton's method on samples"),
+        (lambda: lewis_weights(X, 1, solver="cohen_peng", verbose=1), "Cohen and Peng"),
+        (lambda: lewis_weights(X, 4, groups=GROUPS, verbose=1), "condensed groups"),
+        (lambda: LpRegressor(1, verbose=1).fit(X, Y), "the simplex method"),
+        (lambda: LpRegressor(np.inf, verbose=1).fit(X, Y), "a working set"),
+        (
+            lambda: LpRegressor(4, verbose=1).fit(X, Y, groups=GROUPS),
+            "condensed groups",
+        ),
+    ],
+)
+def test_verbose_names_the_solver_at_its_first_pass(call, solver, capsys):
+    call()
+    first, *later = capsys.readouterr().out.splitlines()
+    assert first.endswith(solver)
+    assert not any(solver in line for line in later)
 
 
 @models

@@ -13,13 +13,13 @@ from ._calls import (
     checked_matrix,
     describe_features,
 )
-from ._classes import Classes
 from ._column_types import describe_columns, with_column_types
 from ._containers import (
     copy_for_estimator,
     map_features,
     predict_with_options,
     take_rows,
+    with_lazy_frames,
 )
 from ._data import Data
 from ._designs import (
@@ -32,13 +32,13 @@ from ._designs import (
 )
 from ._frames import UnpreparedError
 from ._labels import (
+    Classes,
     as_labels,
     check_labels,
     check_positions,
     encode_labels,
     locate_labels,
 )
-from ._output import with_lazy_frames
 from ._parameters import (
     check_alpha,
     check_choice,

@@ -11,10 +11,9 @@ from .._rows import is_dask, reduce_values
 from .._types import Vector
 from .._warnings import warn
 from ._arrays import as_matrix, as_vector, as_weights, check_length
-from ._classes import read_classes, weighted_classes
 from ._data import Data
 from ._frames import is_frame, unwrap
-from ._labels import check_labels
+from ._labels import check_labels, read_classes, weighted_classes
 from ._partitions import in_memory
 
 NO_WEIGHT = "sample_weight is zero for every row. Give at least one a positive weight."

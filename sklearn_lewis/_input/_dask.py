@@ -13,10 +13,9 @@ import numpy as np
 from .._rows import is_dask
 from ._arrays import as_matrix, as_vector, as_weights, check_length
 from ._checksums import Checksums, by_column, index_hashes, reordered_index
-from ._classes import Tally, read_classes, weighted_classes
 from ._data import Data
 from ._frames import is_frame
-from ._labels import as_labels, encode_labels
+from ._labels import Tally, as_labels, encode_labels, read_classes, weighted_classes
 from ._partitions import (
     NO_ROWS,
     check_two_dimensions,

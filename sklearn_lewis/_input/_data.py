@@ -5,7 +5,7 @@ from typing import Any
 
 from .._rows import Table, is_dask, reduce_values
 from .._types import Matrix, Values
-from ._classes import Classes
+from ._labels import Classes
 
 
 @dataclass(frozen=True)

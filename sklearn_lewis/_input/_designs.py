@@ -16,7 +16,7 @@ from ._partitions import in_memory
 
 
 def _describe_units(data: Data) -> tuple[int, str]:
-    return data.n_units, "rows" if data.labels is None else "groups"
+    return data.n_units, "rows" if data.group_labels is None else "groups"
 
 
 def check_n_jobs(n_jobs: Any) -> int | None:
@@ -83,7 +83,7 @@ def check_fixed(fixed: Any, data: Data, n_runs: int, replace: bool) -> Indices:
             "list such as [0, 5], or for rows of a pandas X their .index. Runs that "
             "are not among the candidates must be appended to X first."
         )
-    if data.labels is None:
+    if data.group_labels is None:
         fixed = locate_labels(fixed, data.frame, "fixed")
     positions = [] if fixed is None else _as_counts(fixed, "fixed", "[0, 5]")
     if positions and max(positions) >= n_units:

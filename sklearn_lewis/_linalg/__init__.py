@@ -9,11 +9,23 @@ from ._choice import (
     is_worth_making_dense,
     resolve_basis,
 )
-from ._cholesky import regularised_cholesky
 from ._dropped import Dropped, Remainders
-from ._proof_constants import LEAST_SINGULAR
-from ._protocols import Basis, Block, Factor, Gram, MomentSums, stacked
-from ._width import MOST_DENSE_COLUMNS, TooWideError, check_dense_width
+from ._protocols import (
+    LEAST_SINGULAR,
+    Basis,
+    Block,
+    Factor,
+    Gram,
+    MomentSums,
+    ProvableBasis,
+    stacked,
+)
+from ._square import (
+    MOST_DENSE_COLUMNS,
+    TooWideError,
+    check_dense_width,
+    regularised_cholesky,
+)
 from .dense import (
     DenseBasis,
     DenseBlock,

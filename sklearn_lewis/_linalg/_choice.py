@@ -12,8 +12,8 @@ import numpy as np
 from .._draw import fixed_uniform
 from .._rows import Chunk, Rows
 from ._dropped import Dropped
-from ._protocols import Basis
-from ._width import MOST_DENSE_COLUMNS
+from ._protocols import Basis, ProvableBasis
+from ._square import MOST_DENSE_COLUMNS
 from .dense import DenseBasis, find_dense_basis, resolve_dense_basis, symmetric_power
 from .sparse import (
     DENSE_SHARE,
@@ -45,7 +45,7 @@ class ColumnSpace:
     """A basis of the span of some columns, and the directions that it leaves out."""
 
     rows: Rows  # In the chunks that the basis needs.
-    basis: Basis
+    basis: ProvableBasis
     dropped: Dropped
     is_whitened: bool = False  # Whether Y has the singular values that a proof needs.
 

@@ -22,6 +22,12 @@ from .._rows import Chunk, Gathered, Rows
 from .._types import Indices, Matrix, Vector
 from ._dropped import Dropped
 
+# A whitened Y has its singular values between these two. `find_fit_basis` checks that.
+LEAST_SINGULAR, LARGEST_SINGULAR = 0.7, 1.3
+
+# Covers the terms of second order, and the rounding in working out a bound itself.
+SECOND_ORDER = 1.01
+
 
 class Factor(Protocol):
     """A factored Gram matrix ``G``."""
@@ -104,12 +110,6 @@ class Block(Protocol):
         """Return the independent columns, as an array or as a CSR matrix."""
 
 
-class MomentSums(Protocol):
-    """The sums over some rows that `Basis.bound_moment` needs."""
-
-    def __add__(self, later: Self) -> Self: ...
-
-
 class Basis(Protocol):
     """The map from chunks of ``[X, 1, y]`` to blocks of ``Y``, and from steps back.
 
@@ -189,6 +189,13 @@ class Basis(Protocol):
     def residual(self, chunk: Chunk, coef: Vector) -> Vector:
         """Return ``[X, 1, y] @ coef``."""
 
+    @property
+    def is_precise(self) -> bool:
+        """Whether residuals are computed with about 100 bits."""
+
+    def precise(self) -> Self:
+        """Return this basis with such residuals."""
+
     def moved(self, coef: Vector, step: Vector) -> Vector:
         """Return the coefficients whose `residual` is less by ``Y @ step``."""
 
@@ -204,17 +211,18 @@ class Basis(Protocol):
     def is_identified(self, dropped: Dropped) -> np.ndarray:
         """Say which columns are not zero, and in no dependence among the columns."""
 
-    # Rounding, for the proofs.
 
-    @property
-    def is_precise(self) -> bool:
-        """Whether residuals are computed with about 100 bits."""
+class MomentSums(Protocol):
+    """The sums over some rows that `ProvableBasis.bound_moment` needs."""
 
-    def precise(self) -> Self:
-        """Return this basis with such residuals."""
+    def __add__(self, later: Self) -> Self: ...
+
+
+class ProvableBasis(Basis, Protocol):
+    """A basis that also bounds its own rounding, which only a proof needs."""
 
     def most_precise(self) -> Self:
-        """Return it with the extra bits in ``Y`` too, wherever they help."""
+        """Return it with extra bits in ``Y`` too, wherever they help."""
 
     @property
     def n_terms(self) -> int:

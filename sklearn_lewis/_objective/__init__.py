@@ -9,8 +9,8 @@ from ._classification import (
     probabilities,
 )
 from ._huber import HuberLoss
-from ._lp import LpLoss
-from ._norms import (
+from ._lp import (
+    LpLoss,
     PowerSum,
     lp_norm,
     merge_power_sums,

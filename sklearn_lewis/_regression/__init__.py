@@ -1,5 +1,5 @@
 """Exact lp regression, with a proof of how near the best fit it is."""
 
-from ._fit import Fit
+from ._problem import Fit
 from ._solve import fit_exactly
 from .quantile import fit_by_linprog

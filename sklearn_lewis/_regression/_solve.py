@@ -12,11 +12,10 @@ from .._progress import SILENT, Progress
 from .._rows import Rows, Table, borrowed_threads
 from .._types import NEGLIGIBLE_GAP, ROUNDOFF, Vector
 from ._condensed import CondensedGroups
-from ._fit import Fit
+from ._minimax import minimax_regression
 from ._penalty_rows import penalised
-from ._problem import FitProblem, Proposal
+from ._problem import Fit, FitProblem, Proposal
 from ._start import Start
-from .minimax import minimax_regression
 from .proof import GapProof, is_exact_fit, lost_columns, prove_gap
 from .quantile import quantile_regression, simplex_fit, suits_simplex
 from .smooth import pilot_fit, smooth_newton

@@ -3,7 +3,14 @@
 from ._chunk import Chunk
 from ._gather import Gathered, gather, group_spectra
 from ._group_grams import GroupGrams
-from ._interface import WORKSPACE_FLOATS, Layout, Rows
+from ._interface import (
+    WORKSPACE_FLOATS,
+    Layout,
+    Rows,
+    column_scales,
+    largest_log_factor,
+    listed,
+)
 from ._joining import (
     adding_matrix,
     as_array,
@@ -13,13 +20,12 @@ from ._joining import (
     with_ones,
     with_rows,
 )
-from ._largest import largest
 from ._lazy import is_dask, map_lazy_like, merge_on_workers, persist, persist_on_cluster
 from ._memory import MemoryRows
-from ._names import listed
 from ._product import (
     SMALL_PRODUCT,
     THREADED_PRODUCT,
+    exact_scales,
     gram_matrix,
     plain_sum_error,
     precise_product,
@@ -29,7 +35,6 @@ from ._product import (
     thin_product,
     weighted_gram,
 )
-from ._scales import column_scales, exact_scales, largest_log_factor
 from ._table import Table
 from ._threads import borrowed_threads, one_blas_thread, ordered_map
 from ._values import (
@@ -38,6 +43,7 @@ from ._values import (
     block_size,
     concatenate,
     for_blocks,
+    largest,
     map_values,
     positions_within,
     reduce_partitions,

@@ -1,7 +1,7 @@
 """What a solver may ask of its rows."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -11,9 +11,11 @@ from .._types import ROUNDOFF, Indices, Matrix, Summary, Values, Vector
 from ._chunk import Chunk
 from ._group_grams import GroupGrams, condensing_depth, packed_size
 from ._joining import join_rows
-from ._names import ColumnNames
-from ._product import GRAM_BLOCK, gram_sum_depth
+from ._product import GRAM_BLOCK, exact_scales, gram_sum_depth
 from ._values import add, positions_within
+
+_MOST_NAMED = 8
+
 
 # The floats that a solver may hold in gathered rows. It works on a copy or two.
 WORKSPACE_FLOATS = 1_600_000
@@ -24,6 +26,25 @@ _CHUNK_ROWS = (GRAM_BLOCK, 16_384)
 
 # A thread's task is long enough to hide its hand-over, and short in memory.
 _CHUNKS_PER_TASK = 2
+
+
+def listed(labels: Sequence[str]) -> str:
+    """Join the first few labels, and count the others."""
+    n_more = len(labels) - _MOST_NAMED
+    return ", ".join(labels[:_MOST_NAMED]) + f" and {n_more:,} more" * (n_more > 0)
+
+
+@dataclass(frozen=True)
+class ColumnNames:
+    features: Sequence[object] = ()  # The names of a frame's columns, or positions.
+    added: tuple[str, ...] = ()  # Of the columns that follow those.
+
+    def describe(self, positions: Iterable[int]) -> str:
+        """List the columns at these positions."""
+        names = [*map(repr, self.features), *self.added]
+        return listed(
+            [names[position] if names else str(position) for position in positions]
+        )
 
 
 @dataclass(frozen=True)
@@ -222,3 +243,19 @@ class Rows(ABC):
             size = layout.task_rows  # The totals of tasks are added one by one.
             return min(largest, size + layout.n_rows // size + self.n_merges(size))
         return largest
+
+
+def largest_log_factor(rows: Rows) -> float:
+    """Return the largest size of the logarithm of a row's factor, zeros aside."""
+
+    def on_chunk(chunk: Chunk) -> float:
+        assert chunk.log_scale is not None
+        return np.abs(chunk.log_scale[chunk.log_scale > -np.inf]).max(initial=0)
+
+    return rows.reduce(on_chunk, combine=max) if rows.layout.is_scaled else 0.0
+
+
+def column_scales(rows: Rows) -> Vector:
+    """Return `exact_scales` of each column's largest entry, and 0 for a zero column."""
+    largest = rows.reduce(Chunk.largest_entries, combine=np.maximum)
+    return np.where(largest > 0, exact_scales(largest), 0.0)

@@ -172,3 +172,8 @@ def precise_sparse_product_error(n_terms: int) -> float:
     through ``n_terms + 3`` roundings. One more per entry covers the second order.
     """
     return (n_terms + 3) * (16 * n_terms + 8) * ROUNDOFF**2
+
+
+def exact_scales(sizes: Any) -> Any:
+    """Return the powers of two that bring these sizes below 1, with no rounding."""
+    return np.ldexp(1.0, -np.minimum(np.maximum(np.frexp(sizes)[1], -1000), 1000))

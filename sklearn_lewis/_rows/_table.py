@@ -9,10 +9,9 @@ import numpy as np
 from .._types import ROUNDOFF, Indices, Values, Vector
 from ._chunk import Chunk
 from ._dask import DaskRows
-from ._interface import Layout, Rows
+from ._interface import ColumnNames, Layout, Rows
 from ._lazy import is_dask
 from ._memory import MemoryRows
-from ._names import ColumnNames
 from ._values import map_values, reduce_values
 
 
@@ -24,8 +23,8 @@ class Table:
     precision: Vector  # The machine epsilon that each column was stored with.
     y: Values | None = None
     sample_weight: Values | None = None
-    codes: Values | None = None  # Each row's position in `labels`.
-    labels: np.ndarray | None = None  # Of the groups, sorted.
+    codes: Values | None = None  # Each row's position in `group_labels`.
+    group_labels: np.ndarray | None = None  # Sorted.
     names: Sequence[Any] | None = field(default=None, kw_only=True)  # Of a frame's X.
 
     @property
@@ -34,11 +33,11 @@ class Table:
 
     @property
     def has_groups(self) -> bool:
-        return self.labels is not None
+        return self.group_labels is not None
 
     @property
     def n_units(self) -> int:
-        return self.n_rows if self.labels is None else len(self.labels)
+        return self.n_rows if self.group_labels is None else len(self.group_labels)
 
     @property
     def column_names(self) -> Sequence[Any]:
@@ -47,8 +46,8 @@ class Table:
 
     def row_weights(self) -> Values:
         """Return the sample weights, or ones like ``y`` if there are none."""
-        given = self.sample_weight
-        return np.ones_like(self.y) if given is None else given
+        weights = self.sample_weight
+        return np.ones_like(self.y) if weights is None else weights
 
     def with_max_weight_one(self) -> Self:
         """Return the same data with the weights divided by the largest of them."""
@@ -61,8 +60,8 @@ class Table:
 
     def group_sizes(self, *, positive_only: bool = False) -> Indices:
         """Count each group's rows, or only those of positive weight."""
-        assert self.labels is not None
-        n_groups = len(self.labels)
+        assert self.group_labels is not None
+        n_groups = len(self.group_labels)
         arrays: list[Values] = [self.codes]
         if positive_only and self.sample_weight is not None:
             arrays.append(self.sample_weight)
@@ -76,10 +75,10 @@ class Table:
     def total_weight(self, group_loss: str) -> float:
         """Add up the weights of the rows, or the mean weights of the groups."""
         weights = self.sample_weight
-        if self.labels is None or group_loss == "sum":
+        if self.group_labels is None or group_loss == "sum":
             return self.n_rows if weights is None else float(weights.sum())
         if weights is None:
-            return len(self.labels)
+            return len(self.group_labels)
         return float(
             np.sum(weights / self.group_sizes(positive_only=True).clip(1)[self.codes])
         )

@@ -84,7 +84,7 @@ class Span:
         """Keep every direction that an exact fit keeps, whatever the type of ``A``."""
         precision = np.full(A.shape[1], 2 * ROUNDOFF)
         labels = None if units is None else np.arange(units.max() + 1)
-        rows = Table(A, precision, codes=units, labels=labels).rows()
+        rows = Table(A, precision, codes=units, group_labels=labels).rows()
         space = resolve_basis(rows, by_unit=True)
         if not space.rows.layout.sparse_chunk_rows:  # Spares a second copy.
             return cls(space.basis.block(Chunk(A)), space.basis)

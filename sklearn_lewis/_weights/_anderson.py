@@ -4,14 +4,11 @@ import numpy as np
 
 from .._linalg import symmetric_power
 from .._types import Matrix, Vector
-from ._curvature import curvature_solver
+from ._minimize import curvature_solver
 from ._surrogate import Surrogate
 
 # Of each solve with the sampled curvature, whose own error is larger than this anyway.
 _ACCURACY = 0.01
-
-# How often that solver will be used, which decides whether to factor the curvature.
-_EXPECTED_STEPS = 5
 
 _RIDGE = 1e-10  # Keeps residuals that nearly repeat from getting huge shares.
 
@@ -34,7 +31,7 @@ class AndersonSteps:
 
     def __init__(self, surrogate: Surrogate, p: float) -> None:
         self._solve = curvature_solver(
-            surrogate.units, surrogate.weights(p), p / 2 - 1, _ACCURACY, _EXPECTED_STEPS
+            surrogate.units, surrogate.weights(p), p / 2 - 1, _ACCURACY
         )
         self._residuals: list[Matrix] = []
         self._offsets: list[Matrix] = []  # The step from here to each past iterate.

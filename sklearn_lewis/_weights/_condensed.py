@@ -15,8 +15,7 @@ from .._linalg import DenseBasis, as_triangular
 from .._rows import GroupGrams, Rows, largest_log_factor
 from .._types import ROUNDOFF, SAFE_SQUARES, Matrix, Vector
 from ._certificate import Rounding
-from ._curvature import Solver, conjugate_gradients
-from ._minimize import minimize
+from ._minimize import Solver, conjugate_gradients, minimize
 from ._pass import Iterate, WeightsProblem, certified, log_norms, rescaled
 from ._surrogate import scaled_weights
 

@@ -3,16 +3,26 @@
 The basis ``S`` minimises ``(2 n / p) log sum(w) - log det(S S')``. Here ``n`` is the
 rank and ``w`` the weights. At ``S = I`` the gradient in ``M = S S'`` is ``H - I``, for
 the reweighted Gram matrix ``H``. The Hessian is ``I + (p/2 - 1) K``, as in
-`_curvature`.
+`curvature_solver`.
 """
 
+from collections.abc import Callable
 from typing import Protocol, Self, TypeVar
 
 import numpy as np
+from scipy.linalg import lapack
 
 from .._linalg import symmetric_power
+from .._rows import SMALL_PRODUCT, THREADED_PRODUCT, Gathered, ordered_map
 from .._types import Matrix, Vector
-from ._curvature import Solver
+
+Solver = Callable[[Matrix], Matrix]
+
+# Up to this many rows, one factorisation beats conjugate gradients.
+_DIRECT_ROWS = 300
+
+_MOST_ITERATIONS = 200
+
 
 # A large p is reached through smaller ones, each solved to this distance per column.
 _STAGE_RATIO = 3.0
@@ -20,6 +30,94 @@ _STAGE_DISTANCE = 0.25
 _START_DISTANCE = 1.0
 
 _MOST_STEPS = 50
+
+
+def curvature_solver(
+    units: Gathered[Matrix], weights: Vector, a: float, accuracy: float
+) -> Solver:
+    """Return the solver of ``D + a K(D) = B`` for a symmetric ``D``, to this accuracy.
+
+    ``K(D)`` is the sum of ``w <U, D> U`` over the units, where ``U`` is a unit's Gram
+    matrix and has trace 1. At the solution its eigenvalues lie in [0, 1].
+    """
+    # The lightest units, up to a total effect of accuracy / 2, are left out.
+    rank = units.rows.shape[1]
+    kept = abs(a) * weights > accuracy * rank / (2 * len(weights))
+    if not kept.any():
+        return lambda target: target
+    if not kept.all():
+        sizes = units.sizes[kept]
+        starts = None if units.starts is None else np.cumsum(sizes) - sizes
+        units = Gathered(units.rows.compress(units.spread(kept), axis=0), starts)
+        weights = weights[kept]
+    if len(units.rows) <= _DIRECT_ROWS:
+        return _by_units(units, weights, a)
+    return _by_products(units, a * weights, accuracy)
+
+
+def _by_units(units: Gathered[Matrix], weights: Vector, a: float) -> Solver:
+    """Solve for one unknown per unit, by the Woodbury identity."""
+    scaled = units.rows * units.spread((abs(a) * weights) ** 0.25)[:, None]
+    system = units.total(units.total(np.square(scaled @ scaled.T)).T)
+    system *= np.sign(a)
+    system.flat[:: len(system) + 1] += 1
+    factor, failed = lapack.dpotrf(system.T, lower=True, clean=False, overwrite_a=True)
+
+    def solve(target: Matrix) -> Matrix:
+        if failed:
+            return target / (1 + max(a, 0))
+        load = units.total(np.einsum("ij,ij->i", scaled @ target, scaled))
+        solution = lapack.dpotrs(factor, load, lower=True)[0]
+        return target - np.sign(a) * (scaled.T * units.spread(solution)) @ scaled
+
+    return solve
+
+
+def _by_products(units: Gathered[Matrix], strength: Vector, accuracy: float) -> Solver:
+    """Run conjugate gradients. Only a few digits are needed, so float32 will do."""
+    columns = np.ascontiguousarray(units.rows.T, dtype=np.float32)
+    rank, n_rows = columns.shape
+    strength = strength.astype(np.float32)
+    step = SMALL_PRODUCT // rank**2 if rank <= 32 else 2048
+    threaded = n_rows * rank**2 > THREADED_PRODUCT
+    blocks = [slice(first, first + step) for first in range(0, n_rows, step)]
+
+    def apply(matrix: Matrix) -> Matrix:
+        single = matrix.astype(np.float32)
+
+        def quadratic_form(rows: slice) -> Vector:
+            return np.einsum("ij,ij->j", single @ columns[:, rows], columns[:, rows])
+
+        def gram(rows: slice) -> Matrix:
+            return (columns[:, rows] * factors[rows]) @ columns[:, rows].T
+
+        forms = np.concatenate(
+            [*ordered_map(quadratic_form, blocks, threaded=threaded)]
+        )
+        factors = units.spread(strength * units.total(forms))
+        return sum(ordered_map(gram, blocks, threaded=threaded), matrix)
+
+    return lambda target: conjugate_gradients(apply, target, accuracy)
+
+
+def conjugate_gradients(apply: Solver, target: Matrix, accuracy: float) -> Matrix:
+    """Solve ``apply(D) = target`` for a symmetric matrix."""
+    # scipy.sparse.linalg.cg would cost more per iteration than a small product does.
+    size = np.linalg.norm(target)
+    if not size:
+        return target
+    residual = target / size
+    solution, direction, energy = np.zeros_like(target), residual, 1.0
+    for _ in range(_MOST_ITERATIONS):
+        product = apply(direction)
+        length = energy / np.vdot(direction, product)
+        solution += length * direction
+        residual = residual - length * product
+        previous, energy = energy, np.vdot(residual, residual)
+        if not energy > accuracy**2:
+            break
+        direction = residual + energy / previous * direction
+    return size * (solution + solution.T) / 2
 
 
 class Units(Protocol):

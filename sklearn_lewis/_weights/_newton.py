@@ -17,8 +17,7 @@ from ._anderson import AndersonSteps
 from ._minimize import minimize
 from ._pass import Iterate, Watch, WeightsProblem, advance, measure
 from ._pilot import pilot_basis
-from ._pool import Pool
-from ._surrogate import Surrogate, draw_surrogate, most_rows
+from ._surrogate import Pool, Surrogate, draw_surrogate, most_rows
 
 # The size of a surrogate. Its curvature is then within about a tenth of the true one.
 # On very tall data a larger one costs little beside a pass, and saves passes.

@@ -1,10 +1,19 @@
-"""The Lewis basis as a square matrix that is the same for equivalent inputs."""
+"""The Lewis basis as a sampler keeps it: the same for all equivalent inputs."""
+
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
+from scipy import sparse
 
-from .._linalg import DenseBasis
-from .._rows import Chunk, Rows, column_scales
+from .._linalg import MOST_DENSE_COLUMNS, DenseBasis, SparseBasis
+from .._rows import WORKSPACE_FLOATS, Chunk, Rows, column_scales, with_ones
 from .._types import ROUNDOFF, Matrix, Values, Vector
+
+# Rows are multiplied by this many columns of the basis at a time, to bound the memory.
+_BLOCK_COLUMNS = 32
+
+_CSC_FIELDS = ("levels", "centring", "null")
 
 
 def without_rotation(matrix: Matrix, scales: Vector) -> Matrix:
@@ -69,3 +78,102 @@ def score_rows(rows: Rows, basis: Matrix, null_test: Matrix, p: float) -> Values
         return scores
 
     return rows.map(on_chunk)
+
+
+@dataclass(frozen=True)
+class CompactBasis:
+    """Maps rows of ``[X, 1]``. Stored samplers hold these fields, by their names.
+
+    The basis is ``[levels, centring @ root]``. The first part has one entry per level,
+    the second takes each level's centre out of the other columns, and the third whitens
+    those.
+    """
+
+    levels: sparse.csc_array
+    centring: sparse.csc_array
+    null: sparse.csc_array  # Combinations of columns that were zero, scaled to 1.
+    root: Matrix
+    scales: Vector  # Bring each column's largest entry near 1. A zero column has 0.
+    noise: float  # Of the decision on the rank.
+
+    @classmethod
+    def of(cls, rows: Rows, basis: SparseBasis, log_scale: float) -> Self:
+        """Split the basis of a last pass, which ``exp(log_scale)`` multiplies."""
+        factor, matrix = basis.factor, basis.matrix() * np.exp(log_scale)
+        first, rest = matrix[:, : factor.n_levels], matrix[:, factor.n_levels :]
+        levels = first.multiply(np.sqrt(factor.level_inverse)[None])
+        centring = rest - first @ sparse.csc_array(factor.centres)
+        is_used = basis.columns.counts > 0
+        scales, null = basis.columns.exact_scales * is_used, basis.null.vectors
+        if null is None:
+            null = sparse.csc_array((len(scales), 0))
+        else:
+            parts = np.abs(null.data) / scales[null.indices]
+            null = null.multiply(1 / np.maximum.reduceat(parts, null.indptr[:-1])[None])
+        noise = float(np.sqrt(rows.layout.precision.max()))
+        levels, centring, null = map(sparse.csc_array, (levels, centring, null))
+        return cls(levels, centring, null, factor.corner_root(), scales, noise)
+
+    def stored(self) -> dict[str, Any]:
+        """Return plain arrays, which any later release can read."""
+        stored = dict(vars(self))
+        for name in _CSC_FIELDS:
+            stored[name] = stored[name].data, stored[name].indices, stored[name].indptr
+        return stored
+
+    @classmethod
+    def restored(cls, stored: dict[str, Any]) -> Self:
+        parts = dict(stored)
+        for name in _CSC_FIELDS:
+            shape = len(stored["scales"]), len(stored[name][2]) - 1
+            parts[name] = sparse.csc_array(stored[name], shape=shape)
+        return cls(**parts)
+
+    def square(self) -> Matrix:
+        """Return the matrix that `canonical_basis` gives for dense rows."""
+        if len(self.scales) > MOST_DENSE_COLUMNS:
+            raise ValueError(
+                f"The Lewis basis of {len(self.scales):,} columns is a dense square "
+                "matrix, and transform and components_ support at most 10,000. The "
+                "weights, resample and score_samples have no such limit."
+            )
+        matrix = np.hstack([self.levels.toarray(), self.centring @ self.root])
+        units = np.where(self.scales > 0, self.scales, 1)[:, None]
+        null = np.linalg.qr(self.null.toarray() / units)[0]
+        matrix -= units * (null @ (null.T @ (matrix / units)))
+        return without_rotation(matrix, self.scales)
+
+    def score(self, rows: Rows, p: float) -> Values:
+        """Return ``min(1, |x @ basis| ** p)``, and 1 for rows outside the row space."""
+        return self._in_long_chunks(rows).map(lambda chunk: self._score(chunk, p))
+
+    def sum_of_squares(self, rows: Rows) -> float:
+        """Add up the squared entries of the rows in this basis, times their factors."""
+
+        def on_chunk(chunk: Chunk) -> float:
+            X = with_ones(chunk.X) if chunk.intercept else chunk.X
+            return float(chunk.scaled(chunk.scaled(self._squared_norms(X))).sum())
+
+        return self._in_long_chunks(rows).reduce(on_chunk)
+
+    def _in_long_chunks(self, rows: Rows) -> Rows:
+        size = max(WORKSPACE_FLOATS // (4 * _BLOCK_COLUMNS), len(self.scales))
+        size = max(size, self.centring.nnz // 8)  # Each chunk forms the blocks anew.
+        return rows.in_sparse_chunks(size)
+
+    def _squared_norms(self, X: sparse.csr_array) -> Vector:
+        own = X @ self.levels
+        squares = own.multiply(own) @ np.ones(own.shape[1])
+        for first in range(0, self.root.shape[1], _BLOCK_COLUMNS):
+            part = X @ (self.centring @ self.root[:, first : first + _BLOCK_COLUMNS])
+            squares += np.einsum("ij,ij->i", part, part)
+        return squares
+
+    def _score(self, chunk: Chunk, p: float) -> Vector:
+        X = with_ones(chunk.X) if chunk.intercept else chunk.X
+        scores = np.fmin(self._squared_norms(X) ** (p / 2), 1)
+        outside = sparse.coo_array(X @ self.null)
+        allowed = self.noise * (abs(X) @ self.scales)
+        scores[outside.row[np.abs(outside.data) > allowed[outside.row]]] = 1
+        scores[abs(X) @ (1.0 * (self.scales == 0)) > 0] = 1
+        return scores

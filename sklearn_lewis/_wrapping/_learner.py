@@ -55,7 +55,7 @@ class CloneLearner:
         weights = sample.weights
         if declared is not None:
             weights = _in_type_of_features(weights, data)
-        groups = None if data.labels is None else data.labels[sample.codes]
+        groups = None if data.group_labels is None else data.group_labels[sample.codes]
         rows = FitArguments(copies, weights, sample.positions, data.n_rows, groups)
         is_small = len(sample) * data.X.shape[1] ** 2 < _THREADED_WORK
         # Our own lp solver takes BLAS's count of threads as its budget.

@@ -169,6 +169,6 @@ def solve_design(
         log_det=assessment.log_det,
         effective_support=float(1 / (allocation @ allocation)),
         efficiency_bound=assessment.efficiency_bound,
-        groups=candidates.data.labels,
+        groups=candidates.data.group_labels,
     )
     return Outcome(design, shortfall, basis)

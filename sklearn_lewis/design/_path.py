@@ -139,7 +139,7 @@ def design_path(
         allocations=np.array([design.allocation for design in designs]),
         effective_support=np.array([design.effective_support for design in designs]),
         information_gain=gain,
-        groups=data.labels,
+        groups=data.group_labels,
     )
 
 

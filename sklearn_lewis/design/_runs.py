@@ -16,9 +16,33 @@ from .._input import (
 )
 from .._linalg import find_dense_basis
 from .._rows import borrowed_threads
-from .._types import Indices
-from ._candidates import Candidates
-from ._starts import best_counts
+from .._types import Indices, Vector
+from ._candidates import Assessment, Candidates, as_blocks
+from ._exchange import Search, make_search
+from ._optimal import d_optimal
+
+# The shares only guide the starts. They need to be precise only for many repeats,
+# where exchanges would mend them one run at a time.
+_GUIDE_TOLS = (1e-8, 1e-2)
+
+# Exchanges look at this many units of high variance, or at more for many distinct runs.
+_POOL_UNITS = 2000
+_POOL_PER_RUN = 3
+
+# It also holds all units within this share of the highest variance, as far as they fit.
+_TIED, _MOST_POOL_FLOATS = 0.95, 8_000_000
+
+# Where most units are tied, good designs are rare, so there are this many times the
+# starts. Only one in so many is fresh. The others give up this share of the last runs.
+_TIED_EFFORT, _KICKS, _GIVEN_UP = 8, 20, 0.35
+
+# Small problems get the most starts. Larger ones get as many as fit in this many
+# operations per sweep.
+_MOST_STARTS = 30
+_START_OPERATIONS = 1e9
+
+# The most times that the best design gets a new pool, chosen by its own variances.
+_MOST_POOLS = 20
 
 
 def select_runs(
@@ -137,3 +161,106 @@ def _check_rank_reached(candidates: Candidates, counts: Indices) -> None:
             f"n_runs={counts.sum()} is too few: X has rank {candidates.rank}, and the "
             f"best runs found have rank {reached}. Raise n_runs, or drop columns of X."
         )
+
+
+def best_counts(
+    candidates: Candidates,
+    fixed: Indices,
+    n_runs: int,
+    n_starts: int | None,
+    replace: bool,
+    rng: np.random.Generator,
+    verbose: bool,
+) -> Indices:
+    """Return the number of runs of each unit."""
+    tol = float(np.clip(1 / n_runs if replace else 1, *_GUIDE_TOLS))
+    shares, guide = d_optimal(candidates, tol)
+    pool_size = max(_POOL_UNITS, 0 if replace else _POOL_PER_RUN * n_runs)
+    n_tied = int(np.count_nonzero(guide.variances >= _TIED * guide.variances.max()))
+    unit_floats = candidates.rank * min(
+        candidates.data.n_rows // len(fixed), candidates.rank
+    )
+    pool_size = max(pool_size, min(n_tied, _MOST_POOL_FLOATS // unit_floats))
+
+    def search_among(kept: Any, variances: Vector) -> tuple[Indices, Search]:
+        priority = np.where(kept, np.inf, variances)
+        size = min(int(np.count_nonzero(kept)) + pool_size, len(priority))
+        pool = np.sort(np.argpartition(-priority, size - 1)[:size])
+        blocks = as_blocks(candidates.gather(pool, guide.basis))
+        return pool, make_search(blocks, fixed[pool], replace)
+
+    pool, search = search_among(shares + fixed > 0, guide.variances)
+    counts, best = np.zeros_like(fixed), -np.inf
+    is_tied = n_tied > max(len(fixed) / 2, 2 * n_runs)
+    n_starts = n_starts or _n_starts(search, n_runs, is_tied)
+    last, last_value = counts[pool], -np.inf
+    for start in range(n_starts):
+        is_fresh = not is_tied or start % _KICKS == 0
+        if is_fresh:
+            search.fill(_rounded(search, shares[pool], n_runs, rng), n_runs, rng)
+        else:
+            search.fill(_thinned(last, search.fixed, rng), n_runs, rng)
+        search.exchange()
+        log_det = search.log_det()
+        if is_fresh or log_det >= last_value - 1e-9:
+            last, last_value = search.counts.copy(), log_det
+        if is_best := log_det > best:
+            counts[pool], best = search.counts, log_det
+        if verbose:
+            _report(f"start {start + 1} of {n_starts}", log_det, candidates, guide)
+        if is_best and search.is_perfect():
+            break
+
+    for _ in range(_MOST_POOLS if len(pool) < len(counts) else 0):
+        basis = candidates.whitened(counts * 1.0, guide.basis)
+        variances = candidates.rows.unit_sums(basis.squared_norms)
+        pool, search = search_among(counts > 0, variances)
+        search.counts = counts[pool]
+        search.exchange()
+        if np.array_equal(search.counts, counts[pool]):
+            break
+        counts[pool] = search.counts
+        if verbose:
+            _report("new candidates", search.log_det(), candidates, guide)
+    return counts
+
+
+def _n_starts(search: Search, n_runs: int, is_tied: bool) -> int:
+    _, size, rank = search.blocks.shape
+    per_run = search.blocks.size * (1 if size == 1 else rank + size)
+    n_distinct = min(n_runs, rank * (rank + 1)) if search.replace else n_runs
+    effort = _TIED_EFFORT if is_tied else 1
+    most = _MOST_STARTS * effort
+    return int(np.clip(_START_OPERATIONS / (per_run * n_distinct), 1, most))
+
+
+def _thinned(counts: Indices, fixed: Indices, rng: np.random.Generator) -> Indices:
+    """Give up some of the runs that are not fixed, at random."""
+    thinned, used = counts.copy(), np.flatnonzero(counts > fixed)
+    thinned[used] -= rng.binomial((counts - fixed)[used], _GIVEN_UP)
+    return thinned
+
+
+def _rounded(
+    search: Search, shares: Vector, n_runs: int, rng: np.random.Generator
+) -> Indices:
+    """Round the shares at random, leaving enough runs open to reach the full rank."""
+    fixed = search.fixed
+    n_drawn = n_runs - int(fixed.sum()) - search.blocks.shape[2]
+    if n_drawn <= 0:
+        return fixed.copy()
+    wanted = np.maximum(n_runs * shares - fixed, 0)
+    # Systematic sampling in random order moves no count by as much as 1.
+    order = rng.permutation(len(wanted))
+    totals = np.cumsum(wanted[order])
+    edges = np.floor(totals / totals[-1] * n_drawn + rng.random()).astype(np.intp)
+    counts = fixed.copy()
+    counts[order] += np.diff(np.minimum(edges, n_drawn), prepend=0)
+    return counts if search.replace else np.minimum(counts, 1)
+
+
+def _report(
+    stage: str, log_det: float, candidates: Candidates, guide: Assessment
+) -> None:
+    log_det += candidates.log_det_offset - 2 * guide.basis.log_det
+    print(f"[select_runs] {stage}: log determinant {log_det:.6f}", flush=True)

@@ -231,7 +231,7 @@ def _with_clusters(data: Table, clusters: Any) -> Table:
             f"clusters has only {len(labels)} labels, so the errors and p-values can "
             "be far too small. Clustered errors need dozens of clusters."
         )
-    return replace(data, labels=labels, codes=codes)
+    return replace(data, group_labels=labels, codes=codes)
 
 
 def _names(model: Any, from_steps: Any) -> list[str]:

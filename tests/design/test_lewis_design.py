@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import ConvergenceWarning
 
 from sklearn_lewis._weights import _newton
-from sklearn_lewis.design import _interior_point, design_path, lewis_design
+from sklearn_lewis.design import _optimal, design_path, lewis_design
 
 
 def variances(X, allocation, codes=None):
@@ -74,7 +74,7 @@ def test_a_category_seen_once_gets_its_full_share():
 @pytest.mark.parametrize("n_groups", [None, 12, 700])
 @pytest.mark.parametrize("direct_floats", [0, 10**7])
 def test_both_linear_solvers_reach_the_optimum(monkeypatch, n_groups, direct_floats):
-    monkeypatch.setattr(_interior_point, "_DIRECT_FLOATS", direct_floats)
+    monkeypatch.setattr(_optimal, "_DIRECT_FLOATS", direct_floats)
     rng = np.random.default_rng(0)
     X = rng.normal(size=(2000, 6))
     codes = n_groups and rng.permutation(2000) % n_groups

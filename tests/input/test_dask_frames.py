@@ -88,8 +88,9 @@ def test_columns_stay_paired_on_threads(parquet, name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", STEADY | UNSTEADY)
+@pytest.mark.parametrize("name", ["filter", "set_index", "merge"])
 def test_columns_stay_paired_on_a_cluster(parquet, cluster, name):
+    # One of each kind: no shuffle, a shuffle that sorts, and one that does not.
     with Client(cluster):
         assert_paired_or_told_to_persist((STEADY | UNSTEADY)[name](parquet), name)
 

@@ -55,8 +55,8 @@ class DenseBasis:
     tuning. A precise basis therefore freezes ``head``, applies it with extra bits,
     and collects later changes in ``tail``, which stays near the identity.
 
-    The methods without a docstring are those of `Basis`. The columns of ``Y`` are
-    orthonormal, so the Gram matrix of all rows counts as the identity.
+    The methods without a docstring are those of `ProvableBasis`. The columns of ``Y``
+    are orthonormal, so the Gram matrix of all rows counts as the identity.
     """
 
     head: Matrix

@@ -8,8 +8,8 @@ from scipy.linalg import lapack
 
 from ..._rows import adding_matrix, gram_matrix, weighted_gram
 from ..._types import TINY, Indices, Matrix, Vector
-from .._cholesky import regularised_cholesky
 from .._protocols import Factor, Gram
+from .._square import regularised_cholesky
 
 # In `graded_factor`, this many of the heaviest rows per column stay out of the sum.
 _HEAVY_ROWS_PER_COLUMN = 2

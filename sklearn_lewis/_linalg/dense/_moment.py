@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._rows import Chunk, Rows, as_array, precise_product, precise_product_error
 from ..._types import ROUNDOFF, Matrix, Vector
-from .._proof_constants import LARGEST_SINGULAR, SECOND_ORDER
+from .._protocols import LARGEST_SINGULAR, SECOND_ORDER
 
 # Sums go in blocks of this many rows, which keeps the bound on their rounding small.
 _SUM_BLOCK = 128

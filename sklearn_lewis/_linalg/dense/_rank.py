@@ -24,7 +24,7 @@ from .._rounding import (
     typical_norms,
     without_traces,
 )
-from .._width import check_dense_width
+from .._square import check_dense_width
 from ._basis import DenseBasis
 
 # One Gram matrix resolves singular values down to this share of the largest.

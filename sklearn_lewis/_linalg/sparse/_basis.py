@@ -17,8 +17,7 @@ from ..._rows import (
 )
 from ..._types import ROUNDOFF, Indices, Matrix, Vector
 from .._dropped import Dropped
-from .._proof_constants import SECOND_ORDER
-from .._protocols import Block, Gram, MomentSums
+from .._protocols import SECOND_ORDER, Block, Gram, MomentSums
 from ..dense import DenseBasis
 from ._block import SparseBlock
 from ._columns import Columns
@@ -36,7 +35,8 @@ class SparseBasis:
 
     ``S`` holds the sparse columns and ``D`` the dense ones. The dense columns of ``Y``
     are orthonormal, and orthogonal to the sparse ones. Those are not orthonormal, so
-    lengths go through `metric`. The methods without a docstring are those of `Basis`.
+    lengths go through `metric`. The methods without a docstring are those of
+    `ProvableBasis`.
     """
 
     columns: Columns

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._rows import Chunk, Rows, exact_scales
 from ..._types import Indices, Matrix, Vector
-from .._width import MOST_DENSE_COLUMNS
+from .._square import MOST_DENSE_COLUMNS
 from ._block import SparsePart
 from ._products import entry_rows, with_data
 

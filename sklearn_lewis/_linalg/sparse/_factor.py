@@ -22,7 +22,7 @@ from scipy.linalg import lapack
 
 from ..._rows import as_array, precise_product, precise_product_error
 from ..._types import ROUNDOFF, TINY, Indices, Matrix, Vector
-from .._cholesky import regularised_cholesky
+from .._square import regularised_cholesky
 from ._products import (
     dense_gram,
     inner_roundings,

@@ -11,8 +11,8 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from ..._types import Indices, Matrix, Vector
-from .._cholesky import regularised_cholesky
 from .._rounding import without_traces
+from .._square import regularised_cholesky
 from ._factor import SparseFactor, SparseGram, schur_complement
 
 # Per vector, as a share of its squared length. Null vectors may be nearly dependent.

@@ -12,7 +12,7 @@ import numpy as np
 from ..._draw import fixed_uniform
 from ..._rows import Chunk, Rows
 from ..._types import Indices, Matrix, Vector
-from .._width import MOST_DENSE_COLUMNS, TooWideError
+from .._square import MOST_DENSE_COLUMNS, TooWideError
 from ..dense import column_noise
 from ._block import SparseBlock
 from ._columns import Columns

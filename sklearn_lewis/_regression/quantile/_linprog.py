@@ -17,7 +17,7 @@ from ..._linalg import with_data
 from ..._objective import LpLoss, Objective
 from ..._rows import Chunk, Table, with_ones
 from ..._types import ROUNDOFF, Vector
-from .._fit import Fit
+from .._problem import Fit
 from ..proof import is_exact_fit
 
 # Targets and costs stay within these multiples of a typical one. HiGHS takes 1e20 for

@@ -122,7 +122,7 @@ def test_zero_rows_do_not_count():
 
 @pytest.mark.parametrize("smallest_row", [1, 1e-4])
 def test_lanczos_agrees_with_the_jacobian(monkeypatch, smallest_row):
-    monkeypatch.setattr("sklearn_lewis.diagnostics._rate._DENSE_ROWS", 0)
+    monkeypatch.setattr("sklearn_lewis.diagnostics._iterates._DENSE_ROWS", 0)
     X = gaussian(3, (90, 20))
     X[0] *= smallest_row
     assert local_rate(X, 3) == pytest.approx(jacobian_radius(X, 3), abs=1e-6)

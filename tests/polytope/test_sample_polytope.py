@@ -8,7 +8,7 @@ from scipy.linalg import null_space
 from scipy.optimize import Bounds
 from sklearn.exceptions import ConvergenceWarning
 
-from sklearn_lewis.polytope import _chains, dikin_walk, sample_polytope
+from sklearn_lewis.polytope import _sample, dikin_walk, sample_polytope
 
 N = 6000
 
@@ -148,7 +148,7 @@ def test_bad_polytopes_are_named(arguments, message):
 
 
 def test_chains_that_do_not_agree_give_a_warning(monkeypatch):
-    monkeypatch.setattr(_chains, "_MOST_STAGES", 1)
+    monkeypatch.setattr(_sample, "_MOST_STAGES", 1)
     with pytest.warns(ConvergenceWarning, match="do not agree"):
         sample_polytope(np.ones((1, 40)), [1], 5, bounds=(0, None), random_state=0)
 

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 
-from sklearn_lewis.polytope import _tracking, _walk, dikin_walk, lewis_barrier
+from sklearn_lewis.polytope import _walk, dikin_walk, lewis_barrier
 from sklearn_lewis.polytope._polytope import make_polytope
 
 
@@ -171,10 +171,10 @@ def test_each_step_is_the_metropolis_step_of_the_lewis_metric(p):
 
 
 def test_the_general_solver_takes_over_where_momentum_fails(monkeypatch):
-    monkeypatch.setattr(_tracking, "_ITERATIONS_PER_ROOT_P", 0)
+    monkeypatch.setattr(_walk, "_ITERATIONS_PER_ROOT_P", 0)
     columns = np.random.default_rng(0).standard_normal((3, 20)) * 100
     with np.errstate(all="ignore"):
-        ((change, distance),) = _tracking.refine_basis(columns, 6)
+        ((change, distance),) = _walk.refine_basis(columns, 6)
     Y = change @ columns
     assert distance == 0
     assert_allclose((Y * (Y**2).sum(axis=0) ** 2) @ Y.T, np.eye(3), atol=1e-4)

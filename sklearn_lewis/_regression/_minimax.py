@@ -9,11 +9,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..._draw import draw_by_priority
-from ..._rows import Chunk, largest, slice_within
-from ..._types import Indices, Vector
-from .._problem import Dual, FitProblem, Proposal
-from ._interior_point import solve_minimax
+from .._draw import draw_by_priority
+from .._linalg import Block, Direction, Gram, PairedSystem, mehrotra_step
+from .._rows import Chunk, largest, slice_within
+from .._types import Indices, Vector
+from ._problem import Dual, FitProblem, Proposal
+from ._quadratics import Quadratics
 
 # The rows that a round adds, and the growth of that number from round to round. About
 # one unit per column decides the fit, and adding many more saves rounds.
@@ -28,6 +29,9 @@ _CONDENSED_FLOATS = 150_000
 # The multipliers of groups that sum to this share of tol are set to 0. That adds little
 # to the gap, and the proof can skip most of its work on their rows.
 _DROPPED_SHARE = 1e-3
+
+
+_MOST_ITERATIONS = 150
 
 
 def minimax_regression(problem: FitProblem, coef: Vector) -> Iterator[Proposal]:
@@ -86,3 +90,72 @@ def _without_smallest(multipliers: Vector, total: float) -> Vector:
     kept = multipliers.copy()
     kept[order[np.cumsum(multipliers[order]) < total]] = 0
     return kept
+
+
+def solve_minimax(units: Quadratics, accuracy: float) -> tuple[Vector, Vector, Vector]:
+    """Return the best step, a second step, and the multipliers.
+
+    An interior point method minimises ``level``, subject to ``slack >= 0`` and to
+    ``|r - Y step|^2 / 2 + slack = level`` for each unit. The second step is that of
+    least squares, weighted by the multipliers of those constraints. Its residuals times
+    the multipliers are a dual point.
+    """
+    step, level = np.zeros(units.width), 1.0
+    squares = units.at(step)[0]
+    count, scale = len(squares), np.sqrt(squares.max()) or 1.0
+    units, slack = units.over(scale), level - squares / scale**2 / 2
+    multipliers = 1 / slack / np.sum(1 / slack)
+    best_primal, best_dual = (np.inf, step), (-np.inf, step, multipliers)
+
+    for _ in range(_MOST_ITERATIONS):
+        squares, moments = units.at(step)
+        half_squares, slopes = squares / 2, moments.with_column(np.ones(count))
+        curvature = units.gram(multipliers)
+        moment = multipliers @ slopes
+        correction = curvature.factor().solve(moment[:-1])
+        lower = (multipliers @ half_squares - moment[:-1] @ correction / 2) / moment[-1]
+        if half_squares.max() < best_primal[0]:
+            best_primal = (half_squares.max(), step)
+        if lower > best_dual[0]:
+            best_dual = (lower, step + correction, multipliers)
+        gap, violation = slack @ multipliers, half_squares + slack - level
+        if best_primal[0] - best_dual[0] <= accuracy * best_primal[0]:
+            break
+        least_gap = accuracy * level / 1e4
+        is_feasible = not violation.max() > accuracy * level
+        # The path has ended, but rounding keeps the two bounds apart.
+        if (not gap > least_gap and is_feasible) or best_primal[0] < 1e-28:
+            break
+
+        system = _newton_system(units, slopes, curvature, slack, multipliers, violation)
+        (length,) = mehrotra_step(system, float(gap), least_gap / 10)
+        d_slack, d_multipliers, change = system.step
+        step, level = step + length * change[:-1], level + length * change[-1]
+        slack = slack + length * d_slack
+        multipliers = multipliers + length * d_multipliers
+    return scale * best_primal[1], scale * best_dual[1], best_dual[2]
+
+
+def _newton_system(
+    units: Quadratics,
+    slopes: Block,
+    curvature: Gram,
+    slack: Vector,
+    multipliers: Vector,
+    violation: Vector,
+) -> PairedSystem:
+    """Its other variables are the step and, last, the level."""
+    rates = multipliers / slack
+    factor = slopes.graded_factor(rates, curvature.padded())
+
+    def solve(products: Vector | float, predicted: Vector | None) -> Direction:
+        aim, excess = products / slack, violation
+        if predicted is not None:  # The constraints are quadratic in the step.
+            excess = violation + units.squared_lengths(predicted[:-1]) / 2
+        target = (aim + rates * excess) @ slopes
+        target[-1] -= 1
+        change = factor.solve(target)
+        d_slack = slopes @ change - excess
+        return Direction(d_slack, aim - multipliers - rates * d_slack, change)
+
+    return PairedSystem(slack, multipliers, solve)
