@@ -15,11 +15,11 @@ NAMES = [
     "glms",
     "weights",
     "matrices",
+    "shapes",
     "scaling",
     "designs",
     "polytopes",
     "walks",
-    "speed_ups",
 ]
 
 

@@ -30,6 +30,9 @@ from sklearn_lewis import (
     LewisWeightSampler,
     LpRegressor,
 )
+from sklearn_lewis._objective import LpLoss, Penalty
+from sklearn_lewis._wrapping import _adapters
+from sklearn_lewis._wrapping._adapters import Adapter
 
 RNG = np.random.default_rng(0)
 X = RNG.integers(1, 6, size=(400, 3)) * 1.0
@@ -155,3 +158,26 @@ def test_every_estimator_fits_or_is_refused_by_name(kind):
             assert np.isfinite(found).all(), name
             n_fitted += 1
     assert n_fitted > 20
+
+
+def test_one_entry_of_the_table_gives_an_estimator_top_ups(monkeypatch):
+    class MeanRidge(Ridge):
+        """Its alpha stands beside the mean of half the squares."""
+
+        def fit(self, X, y, sample_weight):
+            fitted = Ridge(self.alpha * sample_weight.sum()).fit(X, y, sample_weight)
+            self.coef_, self.intercept_ = fitted.coef_, fitted.intercept_
+            return self
+
+    entry = Adapter(
+        (MeanRidge,),
+        loss=lambda _: LpLoss(2.0),
+        penalty=lambda own: Penalty(l2=own.alpha, is_beside_mean=True),
+    )
+    monkeypatch.setitem(_adapters._BY_KIND, MeanRidge, entry)
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(30_000, 3))
+    y = X.sum(axis=1) + rng.normal(size=len(X))
+    model = LewisRegressor(MeanRidge(0.5), random_state=0).fit(X, y)
+    assert model.excess_loss_ < 1e-5
+    assert np.allclose(model.coef_, Ridge(0.5 * len(X)).fit(X, y).coef_, atol=3e-3)
