@@ -65,7 +65,7 @@ class LewisClassifier(ClassifierMixin, SampledFitMixin):
     p : float, default=1.0
         The exponent of the Lewis weights. It never changes the loss.
     n_samples : int, float or "auto", default="auto"
-        The most rows to use, top-ups included: a count, a fraction, or 500 per unit of
+        The most rows in any one fit: a count, a fraction, or 500 per unit of
         rank. Below the rank or the number of classes it is raised, with a warning. With
         groups it counts groups, and ``"auto"`` takes at least 50 per unit of rank.
     n_top_ups : int or "auto", default="auto"

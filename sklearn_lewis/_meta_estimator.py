@@ -40,7 +40,10 @@ class SampleMetaEstimator(MetaEstimatorMixin, BaseEstimator):
     def _template(
         self, groups: Any = None, loss_name: Any = "auto"
     ) -> tuple[Any, LpLoss]:
-        """Return a clone of the estimator to fit, and the loss to weigh rows for."""
+        """Return the clone that each fit copies, and the loss of the Lewis weights.
+
+        That is an lp loss, whatever the estimator minimises.
+        """
         raise NotImplementedError
 
     def _checked_features(self, X: Any) -> Data:

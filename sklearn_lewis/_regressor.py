@@ -52,7 +52,7 @@ default="auto"
         estimator's loss, and warns if it differs from that. ``numpy.inf`` samples with
         ``p=32``.
     n_samples : int, float or "auto", default="auto"
-        The most rows to use, top-ups included: a count, a fraction, or 500 per unit of
+        The most rows in any one fit: a count, a fraction, or 500 per unit of
         rank. Below the rank it is raised to that, with a warning. With groups it counts
         groups, which are drawn whole, and ``"auto"`` takes at least 50 per unit of
         rank.

@@ -98,7 +98,10 @@ class SampledFitMixin(LazyStateMixin, CallbackMixin, SampleMetaEstimator):
         return self
 
     def _checked_data(self, template: Any, loss: Loss | None, *arguments: Any) -> Data:
-        """Check the arguments of `fit`, and suit the template to them."""
+        """Check ``X, y, sample_weight, groups``, and set what they decide in the template.
+
+        That is a classifier's class weights, and its default solver.
+        """
         raise NotImplementedError
 
     def _top_ups_without_loss(self, count: int | None, template: Any, p: float) -> int:

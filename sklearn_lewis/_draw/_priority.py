@@ -30,7 +30,7 @@ class PriorityDraw:
     Their union is the sample. A score of 0 is never drawn.
     """
 
-    counts: Sequence[int]
+    sizes: Sequence[int]
     offset: int = 0  # Of the positions, in the sequence of `fixed_uniform`.
     certain: Indices | None = None  # Sorted positions that the first draw must have.
 
@@ -59,7 +59,7 @@ class PriorityDraw:
         What ``take`` returns for them is indexed by unit, and joined by ``+``.
         """
         is_listed = np.zeros(len(priorities), dtype=bool)
-        for column, count in zip(priorities.T, self.counts, strict=True):
+        for column, count in zip(priorities.T, self.sizes, strict=True):
             is_listed[_highest(column, count + 1)] = True
         index = np.flatnonzero(is_listed)
         return Shortlist(self, start + index, priorities[index], take(index))
@@ -85,7 +85,7 @@ class Shortlist:
         """Return the index of the drawn units in the list, and their probabilities."""
         is_drawn = np.zeros(len(self.positions), dtype=bool)
         chances, offset = np.zeros(len(self.positions)), np.uint64(self.draw.offset)
-        for stream, count in enumerate(counts or self.draw.counts):
+        for stream, count in enumerate(counts or self.draw.sizes):
             column = self.priorities[:, stream]
             ranked = np.sort(column)[::-1]
             if count and len(ranked):

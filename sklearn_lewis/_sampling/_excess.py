@@ -43,7 +43,7 @@ def objective_value(fitted: SampleAtFit, full: LossSums) -> float:
     """Return what the excess is measured in: the objective, or else the norm."""
     objective = fitted.fit.objective
     if objective.is_norm:
-        return full.norm * fitted.loss.unit
+        return full.norm * fitted.loss.scale
     return full.loss + objective.penalty.value(fitted.fit.coef)
 
 

@@ -83,7 +83,7 @@ def gradient_pass(
     """Return the sums over all rows, and the next sample. Groups take two reads."""
     if population.data.has_groups:
         return _pass_over_groups(population, fitted, draw)
-    fit, loss, n_draws = fitted.fit, fitted.loss, len(draw.counts)
+    fit, loss, n_draws = fitted.fit, fitted.loss, len(draw.sizes)
 
     def on_chunk(
         chunk: Chunk, weights: Vector, lengths: Vector, scores: Vector
@@ -111,7 +111,7 @@ def _pass_over_groups(
     """Read the rows for each group's scores, and again for the gradient and sample."""
     fit, loss, by_group = fitted.fit, fitted.loss, _group_sums(population, fitted)
     by_loss = loss.group_scores(by_group, population.lengths)
-    scores = [population.scores, *by_loss][: len(draw.counts)]
+    scores = [population.scores, *by_loss][: len(draw.sizes)]
     counts = group_counts(population, draw, scores)
     norms = np.sqrt(by_group[:, 0]) if fit.objective.takes_groups else None
 

@@ -85,7 +85,7 @@ class LocalLoss:
 
     loss: Loss
     power: float = 1.0  # The exponent of `RowTerms.costs`.
-    unit: float = 1.0  # What the costs were divided by.
+    scale: float = 1.0  # What the costs were divided by.
     noise: float = -np.inf  # A row of a lower cost is fitted to the rounding of y.
     has_gradient: bool = True  # Whether that says anything of the best fit.
     has_kinks: bool = False  # Whether it jumps, or nearly so, at rows on the fit.

@@ -75,25 +75,25 @@ class LocalLpLoss(LocalLoss):
     ) -> Self:
         """Set the scales from a sample, and the sizes of its predictions' terms."""
         x, targets = np.abs(self._residuals(rows)), np.abs(rows.y) * rows.factors
-        unit = (float(x.max()) or 1.0) if is_norm else 1.0  # A penalty has its units.
-        typical_terms = float(np.median(term_sizes * rows.factors + targets)) / unit
-        large_target = float(np.quantile(targets, 0.9)) / unit
+        scale = (float(x.max()) or 1.0) if is_norm else 1.0  # A penalty has its units.
+        typical_terms = float(np.median(term_sizes * rows.factors + targets)) / scale
+        large_target = float(np.quantile(targets, 0.9)) / scale
         # Large terms that cancel do not make a fit exact.
         noise = RESIDUAL_NOISE * min(typical_terms, large_target)
-        sizes = np.quantile(x, [0.5, 0.9, 0.99, 0.999]) / unit
+        sizes = np.quantile(x, [0.5, 0.9, 0.99, 0.999]) / scale
         # Most rows may lie on the fit. So the typical residual is the first of these
         # quantiles that is not negligible beside the next.
         typical = float(sizes[np.argmax(sizes > _ON_THE_FIT * np.append(sizes[1:], 0))])
         width = max(_ON_THE_FIT * typical, noise, TERM_NOISE * typical_terms, 1e-100)
         # Any fit passes through one row per coefficient, however many those stand for.
-        others = np.sort(counts[x < width * unit])[: -self.n_coefs]
+        others = np.sort(counts[x < width * scale])[: -self.n_coefs]
         are_many = (
             len(others) > self.n_coefs and others.sum() > _FEW_TIES * counts.sum()
         )
         is_quantile = self.loss.p == 1 and not self.takes_groups
         has_ties = bool(is_quantile and are_many)
         return replace(
-            self, unit=unit, smoothing_width=width, noise=noise, has_ties=has_ties
+            self, scale=scale, smoothing_width=width, noise=noise, has_ties=has_ties
         )
 
     def with_usual_error(
@@ -192,7 +192,7 @@ class LocalLpLoss(LocalLoss):
         return RowHessians(ratios * untilted.irls_weight(x, squares))
 
     def _residuals(self, rows: PredictedRows) -> Vector:
-        return rows.times_factors((rows.y - rows.prediction) / self.unit)
+        return rows.times_factors((rows.y - rows.prediction) / self.scale)
 
     def _irls_weights(self, x: Vector) -> Vector:
         """Return those of the smoothed loss, without a quantile's tilt."""

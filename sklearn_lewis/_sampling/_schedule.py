@@ -1,9 +1,10 @@
 """How large each sample is, how it is split among draws, and when the top-ups stop.
 
-They stop when a sample has all rows, or when only the solver's own inexactness is left.
-They also stop once the planned ones are made, or with "auto" once the estimate is
-small. With `max_excess`, these last two count only if that is met. Until it is, each
-sample is larger than the last, so that one has all rows in the end.
+They stop when a sample has all rows, or when only the solver's own inexactness is left
+(unless the user has fixed their number). They also stop once the planned ones are made,
+or with "auto" once the estimate is small. With `max_excess`, these last two count only
+if that is met. If the planned ones have not met it, each further sample is larger, so
+that one has all rows in the end.
 """
 
 from dataclasses import dataclass, replace
@@ -109,7 +110,7 @@ class Schedule:
             self.size *= _GROWTH
         self.n_passes += 1
         draw = self._new_draw(self._plan.draw_sizes(self.size, self._n_parameters))
-        n_kept = self._plan.n_kept(draw.counts[0], len(fitted.fit.coef))
+        n_kept = self._plan.n_kept(draw.sizes[0], len(fitted.fit.coef))
         return replace(draw, certain=fitted.worst_units(n_kept)) if n_kept else draw
 
     def should_stop(

@@ -1,4 +1,7 @@
-"""All that we know of other estimators: one entry of `ADAPTERS` for each family."""
+"""What we know of other estimators: one entry of `ADAPTERS` for each family.
+
+Only the conventions that many share are read elsewhere, such as a parameter ``cv``.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -59,15 +62,16 @@ class Adapter:
     takes_groups: bool = False
     warm_start: Callable[[Any, Any], None] | None = None  # From an earlier fit.
 
-    # As a step of a Pipeline: what it loses by being fitted on a sample, and whether
-    # its output spans the same when its input is shifted or scaled.
+    # As a step of a Pipeline: what it loses by being fitted on a sample, whether it
+    # adds a constant to a column, and whether its output spans the same when its input
+    # is shifted or scaled.
     step_error: Callable[[Any], StepError] = lambda step: StepError.UNKNOWN
     shifts: Callable[[Any], bool] = lambda step: False
     keeps_span: Callable[[Any], bool] = lambda step: False
 
     # What it does with the estimators inside it.
     passes_all_rows: bool = False  # Whether they are fitted on all of its rows.
-    is_committee: bool = False  # Whether it takes weights, but they need them too.
+    is_committee: bool = False  # Whether it hands them its weights, as a vote does.
     # They get its labels, the numbers of its classes, or problems of two classes.
     passes_classes: Literal["labels", "numbers", "pairs"] = "labels"
 
@@ -99,7 +103,7 @@ def _glm_penalty(estimator: Any) -> Penalty:
 
 def _classifier_penalty(estimator: Any) -> Penalty:
     # From scikit-learn 1.8, ``l1_ratio`` decides unless ``penalty`` names a norm.
-    kind = getattr(estimator, "penalty", "eestimatoricnet")
+    kind = getattr(estimator, "penalty", "elasticnet")
     if kind is None:
         return Penalty()
     l1_ratio = {"l1": 1.0, "l2": 0.0}.get(
@@ -114,7 +118,7 @@ def _classifier_penalty(estimator: Any) -> Penalty:
 
 
 def _encoder_error(step: Any) -> StepError:
-    """There is none if a level that the sample lacks is known, or else an error."""
+    """Nothing is lost if a level that the sample lacks is listed, or would raise."""
     has_all_levels = (
         not isinstance(step.categories, str) or step.handle_unknown == "error"
     )

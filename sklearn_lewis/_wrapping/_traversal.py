@@ -64,7 +64,7 @@ def parts_of(estimator: Any) -> list[Any]:
 
 
 def children(estimator: Any) -> list[Any]:
-    """Return those of them that it holds itself."""
+    """Return the estimators that this one holds directly."""
     return [part.estimator for part in Part(estimator).children()]
 
 
@@ -97,7 +97,7 @@ def only_delegates(estimator: Any) -> bool:
 
 
 def final_step(estimator: Any) -> Any:
-    """Return the estimator that does the predicting."""
+    """Return the estimator that predicts, within Pipelines, searches and targets."""
     if isinstance(estimator, Pipeline):
         return final_step(estimator[-1])
     inner = _delegate(estimator)
@@ -105,7 +105,11 @@ def final_step(estimator: Any) -> Any:
 
 
 def pipeline_steps(estimator: Any) -> tuple[list[Any], Any]:
-    """Return the steps of a Pipeline that transform, and the last. Others have none."""
+    """Return the steps of a Pipeline that transform, and the last.
+
+    Unlike `final_step` it enters Pipelines alone, so the last step's loss is that of the
+    whole. Any other estimator is its own last step.
+    """
     if not isinstance(estimator, Pipeline):
         return [], estimator
     *earlier, last = (step for _, step in estimator.steps)
