@@ -24,10 +24,28 @@ from ._sampled_fit import SampledFitMixin
 from ._warnings import warn
 from ._wrapping import (
     CLASSIFICATION_LOSSES,
+    advice_on_loss,
     check_classifier,
     check_folds,
     fix_class_weights,
 )
+
+# Up to so many coefficients, the default estimator factors its Hessian. With several
+# classes, forming that takes a pass over the rows for each pair of them.
+_MOST_FACTORED, _MOST_FACTORED_MULTINOMIAL = 1000, 150
+
+
+def _default_solver(n_features: int, n_classes: int) -> dict[str, Any]:
+    """Return the parameters of a ``LogisticRegression`` that suits this shape."""
+    most = _MOST_FACTORED if n_classes == 2 else _MOST_FACTORED_MULTINOMIAL / n_classes
+    if n_features <= most:
+        return {"solver": "newton-cholesky"}
+    # The gradient of a level is as small as its share of the rows, so tol must be too.
+    return {
+        "solver": "newton-cg",
+        "tol": min(1e-4, 1e-3 / n_features),
+        "max_iter": 1000,
+    }
 
 
 def _estimator_has(method: str) -> Callable[["LewisClassifier"], bool]:
@@ -47,16 +65,16 @@ class LewisClassifier(ClassifierMixin, SampledFitMixin):
     and calibrate the weights to the gradient of all rows. That brings the fit very near
     the best one, and `excess_loss_` estimates how near.
 
-    The loss is known for ``LogisticRegression``, with any solver and penalty, and for
-    ``LinearSVC`` with its default loss, alone or as the last step of a Pipeline. Any
-    other classifier gets one draw.
+    The loss is known for ``LogisticRegression``, with any solver and penalty, for
+    ``LinearSVC`` with its default loss, and for ``SGDClassifier`` with either of those
+    losses, alone or as the last step of a Pipeline. Any other gets one draw.
 
     Parameters
     ----------
     estimator : classifier, default=None
-        What to fit; None is ``LogisticRegression(solver="newton-cholesky")``. It must
-        take ``sample_weight``, or pass it on. Its ``class_weight`` means what it means
-        on all rows. See :ref:`wrapping`.
+        What to fit; None is a ``LogisticRegression``, by ``"newton-cholesky"`` or for
+        many coefficients by ``"newton-cg"``. It must take ``sample_weight``, or pass it
+        on. Its ``class_weight`` means what it means on all rows. See :ref:`wrapping`.
     loss : {"auto", "log_loss", "squared_hinge"}, default="auto"
         Declares the loss of a linear classifier that is not named above. It needs
         ``coef_`` and ``intercept_``, and may have any penalty. With more than two
@@ -65,13 +83,14 @@ class LewisClassifier(ClassifierMixin, SampledFitMixin):
     p : float, default=1.0
         The exponent of the Lewis weights. It never changes the loss.
     n_samples : int, float or "auto", default="auto"
-        The most rows in any one fit: a count, a fraction, or 500 per unit of
-        rank. Below the rank or the number of classes it is raised, with a warning. With
-        groups it counts groups, and ``"auto"`` takes at least 50 per unit of rank.
+        The most rows in any one fit: a count, a fraction, or 500 per unit of rank and
+        at least 100 per coefficient. Below the rank or the number of classes it is
+        raised, with a warning. With groups it counts groups, and ``"auto"`` takes at
+        least 50 per unit of rank and 20 per coefficient.
     n_top_ups : int or "auto", default="auto"
         The refits, of which the best on all rows is kept; see :ref:`which-sample-size`.
-        Under 6 rows per coefficient there are none, and there are none if the loss is
-        not known.
+        There are none under 6 rows per coefficient, or if the loss is not known. A
+        number that was asked for then gets a warning.
     max_excess_loss : float, default=None
         The `excess_loss_` to reach. ``n_samples`` is then only the first size, and
         doubles as often as needed, up to all rows. The loss must be known.
@@ -123,7 +142,7 @@ class LewisClassifier(ClassifierMixin, SampledFitMixin):
     sample_weight_ : ndarray of shape (n_sampled,)
         The weights that `estimator_` was fitted with: each row's sample weight over
         its inclusion probability, as calibrated by a top-up. For a stochastic gradient
-        method, such as ``saga``, they may be scaled down along with the penalty.
+        method, such as ``saga``, and for a solver that stalls, they may be scaled down.
     n_features_in_ : int
         The number of columns seen in `fit`.
     feature_names_in_ : ndarray of shape (n_features,)
@@ -184,9 +203,7 @@ class LewisClassifier(ClassifierMixin, SampledFitMixin):
     ) -> tuple[Any, LpLoss]:
         intercept = check_flag(self.fit_intercept, "fit_intercept")
         if self.estimator is None:
-            template = LogisticRegression(
-                solver="newton-cholesky", fit_intercept=intercept
-            )
+            template = LogisticRegression(fit_intercept=intercept)
         else:
             check_classifier(self.estimator)
             check_folds(self.estimator)
@@ -197,14 +214,15 @@ class LewisClassifier(ClassifierMixin, SampledFitMixin):
         data = check_data(*arguments, needs_y=True, has_classes=True)
         assert data.classes is not None
         fix_class_weights(template, data.classes)
+        if self.estimator is None:
+            template.set_params(**_default_solver(data.X.shape[1], len(data.classes)))
         return data
 
     def _top_ups_without_loss(self, count: int | None, template: Any, p: float) -> int:
         if count:
             warn(
                 f"n_top_ups={count} has no effect, because top-ups need the loss of "
-                'the classifier. Write n_top_ups="auto", or for a linear classifier '
-                'declare its loss, as in loss="log_loss".'
+                f'the classifier. Write n_top_ups="auto". {advice_on_loss(template)}'
             )
         return 0
 
@@ -284,7 +302,7 @@ class LewisClassifier(ClassifierMixin, SampledFitMixin):
         return data.partitioned(map_features(getattr(self.estimator_, method), data))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Return the share of the rows whose class is predicted.
+        """Return the score of `estimator_`, which is mostly the accuracy.
 
         Parameters
         ----------
@@ -298,8 +316,10 @@ class LewisClassifier(ClassifierMixin, SampledFitMixin):
         Returns
         -------
         float
-            The accuracy, from 0 to 1.
+            Higher is better.
         """
+        if self._has_own_score():
+            return self._own_score(X, y, sample_weight, has_classes=True)
         found, y, weights = check_scored(
             self.predict(X), y, sample_weight, has_classes=True
         )

@@ -20,7 +20,12 @@ from ._linear_model import LpRegressor
 from ._meta_estimator import SampleMetaRegressor
 from ._sampling import Reducer, Reservoir, warn_of_raised_size
 from ._state import store_fit
-from ._wrapping import FitArguments, check_takes_columns, fit_clone
+from ._wrapping import (
+    FitArguments,
+    check_takes_columns,
+    fit_clone,
+    warn_of_parts_that_need_all_rows,
+)
 
 
 class IncrementalLewisRegressor(SampleMetaRegressor):
@@ -183,8 +188,11 @@ class IncrementalLewisRegressor(SampleMetaRegressor):
                 sample.weights,
                 sample.positions,
                 sample.n_seen,
+                sample.precision,
             ),
         )
+        if len(sample.y) < sample.n_seen:
+            warn_of_parts_that_need_all_rows(template, type(self).__name__)
         state = {"seed": seed, "features": features, "columns": columns}
         store_fit(
             self,

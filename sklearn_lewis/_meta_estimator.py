@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
+from sklearn.metrics import d2_tweedie_score
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
@@ -17,14 +18,20 @@ from ._input import (
     check_flag,
     check_loss,
     check_p,
+    check_scored,
+    copy_for_estimator,
     predict_with_options,
 )
 from ._linear_model import LpRegressor
-from ._objective import LpLoss
+from ._objective import LpLoss, TweedieLoss
+from ._rows import is_dask
 from ._wrapping import (
     check_folds,
     check_regressor,
     final_step,
+    known_loss,
+    own_score,
+    plain_metric,
     prediction,
     sampling_exponent,
 )
@@ -65,6 +72,17 @@ class SampleMetaEstimator(MetaEstimatorMixin, BaseEstimator):
                 )
             raise
 
+    def _has_own_score(self) -> bool:
+        """Say whether `estimator_` scores by other than R squared or accuracy."""
+        check_is_fitted(self)
+        return hasattr(self.estimator_, "score") and not plain_metric(self.estimator_)
+
+    def _own_score(self, X: Any, y: Any, weights: Any, *, has_classes: bool) -> float:
+        X, y, weights = check_scored(X, y, weights, has_classes=has_classes, name="X")
+        data = self._checked_features(X)
+        rows = copy_for_estimator(data.container, np.arange(data.n_rows))
+        return own_score(self.estimator_, rows, y, weights)
+
     @property
     def coef_(self) -> Any:
         return self.estimator_.coef_
@@ -99,6 +117,34 @@ class SampleMetaRegressor(PairedRegressorMixin, SampleMetaEstimator):
         if not options:
             return data.partitioned(prediction(self.estimator_, data))
         return predict_with_options(self.estimator_.predict, data, options)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the score of `estimator_`: mostly R squared, and D squared for a GLM.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, data frame or Dask collection
+            Rows with the columns seen in `fit`. For any score but those two, they are
+            brought into memory.
+        y : array-like of shape (n_rows,)
+            The true targets.
+        sample_weight : array-like of shape (n_rows,), default=None
+            The weight of each row.
+
+        Returns
+        -------
+        float
+            Higher is better. For a search over ``p``, see :ref:`which-p`.
+        """
+        if not self._has_own_score():
+            return super().score(X, y, sample_weight)
+        loss = known_loss(self.estimator_)
+        if not (is_dask(X) and isinstance(loss, TweedieLoss)):
+            return self._own_score(X, y, sample_weight, has_classes=False)
+        means, y, weights = check_scored(self.predict(X), y, sample_weight)
+        return float(
+            d2_tweedie_score(y, means, sample_weight=weights, power=loss.power)
+        )
 
     def _template(
         self, groups: Any = None, loss_name: Any = "auto"

@@ -30,8 +30,8 @@ class LewisRegressor(SampleMetaRegressor, SampledFitMixin):
 
     The loss is known for `LpRegressor`, ``QuantileRegressor``, ``LinearRegression``,
     ``Ridge``, ``Lasso``, ``ElasticNet``, ``HuberRegressor``, ``PoissonRegressor``,
-    ``GammaRegressor`` and ``TweedieRegressor``, alone or as the last step of a
-    Pipeline.
+    ``GammaRegressor``, ``TweedieRegressor`` and ``SGDRegressor`` with its default loss,
+    alone or as the last step of a Pipeline.
 
     Parameters
     ----------
@@ -61,9 +61,9 @@ default="auto"
         the fit; see :ref:`which-sample-size`. ``"auto"`` refits until `excess_loss_` is
         below 5e-6, and near ``p=1`` until a refit gains little: at most 3 times, 4
         above ``p=4`` and for a tail beyond 0.1 or 0.9, and 10 at ``p=inf``. Under 6
-        rows per unit of rank there are none. If the loss is not known, top-ups add rows
-        with large residuals, the last fit is kept, and ``"auto"`` is 0 unless an
-        `LpRegressor` inside has ``p > 4``.
+        rows per unit of rank there are none, and a number gets a warning. If the loss
+        is not known, top-ups add rows with large residuals, the last fit is kept, and
+        ``"auto"`` is 0 unless an `LpRegressor` inside has ``p > 4``.
     max_excess_loss : float, default=None
         The `excess_loss_` to reach. ``n_samples`` is then only the first size, and
         doubles as often as needed, up to all rows. The loss must be known.

@@ -2,6 +2,9 @@
 
 from typing import Any, Self
 
+import numpy as np
+from sklearn.base import is_classifier
+
 from ._callbacks import CallbackMixin, fit_progress, with_callbacks
 from ._input import (
     Data,
@@ -16,6 +19,7 @@ from ._input import (
 from ._meta_estimator import SampleMetaEstimator
 from ._objective import Loss, LpLoss
 from ._sampling import (
+    Excess,
     SampleOptions,
     fit_by_residuals,
     fit_with_top_ups,
@@ -25,7 +29,17 @@ from ._sampling import (
 )
 from ._state import LazyStateMixin, sample_attributes, store_fit
 from ._warnings import release_warnings, warn_unconverged
-from ._wrapping import CloneLearner, final_step, loss_of
+from ._wrapping import (
+    CloneLearner,
+    adapter_of,
+    advice_on_loss,
+    final_step,
+    loss_of,
+    warn_of_parts_that_need_all_rows,
+)
+
+# A fit with the default size and top-ups warns if its estimated excess is above this.
+_POOR_EXCESS = 1e-3
 
 
 class SampledFitMixin(LazyStateMixin, CallbackMixin, SampleMetaEstimator):
@@ -86,7 +100,9 @@ class SampledFitMixin(LazyStateMixin, CallbackMixin, SampleMetaEstimator):
 
             release_warnings(best.model.warnings)
             if not progress.was_stopped:
-                _warn_if_above_limit(best.excess.total, options.max_excess, template)
+                _warn_if_poor(best.excess, options, template)
+            if not best.has_all_rows:
+                warn_of_parts_that_need_all_rows(template, type(self).__name__)
             store_fit(
                 self,
                 describe_features(X, data),
@@ -98,9 +114,9 @@ class SampledFitMixin(LazyStateMixin, CallbackMixin, SampleMetaEstimator):
         return self
 
     def _checked_data(self, template: Any, loss: Loss | None, *arguments: Any) -> Data:
-        """Check ``X, y, sample_weight, groups``, and set what they decide in the template.
+        """Check ``X, y, sample_weight, groups``, and complete the template by them.
 
-        That is a classifier's class weights, and its default solver.
+        They decide a classifier's class weights, and its default solver.
         """
         raise NotImplementedError
 
@@ -128,19 +144,49 @@ class SampledFitMixin(LazyStateMixin, CallbackMixin, SampleMetaEstimator):
         )
         if options.max_excess is not None and loss is None:
             raise ValueError(
-                f"max_excess_loss needs a known loss, and that of {template!r} is not. "
-                "Set n_samples instead, or for a linear model declare its loss with "
-                f"loss=. The docstring of {type(self).__name__} lists the known ones."
+                "max_excess_loss needs a known loss, and that of "
+                f"{type(template).__name__} is not. Set n_samples instead. "
+                f"{advice_on_loss(template)}"
             )
         return options
 
 
-def _warn_if_above_limit(excess: float, limit: float | None, template: Any) -> None:
-    if limit is not None and excess > limit:
-        name = type(final_step(template)).__name__
+def _warn_if_poor(excess: Excess, options: SampleOptions, template: Any) -> None:
+    """Warn if the user's limit is missed, or a default fit is far from the best."""
+    limit, is_default = (
+        options.max_excess,
+        options.n_samples is options.n_top_ups is None,
+    )
+    if limit is not None:
+        is_poor, above = excess.total > limit, f", above max_excess_loss={limit:g}"
+    else:
+        has_best = options.weighed_for.p < np.inf or not options.target
+        is_poor, above = is_default and has_best and excess.total > _POOR_EXCESS, ""
+    if is_poor:
+        advice = _advice(excess, final_step(template), can_grow=limit is None)
         warn_unconverged(
-            f"The estimated excess loss is {excess:.1e}, above "
-            f"max_excess_loss={limit:g}. More rows would not lower it, because {name} "
-            "stops short of the best fit of its sample. Lower its tol, raise its "
-            "max_iter, or scale the features."
+            f"The estimated excess loss is {excess.total:.1e}{above}. {advice}"
         )
+
+
+def _advice(excess: Excess, last: Any, can_grow: bool) -> str:
+    name, peer = type(last).__name__, adapter_of(last).exact_peer
+    grow = "Set max_excess_loss=1e-4, so that the sample grows as far as needed."
+    if excess.total == np.inf:
+        return (
+            f"For some rows, {name} predicts what its loss does not allow, such as a "
+            f"negative count. {grow} With a log link, that cannot happen."
+        )
+    if excess.unseen > excess.of_fit:
+        return (
+            "A scaler saw only the sample. Put it before the wrapper in the Pipeline."
+        )
+    if can_grow and excess.from_sampling > excess.of_fit / 2 and not peer:
+        return f"The sample is too small for this table. {grow}"
+    return (
+        f"More rows would not lower it, because {name} stops short of the best fit of "
+        "its sample. Lower its tol, raise its max_iter, or scale the features."
+        + f" Or wrap {peer}, whose solver is exact." * bool(peer)
+        + " If a plane separates the classes, strengthen the penalty."
+        * is_classifier(last)
+    )

@@ -1,5 +1,6 @@
 """The estimator that weighs rows, samples them, and maps them to the Lewis basis."""
 
+import inspect
 import traceback
 from dataclasses import replace
 from typing import Any, Self
@@ -28,7 +29,7 @@ from ._input import (
     take_rows,
     with_lazy_frames,
 )
-from ._linalg import DenseBasis, SparseBasis
+from ._linalg import DenseBasis, SparseBasis, has_few_rows
 from ._objective import LpLoss
 from ._rows import Rows, borrowed_threads
 from ._sampling import SampleOptions, warn_if_raised, weigh, weighted_rows
@@ -45,6 +46,9 @@ from ._weights import (
 )
 
 _BASIS_ATTRIBUTES = "components_", "_null_test", "_output_scale"
+
+# What stands between a Pipeline and the ``fit`` of one of its steps.
+_PIPELINE_LIBRARIES = "sklearn", "imblearn", "joblib", "sklearn_lewis"
 
 
 @with_lazy_frames
@@ -117,8 +121,9 @@ class LewisWeightSampler(
     components_ : ndarray of shape (n_components, n_components)
         The Lewis basis, with ``n_features_in_ + fit_intercept`` components:
         `transform` is ``[X, 1] @ components_.T``. It includes the number of
-        ``unit_scale``, and never involves ``y``. For rows that are mostly zeros it is
-        formed when first used, up to 10,000 components.
+        ``unit_scale``, and never involves ``y``. For rows that are mostly zeros, or
+        far fewer than the columns, it is formed when first used, up to 10,000
+        components.
     n_features_in_ : int
         The number of columns seen in `fit`.
     feature_names_in_ : ndarray of shape (n_features,)
@@ -144,7 +149,7 @@ class LewisWeightSampler(
     (200, 4)
     """
 
-    _compact: dict[str, Any] | None = None  # The basis, if the rows were sparse.
+    _compact: dict[str, Any] | None = None  # The basis, for sparse or few rows.
     _output_scale = 1.0  # What `unit_scale` has multiplied the basis by.
 
     def __init__(
@@ -227,7 +232,7 @@ class LewisWeightSampler(
             )
             seen = {"_p": p, "_n_rows": data.n_rows, "_checksums": data.checksums}
             store_fit(self, *found, seen, basis, outdated=_BASIS_ATTRIBUTES)
-        if _is_feeding_a_step():
+        if _is_feeding_a_step(self):
             self._warn_of_next_step(has_size=n_samples is not None)
         return self
 
@@ -331,7 +336,7 @@ class LewisWeightSampler(
         )
 
     def _components(self) -> Matrix:
-        """Return `components_`, which for sparse rows is formed when first needed."""
+        """Return `components_`, which a compact basis gives when first needed."""
         if "components_" not in vars(self) and self._compact is not None:
             square = CompactBasis.restored(self._compact).square()
             self.components_ = self._output_scale * square.T
@@ -360,6 +365,8 @@ def _basis_attributes(rows: Rows, found: Weighing) -> dict[str, Any]:
     if isinstance(basis, SparseBasis):
         return {"_compact": CompactBasis.of(rows, basis, log_scale).stored()}
     assert isinstance(basis, DenseBasis)
+    if basis.rank and has_few_rows(rows, rows.layout.n_columns):
+        return {"_compact": CompactBasis.of_few_rows(rows, basis, log_scale).stored()}
     square, null_test = canonical_basis(rows, basis, log_scale)
     return {"components_": square.T, "_null_test": null_test, "_compact": None}
 
@@ -393,10 +400,16 @@ def _check_data(X: Any, y: Any, weights: Any, groups: Any, needs_y: bool) -> Dat
         ) from error
 
 
-def _is_feeding_a_step() -> bool:
-    """Say whether a Pipeline is fitting its earlier steps. It does not tell them."""
-    return any(
-        frame.f_globals.get("__name__") in ("sklearn.pipeline", "imblearn.pipeline")
-        and frame.f_code.co_name == "_fit"
-        for frame, _ in traceback.walk_stack(None)
-    )
+def _is_feeding_a_step(sampler: Any) -> bool:
+    """Say whether a Pipeline is fitting this as an earlier step. It does not tell them.
+
+    With the user's own code in between, the sampler is a tool of that code and no step.
+    """
+    for frame, _ in traceback.walk_stack(inspect.currentframe()):
+        module = frame.f_globals.get("__name__", "")
+        if module.endswith("learn.pipeline") and frame.f_code.co_name == "_fit":
+            return True
+        is_library = module.split(".")[0] in _PIPELINE_LIBRARIES
+        if not (is_library or frame.f_locals.get("self") is sampler):
+            return False
+    return False

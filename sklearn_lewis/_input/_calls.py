@@ -130,10 +130,15 @@ def check_residuals(y_true: Any, y_pred: Any, sample_weight: Any, groups: Any) -
 
 
 def check_scored(
-    predictions: Any, y: Any, sample_weight: Any, *, has_classes: bool = False
+    predictions: Any,
+    y: Any,
+    sample_weight: Any,
+    *,
+    has_classes: bool = False,
+    name: str = "predict(X)",
 ) -> list[Any]:
-    """Return the arguments of ``score`` in memory, still paired."""
-    given = {"predict(X)": predictions, "y": y, "sample_weight": sample_weight}
+    """Return the predictions, or else ``X``, in memory with ``y`` and its weights."""
+    given = {name: predictions, "y": y, "sample_weight": sample_weight}
     predictions, y, weights = in_memory(**given)
     weights = None if weights is None else as_vector(weights, "sample_weight")
     return [predictions, y if has_classes else as_vector(y, "y"), weights]

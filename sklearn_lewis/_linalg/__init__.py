@@ -24,6 +24,7 @@ from ._square import (
     MOST_DENSE_COLUMNS,
     TooWideError,
     check_dense_width,
+    has_few_rows,
     regularised_cholesky,
 )
 from .dense import (

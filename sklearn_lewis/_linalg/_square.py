@@ -3,11 +3,15 @@
 import numpy as np
 from scipy.linalg import lapack
 
+from .._rows import Rows
 from .._types import Matrix, Vector
 
 # Solvers hold a few square matrices of this size: 10,000 features, 1 and y.
 MOST_DENSE_COLUMNS = 10_002
 
+
+# Below this width a square of all columns costs little, however few the rows are.
+_SMALL_SQUARE = 100
 
 _RIDGE_GROWTH = 30
 _MOST_TRIES = 14
@@ -20,13 +24,19 @@ class TooWideError(ValueError):
 def check_dense_width(n_columns: int, n_levels: int = 0) -> None:
     """Refuse, before it is allocated, a Gram matrix too large to factor."""
     if n_columns > MOST_DENSE_COLUMNS:
-        beside = f", beside {n_levels:,} levels of one category" * (n_levels > 1)
+        beside = f", beside {n_levels:,} that never share a row" * (n_levels > 1)
         raise TooWideError(
             f"This takes a dense matrix of {n_columns:,} columns{beside}, and at most "
-            "10,000 are supported. Only the levels of the largest category do not "
-            "count, in lewis_weights and the estimators. Select or combine columns of "
-            "X first, for example with OneHotEncoder's min_frequency."
+            "10,000 are supported. Only one set of columns that never share a row, "
+            "such as the dummies of a category, does not count. Select or combine "
+            "columns of X first, as by min_frequency in an encoder or max_features in "
+            "a vectorizer."
         )
+
+
+def has_few_rows(rows: Rows, n_columns: int) -> bool:
+    """Say whether the rows take far less room than a square of so many columns."""
+    return n_columns > max(2 * rows.layout.n_rows, _SMALL_SQUARE)
 
 
 def regularised_cholesky(

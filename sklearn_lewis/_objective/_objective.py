@@ -1,11 +1,11 @@
 """What a linear model minimises: a loss of each row, and a penalty."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Generic, Protocol, TypeVar
+from typing import Generic, Literal, Protocol, TypeVar
 
 import numpy as np
 
+from .._rows import Table
 from .._types import Matrix, Vector
 
 
@@ -41,16 +41,15 @@ class Penalty:
     is_positive: bool = False  # Whether no slope may be negative.
     intercept_scale: float = 0.0  # Only liblinear penalises an intercept.
     is_known: bool = True  # If not, it may be anything, and its value counts as 0.
-    is_beside_mean: bool = False  # Whether it is added to their mean instead.
+    # If it stands beside their mean instead, what their sum is divided by for that.
+    mean_over: Literal["weights", "rows"] | None = None
 
-    def beside_sum(self, total_weight: Callable[[], float]) -> "Penalty":
+    def beside_sum(self, table: Table) -> "Penalty":
         """Return the penalty that gives the same fit beside the sum of the losses."""
-        if not self.is_beside_mean:
+        if self.mean_over is None:
             return self
-        total = total_weight()
-        return replace(
-            self, l1=self.l1 * total, l2=self.l2 * total, is_beside_mean=False
-        )
+        total = table.n_rows if self.mean_over == "rows" else table.total_weight("sum")
+        return replace(self, l1=self.l1 * total, l2=self.l2 * total, mean_over=None)
 
     def strengths(self, n_coefs: int) -> tuple[Vector, Vector]:
         """Return the L1 and the L2 strength on each row of the coefficients."""
@@ -79,4 +78,4 @@ class Objective(Generic[_Loss]):
 
 def pinball_penalty(alpha: float) -> Penalty:
     """Return ``alpha`` times the L1 norm, beside the mean of the pinball loss."""
-    return Penalty(l1=2 * alpha, is_beside_mean=True)  # `LpLoss` is twice that loss.
+    return Penalty(l1=2 * alpha, mean_over="weights")  # `LpLoss` is twice that loss.

@@ -47,7 +47,7 @@ class TweedieLoss:
         else:
             value = np.maximum(y, 0) ** b / (a * b) + mean**a * (mean / b - y / a)
         if self.link == "identity":  # No such distribution has a mean below 0.
-            value = np.where(prediction > 0, value, np.exp(_MOST_LOG_POWER))
+            value = np.where(prediction > 0, value, np.inf)
         return np.maximum(value, 0)
 
     def gradient(self, y: Vector, prediction: Vector) -> Vector:

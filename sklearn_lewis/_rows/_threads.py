@@ -44,30 +44,46 @@ class _ThreadBudget:
         self._allowed = 1
         self._is_process_wide = True
 
-    def enter(self) -> bool:
-        """Register this thread, and say whether it is new."""
-        with self._lock:
-            if threading.get_ident() in self._fits:
-                return False
-            found, limiter = _blas_threads(), _blas().limit(limits=1)
-            if self._fits:
-                self._is_process_wide = found == 1
-            else:  # If another thread holds the limit, BLAS keeps its threads.
-                self._first, self._allowed = limiter, found // _blas_threads()
-            self._fits[threading.get_ident()] = limiter
-            return True
+    def has(self, thread: int) -> bool:
+        return thread in self._fits
 
-    def leave(self) -> None:
+    def enter(self, thread: int) -> None:
+        """Register a thread. What to restore is noted before any limit is set."""
         with self._lock:
-            limiter = self._fits.pop(threading.get_ident(), None)
-            if limiter is None:  # The process has forked since.
+            found, limiter = _blas_threads(), _blas().limit(limits=None)
+            is_first = not self._fits
+            if is_first:
+                self._first = limiter
+            else:
+                self._is_process_wide = found == 1
+            self._fits[thread] = limiter
+            _blas().limit(limits=1)
+            if is_first:  # If another thread holds the limit, BLAS keeps its threads.
+                self._allowed = found // _blas_threads()
+
+    def leave(self, thread: int) -> None:
+        """Undo `enter`. After Ctrl-C at any point of either, it may be called again."""
+        with self._lock:
+            limiter = self._fits.get(thread)
+            if limiter is None:  # It has left already, or the process has forked.
                 return
             if self._is_process_wide:
-                limiter = _blas().limit(limits=1) if self._fits else self._first
+                is_last = len(self._fits) == 1
+                limiter = self._first if is_last else _blas().limit(limits=1)
             # From threadpoolctl 3.8, the thread that set a limit is the only one that
             # can change it, until that thread leaves a `with` block.
             with limiter:
                 pass
+            del self._fits[thread]
+
+    def limit_helper(self) -> None:
+        """Limit a BLAS whose limit holds per thread, unless all fits have left.
+
+        After Ctrl-C a helper may start that late, and nothing would undo its limit.
+        """
+        with self._lock:
+            if self._fits:
+                _blas().limit(limits=1)
 
     def share(self) -> int:
         return max(1, self._allowed // max(len(self._fits), 1)) if self._fits else 1
@@ -89,13 +105,18 @@ def _settle_allocator() -> None:
 def borrowed_threads() -> Iterator[None]:
     """Lend BLAS's threads to `ordered_map`, and let log(0) and underflow be quiet."""
     _settle_allocator()
-    is_outermost = _BUDGET.enter()
-    try:
+    thread = threading.get_ident()
+    if _BUDGET.has(thread):
         with np.errstate(all="ignore"):
             yield
-    finally:
-        if is_outermost:
-            _BUDGET.leave()
+        return
+    try:
+        _BUDGET.enter(thread)
+        with np.errstate(all="ignore"):
+            yield
+        _BUDGET.leave(thread)
+    finally:  # Also after an error, or after Ctrl-C within the first call.
+        _BUDGET.leave(thread)
 
 
 @contextmanager
@@ -137,7 +158,7 @@ def ordered_map(
         return True
 
     def assist() -> None:
-        _blas().limit(limits=1)  # For a BLAS whose limit holds per thread.
+        _BUDGET.limit_helper()
         with np.errstate(all="ignore"):  # Each thread has its own error state.
             while run_one(wait=True):
                 pass

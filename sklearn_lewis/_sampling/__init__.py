@@ -1,5 +1,6 @@
 """The sampled fit. `_top_ups.py` has its loop, and each step of that has a file."""
 
+from ._excess import Excess
 from ._sample import Sample
 from ._sample_at_fit import LinearFit, StepError
 from ._schedule import SampledFit

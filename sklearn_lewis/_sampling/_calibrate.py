@@ -31,7 +31,7 @@ _RIDGE = 1e-6
 def calibrated(local: SampleAtFit, full: LossSums) -> Sample:
     """Return the sample with the gradient and the totals that all rows have."""
     sample, terms = local.sample, local.terms
-    if not local.loss.has_gradient:
+    if not (local.loss.has_gradient and full.largest_cost < np.inf):
         return sample
     counts = local.units.common(sample.counts)
     if terms.ties is not None:

@@ -19,6 +19,8 @@ from ._sample_at_fit import SampleAtFit, StepError
 # The gain counts as at most this share of the objective, which cannot fall below 0.
 _MOST_GAIN = 0.99
 
+_INTERCEPT_SLACK = 1.5  # Allows for the error of a penalty that is read off a fit.
+
 
 # A scale that ignores the weights may be off by a factor of 2. That changes the
 # gradient of a quadratic penalty by this many times itself.
@@ -53,13 +55,13 @@ def estimate_excess(fitted: SampleAtFit, full: LossSums, fresh: SampleAtFit) -> 
     value, penalty = objective_value(fitted, full), objective.penalty
     if full.largest_cost <= loss.noise or value == 0:
         return Excess(0.0, 0.0)
-    is_blind = fitted.fit.step_error == StepError.UNKNOWN
+    is_blind = fitted.fit.step_error == StepError.UNKNOWN or fitted.fit.is_tuned
     is_blind |= loss.is_clumped(fresh.rows, fresh.sample)
     unseen = np.nan if is_blind else 0.0
     if not loss.has_gradient:
         over_sample = _excess_over_sample(fitted, full)
         return Excess(over_sample, over_sample, unseen)
-    if not value < np.inf:
+    if not value < np.inf:  # It overflows, or a prediction is out of the loss's range.
         return Excess(np.inf, np.inf)
     found = _gradients(penalty, fitted, full)
     gradients = [
@@ -119,8 +121,15 @@ def _gradients(penalty: Penalty, fitted: SampleAtFit, full: LossSums) -> _Gradie
     of_penalty = of_penalty if penalty.is_known else own * is_slope
     if fitted.loss.has_kinks:
         return _Gradients(is_free, difference, difference, of_penalty)
-    # No penalty excuses the intercept. Its gradient shows a wrongly declared loss.
-    unbalanced = np.where(is_slope, difference, descent)
+    # A penalty may hold the intercept back, but no harder than it does the slopes. The
+    # rest of the intercept's gradient shows a wrongly declared loss, or a poor solver.
+    pulls = np.abs(own) * is_slope
+    rates = np.divide(pulls, np.abs(coef), out=np.zeros_like(pulls), where=coef != 0)
+    most = _INTERCEPT_SLACK * np.maximum(
+        pulls.max(), np.median(rates[: n_coefs - 1]) * np.abs(coef)
+    )
+    excused = np.sign(coef) * np.clip(own * np.sign(coef), 0, most)
+    unbalanced = np.where(is_slope, difference, descent - excused)
     return _Gradients(is_free, unbalanced, difference, of_penalty)
 
 

@@ -24,6 +24,11 @@ _LEAST_HUBER_CURVATURE = 0.02
 # that a plane separates has next to none, and would otherwise get the whole sample.
 _LEAST_CLASS_CURVATURE = 1e-3
 
+# A row's gradient over its curvature is how far it would move a coefficient that only
+# rows like it decide. That is huge for one of the few events in a level. From this
+# multiple of the usual size, its chance grows with that ratio, up to the second number.
+_SURPRISE, _MOST_SURPRISE = 5.0, 1e4
+
 
 @dataclass(frozen=True)
 class PredictedRows:
@@ -66,6 +71,7 @@ class RowTerms:
     irls_weights: Vector  # The row's weight in a reweighted least squares step.
     totals: Matrix  # Further columns whose sums a calibrated sample must match.
     ties: Vector | None = None  # The weight of a row that lies on a kink, if many do.
+    surprise: Matrix | float = 1.0  # Raises its score by gradient; see `_SURPRISE`.
 
 
 class RowHessians(NamedTuple):
@@ -93,30 +99,39 @@ class LocalLoss:
     # One over each class's total curvature. In the scores, a rare class then counts as
     # much as a common one, since its coefficients move further for the same gradient.
     class_scales: Vector | None = None
+    usual_residual: float = np.inf  # The typical size of gradient over curvature.
 
     @staticmethod
     def of(loss: Loss, rows: PredictedRows, counts: Vector) -> "LocalLoss":
         """Return the form that suits a loss, with its scales set from a sample."""
         if isinstance(loss, HuberLoss):
             return _LocalHuberLoss(loss, is_robust=True)
-        if rows.prediction.ndim == 1:
-            return LocalLoss(loss)
-        totals = (counts * rows.sample_weight) @ loss.curvature(rows.y, rows.prediction)
-        least = max(_LEAST_CLASS_CURVATURE * totals.max(), TINY)
-        scales = least / np.maximum(totals, least)
+        local = LocalLoss(loss)
         if isinstance(loss, MultinomialLoss):
-            return _LocalMultinomialLoss(loss, class_scales=scales)
-        return LocalLoss(loss, class_scales=scales)
+            local = _LocalMultinomialLoss(loss)
+        _, gradient, curvature = local._value_and_derivatives(rows.y, rows.prediction)
+        weights, scales = counts * rows.sample_weight, None
+        totals = weights @ curvature
+        if rows.prediction.ndim > 1:
+            least = max(_LEAST_CLASS_CURVATURE * totals.max(), TINY)
+            scales = least / np.maximum(totals, least)
+        usual = np.sum(weights @ np.abs(gradient)) / np.sum(totals)
+        return replace(
+            local, class_scales=scales, usual_residual=usual if usual > 0 else np.inf
+        )
 
     def terms(self, rows: PredictedRows) -> RowTerms:
         value, gradient, curvature = self._value_and_derivatives(
             rows.y, rows.prediction
         )
+        if not np.isscalar(rows.factors):  # A row of no weight may have any loss.
+            value = np.where(rows.sample_weight > 0, value, 0)
         return RowTerms(
             rows.times_factors(rows.times_factors(value)),
             rows.times_factors(-gradient),
             self._over_classes(curvature),
             rows.sample_weight[:, None],
+            surprise=self._surprise(gradient, curvature),
         )
 
     def hessians(self, rows: PredictedRows, lengths: Vector) -> RowHessians:
@@ -129,12 +144,12 @@ class LocalLoss:
         ``lengths`` are about the roots of the rows' leverages.
         """
         yield lengths * (lengths * terms.irls_weights)
-        yield lengths * np.sqrt(self._over_classes(terms.negative_gradient**2))
+        yield lengths * np.sqrt(self._squared_gradients(terms))
 
     def group_summands(self, rows: PredictedRows) -> Matrix:
         """Return columns whose sums over each group `group_scores` needs."""
         terms, weights = self.terms(rows), rows.sample_weight
-        squares = self._over_classes(terms.negative_gradient**2)
+        squares = self._squared_gradients(terms)
         return np.column_stack([weights, weights * terms.irls_weights, squares])
 
     def group_scores(self, sums: Matrix, lengths: Vector) -> Iterator[Vector]:
@@ -159,6 +174,15 @@ class LocalLoss:
             self.loss.gradient(y, prediction),
             self.loss.curvature(y, prediction),
         )
+
+    def _surprise(self, gradient: Matrix, curvature: Matrix) -> Matrix | float:
+        if self.usual_residual == np.inf:
+            return 1.0
+        ratios = np.abs(gradient) / (_SURPRISE * self.usual_residual * curvature + TINY)
+        return np.clip(ratios, 1, _MOST_SURPRISE, out=ratios)
+
+    def _squared_gradients(self, terms: RowTerms) -> Vector:
+        return self._over_classes((terms.negative_gradient * terms.surprise) ** 2)
 
     def _over_classes(self, values: Matrix) -> Vector:
         return values if self.class_scales is None else values @ self.class_scales

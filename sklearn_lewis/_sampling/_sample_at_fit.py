@@ -37,6 +37,7 @@ class LinearFit:
     features: Callable[[Any], Any]
     is_transformed: bool = False  # Whether the features are other than the columns.
     step_error: StepError = StepError.NONE
+    is_tuned: bool = False  # Whether its objective was itself chosen on the sample.
 
 
 @dataclass(frozen=True)

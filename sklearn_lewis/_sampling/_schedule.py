@@ -17,7 +17,7 @@ from .._objective import HuberLoss, Loss, LpLoss
 from .._types import Indices
 from ._excess import Excess
 from ._sample_at_fit import SampleAtFit
-from ._size import count_eligible
+from ._size import count_coefficients, count_eligible, warn_of_no_top_ups
 from ._weigh import Importance, SampleOptions
 
 Model = TypeVar("Model")  # Whatever the function that fits a sample returns.
@@ -67,6 +67,7 @@ class SampledFit(Generic[Model]):
     positions: Indices  # Of the sample's rows.
     excess: Excess
     value: float = np.nan  # Of the objective, if a gradient pass has measured it.
+    has_all_rows: bool = False
 
 
 class Schedule:
@@ -78,10 +79,14 @@ class Schedule:
         self.size = importance.size  # Of the next sample.
         self.n_passes = 0  # The gradient passes so far, one after each fit.
         self._plan, self._options = _plan_for(loss), options
-        self._n_parameters = importance.n_parameters
+        self._n_parameters = count_coefficients(importance.rank, importance.data)
         self._n_eligible = count_eligible(importance.data)
         planned = options.n_top_ups or self._plan.most_top_ups
         self._n_planned = 0 if self.is_plain else planned
+        may_grow = self.samples_all_rows or options.max_excess is not None
+        if options.n_top_ups and self.is_plain and not may_grow:
+            fewest = _FEWEST_FOR_TOP_UPS * self._n_parameters
+            warn_of_no_top_ups(options.n_top_ups, fewest)
         self._is_trusted = (
             False  # Whether the last sample was large enough to judge by.
         )

@@ -12,6 +12,9 @@ from .._warnings import warn
 _ROWS_PER_RANK = 500
 # The rows of a group are alike, so enough rows can still be too few groups.
 _GROUPS_PER_RANK = 50
+# Each class has coefficients of its own. From about six classes on, these ask for more.
+_ROWS_PER_COEFFICIENT = 100
+_GROUPS_PER_COEFFICIENT = 20
 
 # A sample of fewer units per rank needs precise weights to tell which must be in it.
 _ROOMY_SAMPLE = 6
@@ -20,12 +23,19 @@ _PRECISE_TOL = 1e-6
 _RANK = "the rank of the table"
 
 
+def count_coefficients(rank: int, table: Data) -> int:
+    """Return the number of free coefficients in a linear model of these rows."""
+    return max(rank, 1) * (1 if table.classes is None else len(table.classes) - 1)
+
+
 def sample_size(n_samples: int | float | None, rank: int, table: Data) -> int:
     """Return the number of rows, or of groups, to draw."""
     n_units = table.n_units
     if n_samples is None:
-        size = math.ceil(_ROWS_PER_RANK * max(rank, 1) * n_units / table.n_rows)
-        size = max(size, _GROUPS_PER_RANK * rank)
+        n_coefs = count_coefficients(rank, table)
+        n_rows = max(_ROWS_PER_RANK * max(rank, 1), _ROWS_PER_COEFFICIENT * n_coefs)
+        n_groups = max(_GROUPS_PER_RANK * rank, _GROUPS_PER_COEFFICIENT * n_coefs)
+        size = max(math.ceil(n_rows * n_units / table.n_rows), n_groups)
     else:
         size = _asked_size(n_samples, table)
     n_classes = 1 if table.classes is None else len(table.classes)
@@ -49,6 +59,13 @@ def warn_of_raised_size(
         f"n_samples={n_samples} is below {needed}, so the sample has {size:,} {units}. "
         f'Write n_samples={size} or more, or n_samples="auto" for a size that gives a '
         "good fit."
+    )
+
+
+def warn_of_no_top_ups(n_top_ups: int, fewest: int) -> None:
+    warn(
+        f"n_top_ups={n_top_ups} has no effect, because the sample is too small to be "
+        f'topped up. Write n_samples={fewest} or more, or n_samples="auto".'
     )
 
 

@@ -21,7 +21,7 @@ from ._gradient_pass import gradient_pass
 from ._sample import Population, Sample
 from ._sample_at_fit import LinearFit, SampleAtFit
 from ._schedule import Model, SampledFit, Schedule
-from ._size import count_eligible
+from ._size import count_eligible, warn_of_no_top_ups
 from ._weigh import Importance, SampleOptions
 
 
@@ -63,7 +63,9 @@ def fit_with_top_ups(
         model = learner.fit(sample, model)
         if schedule.samples_all_rows:
             progress.report_fit(len(sample), 0.0)
-            return SampledFit(model, sample.positions, Excess(0.0, 0.0))
+            return SampledFit(
+                model, sample.positions, Excess(0.0, 0.0), has_all_rows=True
+            )
         with borrowed_threads():
             fit = learner.linear_fit(model)
             fitted = SampleAtFit.fitted(sample, fit, schedule.n_passes)
@@ -110,6 +112,8 @@ def fit_by_residuals(
     is_whole = size >= count_eligible(data)
     if options.n_top_ups and not is_whole:
         first = min(max(size // 2, 2 * importance.rank, 1), size)
+        if first == size:
+            warn_of_no_top_ups(options.n_top_ups, 2 * importance.rank + 1)
     n_left = (options.n_top_ups or 0) * (first < size)
     excess = 0.0 if is_whole else np.nan
     with borrowed_threads():
@@ -119,7 +123,9 @@ def fit_by_residuals(
         model = learner.fit(sample := sample_of(units, population), None)
         progress.report_fit(len(sample), excess)
         if not n_left or progress.was_stopped:
-            return SampledFit(model, sample.positions, Excess(excess, excess))
+            return SampledFit(
+                model, sample.positions, Excess(excess, excess), has_all_rows=is_whole
+            )
         with borrowed_threads():
             count = math.ceil((size - len(units.positions)) / n_left)
             units = with_large_residuals(

@@ -68,12 +68,6 @@ class Importance:
         return self.solution.iterate.basis.rank
 
     @property
-    def n_parameters(self) -> int:
-        """The number of free coefficients in a linear model of these rows."""
-        classes = self.data.classes
-        return max(self.rank, 1) * (1 if classes is None else len(classes) - 1)
-
-    @property
     def certain_from(self) -> float:
         """The computed weight from which a unit is always drawn.
 

@@ -244,7 +244,7 @@ def _iterates(
 
 def _needs_extra_bits(current: SparseWeighing, last: float, tol: float) -> bool:
     """Say whether rounding will be in the way of the next pass's proof."""
-    floor, gain = current.rounding_floor, current.distance / last
+    floor, gain = current.rounding_floor, current.distance / last if last else 1.0
     if floor <= tol / 2:
         return False
     is_near = current.exact_bound * min(gain or 1, 1) <= tol

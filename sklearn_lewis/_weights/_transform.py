@@ -6,12 +6,15 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
+from .._draw import fixed_uniform
 from .._linalg import MOST_DENSE_COLUMNS, DenseBasis, SparseBasis
 from .._rows import WORKSPACE_FLOATS, Chunk, Rows, column_scales, with_ones
 from .._types import ROUNDOFF, Matrix, Values, Vector
 
 # Rows are multiplied by this many columns of the basis at a time, to bound the memory.
 _BLOCK_COLUMNS = 32
+
+_NULL_PROBES = 8
 
 _CSC_FIELDS = ("levels", "centring", "null")
 
@@ -113,6 +116,23 @@ class CompactBasis:
         noise = float(np.sqrt(rows.layout.precision.max()))
         levels, centring, null = map(sparse.csc_array, (levels, centring, null))
         return cls(levels, centring, null, factor.corner_root(), scales, noise)
+
+    @classmethod
+    def of_few_rows(cls, rows: Rows, basis: DenseBasis, log_scale: float) -> Self:
+        """Keep a dense basis of few rows. Random null vectors stand for all of them."""
+        scales, n_columns = column_scales(rows), rows.layout.n_columns
+        row_space = np.linalg.qr((basis.inverse * scales).T)[0]
+        null = fixed_uniform(0, n_columns * _NULL_PROBES).reshape(n_columns, -1) - 0.5
+        null -= row_space @ (row_space.T @ null)
+        null *= scales[:, None] / np.abs(null).max(axis=0)
+        return cls(
+            levels=sparse.csc_array((n_columns, 0)),
+            centring=sparse.eye_array(n_columns, format="csc"),
+            null=sparse.csc_array(null),
+            root=basis.matrix * np.exp(log_scale),
+            scales=scales,
+            noise=float(np.sqrt(rows.layout.precision.max())),
+        )
 
     def stored(self) -> dict[str, Any]:
         """Return plain arrays, which any later release can read."""

@@ -1,7 +1,12 @@
 """Another estimator: what it minimises, and how it gets its sample weights."""
 
-from ._adapters import family_of
-from ._checks import check_classifier, check_regressor, check_takes_columns
+from ._adapters import adapter_of, family_of
+from ._checks import (
+    check_classifier,
+    check_regressor,
+    check_takes_columns,
+    warn_of_parts_that_need_all_rows,
+)
 from ._class_weights import fix_class_weights
 from ._clone import FitArguments, fit_clone
 from ._folds import check_folds
@@ -9,8 +14,11 @@ from ._learner import CloneLearner, prediction
 from ._losses import (
     CLASSIFICATION_LOSSES,
     REGRESSION_LOSSES,
+    advice_on_loss,
     check_target_range,
+    known_loss,
     loss_of,
     sampling_exponent,
 )
+from ._scores import own_score, plain_metric
 from ._traversal import final_step, parts_of

@@ -13,6 +13,7 @@ from sklearn import (
     compose,
     ensemble,
     feature_selection,
+    kernel_ridge,
     linear_model,
     multiclass,
     neural_network,
@@ -20,6 +21,7 @@ from sklearn import (
     preprocessing,
     svm,
 )
+from sklearn.base import is_classifier
 
 from .._input import check_real
 from .._linear_model import LpRegressor, start_next_fit_at
@@ -35,7 +37,7 @@ from .._objective import (
 )
 from .._quantile import QuantileRegressor
 from .._sampling import StepError
-from ._large_weights import LIBLINEAR, LOGISTIC, RIDGE, STOCHASTIC, WeightRule
+from . import _large_weights as rules
 
 
 @dataclass(frozen=True)
@@ -50,15 +52,18 @@ class Adapter:
     # Its objective. A loss also knows the range of its targets.
     loss: Callable[[Any], Loss | None] = lambda estimator: None
     penalty: Callable[[Any], Penalty] | None = None
-    names_its_loss: bool = False  # Whether its parameter ``loss`` does, in our words.
+    is_one_vs_rest: bool = False  # Whether its log loss is so, and not multinomial.
+    declarable: tuple[str, ...] | None = None  # The only names that ``loss`` may have.
+    tunes_itself: bool = False  # Whether it chooses a parameter by scores of its rows.
     exponents: tuple[float, float] | None = None  # The range of p that suits the loss.
     is_robust: bool = False  # Whether to sample for the least such p, and not for 2.
 
     # How it is fitted.
-    large_weights: WeightRule = field(default_factory=WeightRule)
+    large_weights: rules.WeightRule = field(default_factory=rules.WeightRule)
     # From this version of scikit-learn, class_weight="balanced" adds up the sample
     # weights of each class. Otherwise it counts the rows.
     balances_weights_from: tuple[int, int] | None = None
+    exact_peer: str = ""  # An estimator that minimises the same loss more exactly.
     takes_groups: bool = False
     warm_start: Callable[[Any, Any], None] | None = None  # From an earlier fit.
 
@@ -94,11 +99,28 @@ def _support_vector_loss(estimator: Any) -> Loss | None:
 
 
 def _elastic_net(alpha: Any, l1_ratio: float) -> Penalty:
-    return Penalty(alpha * l1_ratio, alpha * (1 - l1_ratio), is_beside_mean=True)
+    return Penalty(alpha * l1_ratio, alpha * (1 - l1_ratio), mean_over="weights")
 
 
 def _glm_penalty(estimator: Any) -> Penalty:
     return _elastic_net(estimator.alpha, 0.0)
+
+
+def _sgd_loss(estimator: Any) -> Loss | None:
+    smooth: dict[str, Loss] = {
+        "squared_error": LpLoss(2.0),
+        "log_loss": LogLoss(),
+        "squared_hinge": SquaredHingeLoss(),
+    }
+    is_suited = (estimator.loss == "squared_error") != is_classifier(estimator)
+    return smooth.get(estimator.loss) if is_suited else None
+
+
+def _sgd_penalty(estimator: Any) -> Penalty:
+    if estimator.penalty is None:
+        return Penalty()
+    l1_ratio = {"l1": 1.0, "l2": 0.0}.get(estimator.penalty, estimator.l1_ratio)
+    return replace(_elastic_net(estimator.alpha, l1_ratio), mean_over="rows")
 
 
 def _classifier_penalty(estimator: Any) -> Penalty:
@@ -156,7 +178,7 @@ ADAPTERS = (
         loss=lambda _: LpLoss(2.0),
         penalty=lambda own: Penalty(l2=float(np.ravel(own.alpha)[0])),
         exponents=_SQUARES,
-        large_weights=RIDGE,
+        large_weights=rules.RIDGE,
     ),
     Adapter(
         (linear_model.Lasso, linear_model.ElasticNet),
@@ -170,6 +192,7 @@ ADAPTERS = (
         penalty=lambda own: Penalty(l2=2 * own.alpha),
         exponents=(1.0, 2.0),
         is_robust=True,
+        large_weights=rules.ALPHA_BESIDE_SUM,
     ),
     Adapter(
         (linear_model.PoissonRegressor,),
@@ -190,36 +213,60 @@ ADAPTERS = (
         exponents=_SQUARES,
     ),
     Adapter(
-        (linear_model.ARDRegression, linear_model.BayesianRidge), exponents=_SQUARES
+        (linear_model.ARDRegression, linear_model.BayesianRidge),
+        declarable=("squared_error",),
+        exponents=_SQUARES,
     ),
     Adapter(
         (linear_model.ElasticNetCV, linear_model.LassoCV, linear_model.RidgeCV),
+        declarable=("squared_error",),
+        tunes_itself=True,
         exponents=_SQUARES,
     ),
-    Adapter((svm.LinearSVR,), is_robust=True, large_weights=LIBLINEAR),
+    Adapter((svm.LinearSVR,), is_robust=True, large_weights=rules.LIBLINEAR),
     # Linear classifiers.
     Adapter(
         (linear_model.LogisticRegression,),
         loss=_logistic_loss,
         penalty=_classifier_penalty,
-        large_weights=LOGISTIC,
+        large_weights=rules.LOGISTIC,
         balances_weights_from=(1, 7),
     ),
-    Adapter((linear_model.LogisticRegressionCV,), balances_weights_from=(1, 7)),
+    Adapter(
+        (linear_model.LogisticRegressionCV,),
+        declarable=("log_loss",),
+        tunes_itself=True,
+        large_weights=rules.LOGISTIC_CV,
+        balances_weights_from=(1, 7),
+    ),
     Adapter(
         (svm.LinearSVC,),
         loss=_support_vector_loss,
         penalty=_classifier_penalty,
-        names_its_loss=True,
-        large_weights=LIBLINEAR,
+        large_weights=rules.LIBLINEAR,
         balances_weights_from=(1, 7),
     ),
-    Adapter((linear_model.RidgeClassifier,), large_weights=RIDGE),
+    Adapter((linear_model.RidgeClassifier,), declarable=(), large_weights=rules.RIDGE),
+    # Kernel methods.
+    Adapter(
+        (svm.SVC, svm.SVR, svm.NuSVR), declarable=(), large_weights=rules.C_TIMES_SUM
+    ),
+    Adapter((kernel_ridge.KernelRidge,), large_weights=rules.ALPHA_BESIDE_SUM),
     # Stochastic gradient methods.
     Adapter(
-        (linear_model.SGDClassifier, linear_model.SGDRegressor),
-        names_its_loss=True,
-        large_weights=STOCHASTIC,
+        (linear_model.SGDRegressor,),
+        loss=_sgd_loss,
+        penalty=_sgd_penalty,
+        large_weights=rules.STOCHASTIC,
+        exact_peer="Ridge or ElasticNet",
+    ),
+    Adapter(
+        (linear_model.SGDClassifier,),
+        loss=_sgd_loss,
+        penalty=_sgd_penalty,
+        is_one_vs_rest=True,
+        large_weights=rules.STOCHASTIC,
+        exact_peer="LogisticRegression or LinearSVC",
     ),
     Adapter(
         (
@@ -227,7 +274,7 @@ ADAPTERS = (
             neural_network.MLPClassifier,
             neural_network.MLPRegressor,
         ),
-        large_weights=STOCHASTIC,
+        large_weights=rules.STOCHASTIC,
     ),
     # Trees.
     Adapter(
@@ -296,7 +343,21 @@ ADAPTERS = (
         passes_classes="numbers",
     ),
     Adapter((calibration.CalibratedClassifierCV,), is_committee=True),
-    Adapter((ensemble.BaggingClassifier,), passes_classes="numbers"),
+    Adapter(
+        (ensemble.BaggingClassifier, ensemble.BaggingRegressor),
+        large_weights=rules.BAGGING,
+        passes_classes="numbers",
+    ),
+    Adapter((ensemble.AdaBoostClassifier,), large_weights=rules.NORMALISING),
+    Adapter((ensemble.AdaBoostRegressor,), large_weights=rules.RESAMPLING),
+    Adapter(
+        (
+            feature_selection.RFECV,
+            feature_selection.SequentialFeatureSelector,
+            linear_model.RANSACRegressor,
+        ),
+        tunes_itself=True,
+    ),
     Adapter(
         (
             multiclass.OneVsOneClassifier,
@@ -308,7 +369,7 @@ ADAPTERS = (
 )
 
 _BY_KIND = {kind: adapter for adapter in ADAPTERS for kind in adapter.kinds}
-_UNKNOWN = Adapter()
+_UNKNOWN = Adapter(large_weights=rules.UNKNOWN_SOLVER)
 
 
 def family_of(estimator: Any) -> Adapter:
@@ -325,7 +386,7 @@ def adapter_of(estimator: Any) -> Adapter:
     return replace(
         family,
         loss=_UNKNOWN.loss,
-        names_its_loss=False,
+        declarable=None,
         warm_start=None,
         step_error=_UNKNOWN.step_error,
     )

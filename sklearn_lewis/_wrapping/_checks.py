@@ -1,4 +1,4 @@
-"""Refuse an estimator that cannot be fitted on a weighted sample."""
+"""Refuse an estimator that cannot be fitted on a weighted sample, or warn of it."""
 
 from typing import Any
 
@@ -7,9 +7,22 @@ from sklearn.compose import TransformedTargetRegressor
 from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags, get_tags
 
+from .._objective import LpLoss
+from .._sampling import StepError
 from .._warnings import warn
+from ._adapters import adapter_of
+from ._large_weights import warn_of_lost_weights
+from ._linear_fit import error_of_steps
+from ._losses import known_loss
 from ._routing import passes_arguments_on, takes_weights
-from ._traversal import children, final_step, predicts
+from ._traversal import (
+    children,
+    final_step,
+    is_frozen,
+    parts_of,
+    predicts,
+    tuning_parts,
+)
 
 
 def check_regressor(estimator: Any) -> None:
@@ -40,6 +53,37 @@ def check_classifier(estimator: Any) -> None:
             f"got estimator={estimator!r}.{advice}"
         )
     _check_takes_weights(estimator)
+
+
+def warn_of_parts_that_need_all_rows(template: Any, wrapper: str) -> None:
+    """Warn of choices that no weights can mend, once they were made on a sample."""
+    if names := [type(part).__name__ for part in tuning_parts(template)]:
+        warn(
+            f"What {names[0]} tunes is chosen on the sample. That favours extreme "
+            "rows, so its choice and its scores can be far from those of all rows. "
+            "Wrap an estimator with fixed parameters, and tune around the wrapper: "
+            f'GridSearchCV({wrapper}(estimator), {{"estimator__alpha": [0.1, 1]}}).'
+        )
+    for part in parts_of(template):
+        if isinstance(part, TransformedTargetRegressor) and _learns_from_y(part):
+            warn_of_lost_weights(
+                f"The transformer {type(part.transformer).__name__} of the target",
+                f"Write TransformedTargetRegressor({wrapper}(regressor), ...).",
+            )
+
+
+def _learns_from_y(outer: Any) -> bool:
+    """Say whether the fit depends on which targets the transformer has seen."""
+    step, inner = outer.transformer, outer.regressor
+    if step is None or error_of_steps([step], has_intercept=True) == StepError.NONE:
+        return False
+    # A shift and a scale change no lp fit, but for one with an L1 penalty on squares.
+    is_equivariant = inner is None or (
+        isinstance(known_loss(inner), LpLoss)
+        and getattr(inner, "fit_intercept", False)
+        and not hasattr(inner, "l1_ratio")
+    )
+    return not (is_equivariant and adapter_of(step).keeps_span(step))
 
 
 def _check_takes_one_target(regressor: Any) -> None:
@@ -77,7 +121,7 @@ def _estimator_type(estimator: Any) -> str | None:
 
 def _check_takes_weights(estimator: Any) -> None:
     """Refuse an estimator that would be fitted without the weights."""
-    if takes_weights(estimator):
+    if takes_weights(estimator) or is_frozen(estimator):
         return
     members = list(filter(predicts, children(estimator)))
     if isinstance(estimator, Pipeline):

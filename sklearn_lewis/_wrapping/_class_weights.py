@@ -1,16 +1,15 @@
 """Work out ``class_weight`` from all rows, since a sample favours the rare classes."""
 
-import re
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
-import sklearn
 
 from .._input import Classes
 from .._warnings import warn
 from ._adapters import adapter_of
-from ._traversal import Part, final_step, walk
+from ._large_weights import SKLEARN_VERSION
+from ._traversal import Part, final_step, grids_of, walk
 
 
 def fix_class_weights(template: Any, classes: Classes) -> None:
@@ -19,13 +18,12 @@ def fix_class_weights(template: Any, classes: Classes) -> None:
         own, keys = part.estimator, _keys(part, classes.labels)
         if hasattr(own, "class_weight"):
             own.class_weight = _as_numbers(own.class_weight, own, classes, keys)
-        for attribute in ("param_grid", "param_distributions"):
-            grids, last = getattr(own, attribute, []), final_step(own)
-            for grid in [grids] if isinstance(grids, dict) else grids:
-                for name in [name for name in grid if name.endswith("class_weight")]:
-                    grid[name] = [
-                        _as_numbers(one, last, classes, keys) for one in grid[name]
-                    ]
+        for grid in grids_of(own):
+            for name in [name for name in grid if name.endswith("class_weight")]:
+                grid[name] = [
+                    _as_numbers(one, final_step(own), classes, keys)
+                    for one in grid[name]
+                ]
 
 
 def _keys(part: Part, labels: np.ndarray) -> list[list[Any]] | None:
@@ -63,6 +61,5 @@ def _as_numbers(
 
 
 def _adds_weights(estimator: Any) -> bool:
-    version = tuple(map(int, re.findall(r"\d+", sklearn.__version__)[:2]))
     first = adapter_of(estimator).balances_weights_from
-    return first is not None and version >= first
+    return first is not None and first <= SKLEARN_VERSION

@@ -11,7 +11,6 @@ from sklearn.base import clone, is_classifier
 
 from .._input import checked_matrix
 from .._objective import HingeLoss, LogLoss, SquaredHingeLoss
-from .._rows import as_plain_matrix
 from .._types import Indices, Vector
 from .._warnings import holding_warnings
 from ._adapters import adapter_of
@@ -23,7 +22,8 @@ from ._traversal import (
     Part,
     children,
     final_step,
-    is_search,
+    grids_of,
+    is_foreign,
     pipeline_steps,
     predicts,
     walk,
@@ -43,7 +43,12 @@ class FitArguments:
     weights: Vector
     positions: Indices  # Sorted.
     n_rows: int  # Of the whole table.
+    precision: Vector  # The machine epsilon of each column.
     groups: np.ndarray | None = None  # The label of each sampled row's group.
+
+    @property
+    def share(self) -> float:
+        return len(self.positions) / self.n_rows
 
 
 def fit_clone(
@@ -67,15 +72,16 @@ def fit_clone(
     groups = rows.groups if needs_groups else None
 
     def fit(estimator: Any, weights: Vector) -> Any:
-        fit_weighted(estimator, *rows.copies(), weights, groups)
+        fit_weighted(estimator, *rows.copies(), weights, groups, warns=rows.share < 1)
         return estimator
 
     with surround(estimator):
         weights = rows.weights * _suit_to_weights(estimator, rows)
+        weights = _in_type_of_features(weights, estimator, rows)
         fits = [(fit(estimator, weights), weights)]
         # A fit that is cut short is nearly random. Smaller weights mean a stronger
         # penalty, but on tall data that matters far less.
-        while len(rows.positions) < rows.n_rows and _needs_smaller_weights(*fits[-1]):
+        while rows.share < 1 and _needs_smaller_weights(*fits[-1]):
             smaller = _SHRINKAGE * fits[-1][1]
             with holding_warnings():  # The first fit has said what there is to say.
                 fits.append((fit(clone(estimator), smaller), smaller))
@@ -87,28 +93,69 @@ def fit_clone(
 
 
 def _suit_to_weights(estimator: Any, rows: FitArguments) -> float:
-    """Return the factor on the weights, and adjust each solver in a clone to that."""
-    share, solvers = len(rows.positions) / rows.n_rows, []
-    for part in walk(estimator):
-        if predicts(part.estimator) and not children(part.estimator):
-            load = Load(rows.weights, share, partial(_features_of, part, rows))
+    """Return the factor on the weights, and adjust each part of a clone to that.
+
+    The weights are scaled as far as any solver needs, as ``saga`` does. Beyond that
+    they are scaled only as far as all solvers would like: two ``SGD`` estimators in a
+    vote get small weights, but one beside a ``Ridge`` gets a small step instead.
+    """
+    loads = [(part, _load_of(part, rows)) for part in walk(estimator)]
+    largest, liked = 1.0, []
+    for part, load in loads:
+        is_solver = predicts(part.estimator) and not children(part.estimator)
+        if is_solver and not _is_rescaled(part, rows):
             rule = part.adapter.large_weights
-            # A search would overwrite what makes up for the factor.
-            is_fixed = rule.is_optional or not any(map(is_search, part.around))
-            wish = rule.factor(part.estimator, load) if is_fixed else 1.0
-            solvers.append((part.estimator, rule, load, wish))
-    needed = (wish for _, rule, _, wish in solvers if not rule.is_optional)
-    factor = min([max((wish for *_, wish in solvers), default=1.0), *needed])
-    for solver, rule, load, _ in solvers:
-        rule.adjust(solver, factor, load)
+            largest = min(largest, rule.largest_factor(part.estimator, load))
+            liked.append(rule.best_factor(part.estimator, load))
+    factor = min(largest, max(liked, default=1.0))
+    for part, load in loads:
+        own = _factor_at(part, factor, rows.share)
+        part.adapter.large_weights.adjust(part.estimator, own, load)
     return factor
+
+
+def _factor_at(part: Part, factor: float, share: float) -> float:
+    """Return the weights that reach a part, over those that it gets on all rows."""
+    for outer in part.around:
+        factor = adapter_of(outer).large_weights.passed_on(outer, factor, share)
+    return factor
+
+
+def _is_rescaled(part: Part, rows: FitArguments) -> bool:
+    """Say whether an ensemble sets the scale of a part's weights, whatever ours."""
+    return _factor_at(part, 1.0, rows.share) == _factor_at(part, 0.5, rows.share)
+
+
+def _load_of(part: Part, rows: FitArguments) -> Load:
+    weights = np.ones(1) if _is_rescaled(part, rows) else rows.weights
+    searched: dict[str, list[Any]] = {}
+    for grid in (grid for outer in part.around for grid in grids_of(outer)):
+        for key, values in grid.items():
+            listed = [] if hasattr(values, "rvs") else list(values)
+            searched.setdefault(key.split("__")[-1], []).extend(listed)
+    return Load(weights, rows.share, partial(_features_of, part, rows), searched)
+
+
+def _in_type_of_features(weights: Vector, estimator: Any, rows: FitArguments) -> Vector:
+    """Give float32 features float32 weights, since glum's compiled code needs that."""
+    limits = np.finfo(np.float32)
+    is_in_range = (
+        float(limits.tiny) < weights.min() <= weights.sum() < float(limits.max)
+    )
+    if not (is_in_range and np.all(rows.precision == limits.eps)):
+        return weights
+    for part in walk(estimator):
+        may_need_them = is_foreign(part.estimator) and predicts(part.estimator)
+        if may_need_them and _features_of(part, rows).dtype == np.float32:
+            return weights.astype(np.float32)
+    return weights
 
 
 def _features_of(part: Part, rows: FitArguments) -> Any:
     X, y = rows.copies()
     for step in part.steps:
         X = fit_weighted(clone(step), X, y, rows.weights, None, "fit_transform")
-    return as_plain_matrix(checked_matrix(X))
+    return checked_matrix(X)
 
 
 def _needs_smaller_weights(estimator: Any, weights: Vector) -> bool:

@@ -1,43 +1,92 @@
 """How solvers must be given the weights of a sample, which are far above 1.
 
-All weights may be multiplied by one *factor*. Each estimator's parameters are then
-adjusted so that its objective stays the same.
+All weights may be multiplied by one *factor*, and an ensemble may rescale them again
+for its members. Each estimator's parameters are then adjusted to the factor that
+reaches it, so that its objective stays the same. Where that cannot be, it warns.
 """
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from numbers import Integral
 from typing import Any
 
 import numpy as np
+import sklearn
 
+from .._rows import as_plain_matrix
 from .._types import TINY, Vector
+from .._warnings import warn
+
+SKLEARN_VERSION = tuple(map(int, re.findall(r"\d+", sklearn.__version__)[:2]))
 
 # The caller's own weights are left to a gradient method as they are, up to this mean.
 _SAFE_MEAN_WEIGHT = 2.0
+
+_AVERAGED_GRADIENTS = ("sag", "saga")
 
 
 @dataclass(frozen=True)
 class Load:
     """What one estimator is about to be fitted on."""
 
-    weights: Vector
+    weights: Vector  # Before the factor.
     share: float  # Of all rows, that the sample has.
     features: Callable[[], Any]  # Returns its columns, as an array or as CSR.
+    searched: dict[str, list[Any]]  # The values that searches around it will try.
 
 
 @dataclass(frozen=True)
 class WeightRule:
-    """What a family of solvers needs. By default it takes any weights as they are."""
+    """What a family needs. By default its fit does not depend on the weights' scale."""
 
-    factor: Callable[[Any, Load], float] = lambda estimator, load: 1.0
-    is_optional: bool = True  # Whether `adjust` can make up for a larger factor.
+    largest_factor: Callable[[Any, Load], float] = lambda estimator, load: 1.0
+    best_factor: Callable[[Any, Load], float] = lambda estimator, load: 1.0
     adjust: Callable[[Any, float, Load], None] = lambda estimator, factor, load: None
+    # For an ensemble: the factor that reaches its members, from its own and the share.
+    passed_on: Callable[[Any, float, float], float] = lambda _, factor, share: factor
     # Says whether a fit ran out of the epochs that its large weights needed.
     has_stalled: Callable[[Any], bool] = lambda fitted: False
 
 
+def warn_of_lost_weights(part: str, advice: str) -> None:
+    warn(
+        f"{part} does not get the sample's weights in the form that it needs, so the "
+        f"fit can be far from that of all rows. {advice}"
+    )
+
+
+def _warn_of_penalty(estimator: Any) -> None:
+    name = type(estimator).__name__
+    warn_of_lost_weights(
+        f"The penalty of {name}", f"Wrap {name} alone, and put the rest around that."
+    )
+
+
+def _scale(name: str, estimator: Any, ratio: float, load: Load) -> None:
+    if np.isclose(ratio, 1, rtol=1e-12, atol=0):
+        return
+    if name in load.searched:  # The search would overwrite it.
+        _warn_of_penalty(estimator)
+    setattr(estimator, name, getattr(estimator, name) * ratio)
+
+
+def _adjust_c(estimator: Any, factor: float, load: Load) -> None:
+    if getattr(estimator, "penalty", "") is not None:  # Or C must keep its default.
+        _scale("C", estimator, 1 / factor, load)
+
+
+def _adjust_unknown(estimator: Any, factor: float, load: Load) -> None:
+    if factor != 1 and (getattr(estimator, "alpha", None) or hasattr(estimator, "C")):
+        _warn_of_penalty(estimator)
+
+
 def _to_mean_one(estimator: Any, load: Load) -> float:
-    """A stochastic method multiplies each step by the row's weight."""
+    """A stochastic method multiplies each step by the row's weight.
+
+    Times the share, the weights have the mean of the caller's own, which is mostly 1.
+    """
     if estimator.get_params().get("solver") == "lbfgs":
         return 1.0
     mean = float(load.weights.mean())
@@ -47,19 +96,27 @@ def _to_mean_one(estimator: Any, load: Load) -> float:
 def _adjust_stochastic(estimator: Any, factor: float, load: Load) -> None:
     """Its objective is the mean, over the rows, of the weight times the loss."""
     if estimator.get_params().get("solver") != "lbfgs":
-        estimator.alpha *= factor / load.share
+        _scale("alpha", estimator, factor / load.share, load)
     if hasattr(estimator, "eta0"):  # The step gives way where the weights cannot.
         estimator.eta0 *= _to_mean_one(estimator, load) / factor
 
 
-def _uses_averaged_gradients(estimator: Any) -> bool:
-    return estimator.solver in ("sag", "saga")
-
-
 def _adjust_ridge(estimator: Any, factor: float, load: Load) -> None:
-    """Those solvers ignore the weights in their step, and others do the same job."""
-    if _uses_averaged_gradients(estimator) and factor * load.weights.max() > 1:
+    """``sag`` ignores the weights in its step, and other solvers do the same job."""
+    _scale("alpha", estimator, factor, load)
+    if _may_average_gradients(estimator, load) and factor * load.weights.max() > 1:
         estimator.solver = "auto"
+        if "solver" in load.searched:
+            _warn_of_saga(estimator)
+
+
+def _may_average_gradients(estimator: Any, load: Load) -> bool:
+    solvers = load.searched.get("solver", [estimator.solver])
+    return any(solver in _AVERAGED_GRADIENTS for solver in solvers)
+
+
+def _has_fixed_c(estimator: Any, load: Load) -> bool:
+    return hasattr(estimator, "C") and "C" not in load.searched
 
 
 def _to_safe_step(estimator: Any, load: Load) -> float:
@@ -67,17 +124,36 @@ def _to_safe_step(estimator: Any, load: Load) -> float:
 
     So no row's weight times its squared length may exceed that row's.
     """
-    if not _uses_averaged_gradients(estimator):
+    if not (_may_average_gradients(estimator, load) and _has_fixed_c(estimator, load)):
         return 1.0
-    X = load.features()
+    X = as_plain_matrix(load.features())
     squares = (X * X).sum(axis=1) + bool(estimator.fit_intercept) + TINY
     return float(min(squares.max() / (load.weights * squares).max(), 1.0))
 
 
 def _adjust_logistic(estimator: Any, factor: float, load: Load) -> None:
-    # Without a penalty, C must keep its default.
-    if factor != 1 and getattr(estimator, "penalty", "") is not None:
-        estimator.C /= factor
+    """If ``C`` is being tuned, ``lbfgs`` takes the place of ``sag`` where it can."""
+    if hasattr(estimator, "C"):
+        _adjust_c(estimator, factor, load)
+    is_too_large = load.share < 1 and factor * load.weights.max() > 1
+    if _has_fixed_c(estimator, load) or not is_too_large:
+        return
+    if not _may_average_gradients(estimator, load):
+        return
+    ratios = getattr(estimator, "l1_ratio", getattr(estimator, "l1_ratios", None))
+    has_l1 = getattr(estimator, "penalty", "") in ("l1", "elasticnet")
+    has_l1 |= not isinstance(ratios, str | None) and bool(np.any(ratios))
+    if has_l1 or load.searched.keys() & {"solver", "penalty", "l1_ratio"}:
+        _warn_of_saga(estimator)
+    else:
+        estimator.solver = "lbfgs"
+
+
+def _warn_of_saga(estimator: Any) -> None:
+    warn_of_lost_weights(
+        f"The solver sag or saga of {type(estimator).__name__}",
+        "Wrap an estimator with fixed parameters, and search around the wrapper.",
+    )
 
 
 def _dual_has_stalled(fitted: Any) -> bool:
@@ -87,7 +163,33 @@ def _dual_has_stalled(fitted: Any) -> bool:
     return is_dual and bool(np.max(fitted.n_iter_) >= fitted.max_iter)
 
 
-STOCHASTIC = WeightRule(_to_mean_one, adjust=_adjust_stochastic)
+def _passed_on_by_bagging(bagging: Any, factor: float, share: float) -> float:
+    is_count = isinstance(bagging.max_samples, Integral)
+    if SKLEARN_VERSION < (1, 8):  # It draws rows evenly, and they keep their weights.
+        return factor / share if is_count else factor
+    # It draws by the weights: as many rows as it has, a count, or a share of their sum.
+    return share if bagging.max_samples is None else 1.0 if is_count else factor
+
+
+def _check_bagging(bagging: Any, factor: float, load: Load) -> None:
+    if SKLEARN_VERSION >= (1, 8) and load.share < 1 and not bagging.bootstrap:
+        warn_of_lost_weights(
+            f"The estimator inside {type(bagging).__name__}", "Write bootstrap=True."
+        )
+
+
+UNKNOWN_SOLVER = WeightRule(adjust=_adjust_unknown)
+ALPHA_BESIDE_SUM = WeightRule(adjust=partial(_scale, "alpha"))
+C_TIMES_SUM = WeightRule(adjust=_adjust_c)
 RIDGE = WeightRule(adjust=_adjust_ridge)
-LIBLINEAR = WeightRule(has_stalled=_dual_has_stalled)
-LOGISTIC = WeightRule(_to_safe_step, False, _adjust_logistic, _dual_has_stalled)
+STOCHASTIC = WeightRule(best_factor=_to_mean_one, adjust=_adjust_stochastic)
+LIBLINEAR = WeightRule(adjust=_adjust_c, has_stalled=_dual_has_stalled)
+LOGISTIC = WeightRule(
+    _to_safe_step, adjust=_adjust_logistic, has_stalled=_dual_has_stalled
+)
+LOGISTIC_CV = WeightRule(adjust=_adjust_logistic)
+BAGGING = WeightRule(adjust=_check_bagging, passed_on=_passed_on_by_bagging)
+NORMALISING = WeightRule(passed_on=lambda _, factor, share: 1.0)  # To a sum of 1.
+RESAMPLING = WeightRule(
+    passed_on=lambda _, factor, share: share
+)  # To rows of weight 1.

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,9 +16,8 @@ from .._sampling import LinearFit, Sample
 from .._types import Values, Vector
 from .._warnings import HeldWarning, holding_warnings
 from ._clone import FitArguments, fit_clone
-from ._declared import check_declared_loss
 from ._linear_fit import linear_fit, objective_of
-from ._losses import known_loss
+from ._losses import check_declared_loss, known_loss
 
 # Below these rows times columns squared, BLAS's threads only slow an iterative fit
 # down. With them, one of 10,000 rows and 23 columns took ten times as long.
@@ -52,11 +51,15 @@ class CloneLearner:
             return X, data.classes.labels[sample.y.astype(np.intp)]
 
         declared = self.loss if known_loss(self.template) is None else None
-        weights = sample.weights
-        if declared is not None:
-            weights = _in_type_of_features(weights, data)
         groups = None if data.group_labels is None else data.group_labels[sample.codes]
-        rows = FitArguments(copies, weights, sample.positions, data.n_rows, groups)
+        rows = FitArguments(
+            copies,
+            sample.weights,
+            sample.positions,
+            data.n_rows,
+            data.precision,
+            groups,
+        )
         is_small = len(sample) * data.X.shape[1] ** 2 < _THREADED_WORK
         # Our own lp solver takes BLAS's count of threads as its budget.
         has_one_thread = is_small and not isinstance(self.loss, LpLoss | None)
@@ -82,10 +85,7 @@ class CloneLearner:
     def _objective(self) -> Objective[Loss]:
         """That of the template, since a clone's penalty is scaled with its weights."""
         assert self.loss is not None
-        total_weight = partial(self.data.total_weight, "sum")
-        return objective_of(
-            self.template, self.loss, total_weight, self.data.has_groups
-        )
+        return objective_of(self.template, self.loss, self.data)
 
 
 def prediction(estimator: Any, data: Data) -> Values:
@@ -93,13 +93,3 @@ def prediction(estimator: Any, data: Data) -> Values:
     if type(estimator) is LpRegressor:  # Spares a copy and a second check of X.
         return linear_prediction(estimator, data)
     return map_features(estimator.predict, data, like=np.empty(0))
-
-
-def _in_type_of_features(weights: Vector, data: Data) -> Vector:
-    """Give float32 features float32 weights, since glum's compiled code needs that."""
-    limits = np.finfo(np.float32)
-    is_in_range = (
-        float(limits.tiny) < weights.min() <= weights.sum() < float(limits.max)
-    )
-    is_single = np.all(data.precision == limits.eps)
-    return weights.astype(np.float32) if is_single and is_in_range else weights

@@ -1,6 +1,6 @@
 """Read a fitted linear estimator: its coefficients, its objective and its features."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -21,26 +21,21 @@ from .._objective import (
     Objective,
     Penalty,
 )
+from .._rows import Table
 from .._sampling import LinearFit, StepError
 from ._adapters import adapter_of
-from ._traversal import children, pipeline_steps
+from ._traversal import children, is_frozen, pipeline_steps, tuning_parts
 
 
-def objective_of(
-    template: Any, loss: Loss, total_weight: Callable[[], float], has_groups: bool
-) -> Objective[Loss]:
-    """Return what an estimator of this loss minimises, over rows of this weight."""
+def objective_of(template: Any, loss: Loss, table: Table) -> Objective[Loss]:
+    """Return what an estimator of this loss minimises, over these rows."""
     last = pipeline_steps(template)[1]
     adapter, penalty = adapter_of(last), Penalty(is_known=False)
     if adapter.loss(last) is not None:
-        own = (
-            adapter.penalty(last).beside_sum(total_weight)
-            if adapter.penalty
-            else Penalty()
-        )
+        own = adapter.penalty(last).beside_sum(table) if adapter.penalty else Penalty()
         penalty = replace(own, is_positive=bool(getattr(last, "positive", False)))
     is_norm = isinstance(loss, LpLoss) and penalty.is_known and not adapter.penalty
-    return Objective(loss, penalty, is_norm, has_groups and adapter.takes_groups)
+    return Objective(loss, penalty, is_norm, table.has_groups and adapter.takes_groups)
 
 
 def linear_fit(estimator: Any, objective: Objective[Loss]) -> LinearFit:
@@ -56,7 +51,8 @@ def linear_fit(estimator: Any, objective: Objective[Loss]) -> LinearFit:
         replace(objective, loss=fitted_loss(last, objective.loss)),
         partial(_features, steps, sklearn.get_config()),
         is_transformed=bool(steps),
-        step_error=_error_of_steps(steps, has_intercept),
+        step_error=error_of_steps(steps, has_intercept),
+        is_tuned=bool(tuning_parts(estimator)),
     )
 
 
@@ -72,7 +68,9 @@ def fitted_loss(last: Any, loss: Loss) -> Loss:
         weights = tuple(
             compute_class_weight(by_label, classes=labels, y=labels).tolist()
         )
-    is_joint = isinstance(loss, LogLoss) and getattr(last, "solver", "") != "liblinear"
+    is_one_vs_rest = adapter_of(last).is_one_vs_rest
+    is_one_vs_rest |= getattr(last, "solver", "") == "liblinear"
+    is_joint = isinstance(loss, LogLoss) and not is_one_vs_rest
     if is_joint and len(last.classes_) > 2:
         return MultinomialLoss(weights)
     return replace(loss, class_weights=weights)
@@ -85,7 +83,7 @@ def _features(steps: list[Any], config: dict[str, Any], X: Any) -> Any:
     return checked_matrix(X)
 
 
-def _error_of_steps(steps: Sequence[Any], has_intercept: bool) -> StepError:
+def error_of_steps(steps: Sequence[Any], has_intercept: bool) -> StepError:
     """Return the worst error of steps that run one after the other."""
     worst = StepError.NONE
     for step in steps:
@@ -98,8 +96,12 @@ def _error_of_steps(steps: Sequence[Any], has_intercept: bool) -> StepError:
 
 def _error_of(step: Any, has_intercept: bool) -> StepError:
     adapter, inner = adapter_of(step), children(step)
+    if is_frozen(step):
+        return StepError.NONE
     if isinstance(step, Pipeline):
-        return _error_of_steps(inner, has_intercept)
+        return error_of_steps(
+            [own for _, own in step.steps if hasattr(own, "fit")], has_intercept
+        )
     if adapter.shifts(step) and not has_intercept:
         return StepError.UNKNOWN
     return max(

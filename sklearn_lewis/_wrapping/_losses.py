@@ -1,14 +1,33 @@
 """Which loss a wrapped estimator has, known or declared, and the ``p`` that suits."""
 
+import re
+from collections.abc import Callable
 from dataclasses import replace
+from numbers import Real
 from typing import Any
+
+import numpy as np
+from scipy.special import expit
+from sklearn.base import is_classifier
 
 from .._input import Data, check_choice
 from .._linear_model import LpRegressor
-from .._objective import LogLoss, Loss, LpLoss, SquaredHingeLoss, TweedieLoss
+from .._objective import (
+    LogLoss,
+    Loss,
+    LpLoss,
+    MultinomialLoss,
+    Objective,
+    SquaredHingeLoss,
+    TweedieLoss,
+    probabilities,
+)
+from .._rows import Chunk
+from .._types import TINY, Matrix
 from .._warnings import warn
 from ._adapters import adapter_of
-from ._traversal import pipeline_steps
+from ._linear_fit import linear_fit
+from ._traversal import children, is_foreign, pipeline_steps, tuning_parts
 
 REGRESSION_LOSSES: dict[str, Loss] = {
     "squared_error": LpLoss(2.0),
@@ -21,6 +40,19 @@ CLASSIFICATION_LOSSES: dict[str, Loss] = {
     "squared_hinge": SquaredHingeLoss(),
 }
 
+_POWERS = {"squared_error": 0, "poisson": 1, "gamma": 2}  # Of their Tweedie variance.
+
+# What other estimators call their ``loss`` or ``family``, and our name if we have one.
+_SYNONYMS = {name: name for name in (*REGRESSION_LOSSES, *CLASSIFICATION_LOSSES)} | {
+    "normal": "squared_error",
+    "gaussian": "squared_error",
+    "squared_epsilon_insensitive": "squared_error",
+    "epsilon_insensitive": "absolute_error",
+    "binomial": "log_loss",
+    **dict.fromkeys(["hinge", "huber", "modified_huber", "perceptron", "tweedie"], ""),
+    **dict.fromkeys(["inverse.gaussian", "negative.binomial"], ""),
+}
+
 # The least and the largest p of a loss, by the names that estimators give their losses.
 _EXPONENTS = {
     "squared_error": (2.0, 2.0),
@@ -31,6 +63,10 @@ _EXPONENTS = {
     "epsilon_insensitive": (1.0, 1.0),
     "huber": (1.0, 2.0),
 }
+
+
+# Predictions must agree to this share of their terms, which allows for float32.
+_AGREEMENT = 1e-4
 
 
 def known_loss(estimator: Any) -> Loss | None:
@@ -47,9 +83,7 @@ def loss_of(estimator: Any, name: Any, choices: dict[str, Loss]) -> Loss | None:
     if isinstance(known, LpLoss):
         agrees = replace(known, group_loss="sum") == choices[name]
     elif known is None:
-        agrees = not adapter_of(last).names_its_loss or last.loss == name
-        # These two share their link, so no prediction could tell them apart.
-        agrees &= {str(getattr(last, "family", "")), name} != {"poisson", "gamma"}
+        agrees = not _contradicts(last, name)
     else:
         is_least_squares = known == TweedieLoss(0.0, "identity")
         agrees = known == choices[name] or (
@@ -62,6 +96,44 @@ def loss_of(estimator: Any, name: Any, choices: dict[str, Loss]) -> Loss | None:
             "or wrap an estimator with that loss."
         )
     return known or choices[name]
+
+
+def _contradicts(last: Any, name: str) -> bool:
+    """Say whether the class or the parameters of an estimator name another loss."""
+    declarable = adapter_of(last).declarable
+    if declarable is not None and name not in declarable:
+        return True
+    if getattr(last, "multi_class", "") == "crammer_singer":
+        return True
+    if np.any(np.ravel(getattr(last, "quantile", None) or 0.5) != 0.5):
+        return True
+    family, words = getattr(last, "family", None), getattr(last, "loss", None)
+    if isinstance(
+        power := getattr(family, "power", getattr(last, "power", None)), Real
+    ):
+        return _POWERS.get(name) != power
+    if isinstance(family, str):
+        words = family.partition("(")[0].strip()
+        if words == "tweedie" and (found := re.search(r"\((.+)\)", family)):
+            return _POWERS.get(name) != float(found[1])
+    if not isinstance(words, str) or words not in _SYNONYMS:
+        return False
+    has_dead_zone = "epsilon" in words and getattr(last, "epsilon", None)
+    return bool(has_dead_zone) or _SYNONYMS[words] != name
+
+
+def advice_on_loss(template: Any) -> str:
+    """Say how to get a known loss in place of this estimator's."""
+    last = pipeline_steps(template)[1]
+    if children(last) or tuning_parts(last):
+        return (
+            "Or wrap a plain linear model, and put any search or ensemble around that."
+        )
+    names = CLASSIFICATION_LOSSES if is_classifier(last) else REGRESSION_LOSSES
+    may_be_linear = is_foreign(last) or hasattr(last, "fit_intercept")
+    if may_be_linear and not all(_contradicts(last, name) for name in names):
+        return "Or, for a linear model, declare its loss with loss=."
+    return "Or wrap one of the linear models that the wrapper's docstring lists."
 
 
 def check_target_range(loss: Loss | None, data: Data) -> None:
@@ -109,3 +181,68 @@ def _own_exponents(regressor: Any, loss_name: Any) -> tuple[float, float] | None
         if isinstance(name, str) and name != "auto":
             return _EXPONENTS.get(name)
     return adapter_of(regressor).exponents
+
+
+def check_declared_loss(
+    estimator: Any, copy_rows: Callable[[], Any], loss: Loss, name: str
+) -> None:
+    """Refuse an estimator whose predictions are not the loss's inverse link.
+
+    ``copy_rows`` returns the rows that it was fitted on, anew each time.
+    """
+    last = pipeline_steps(estimator)[1]
+    kind, advice = type(last).__name__, 'Write loss="auto", or declare its own loss.'
+    if not (hasattr(last, "coef_") and hasattr(last, "intercept_")):
+        raise ValueError(
+            f'loss="{name}" needs a linear model with coef_ and intercept_, alone or '
+            f"at the end of a Pipeline, and {kind} has none. {advice}"
+        )
+    fit = linear_fit(estimator, Objective(loss))
+    method, link, inverse_link = _prediction_of(last, fit.objective.loss)
+    if not hasattr(last, method):
+        raise ValueError(f'loss="{name}" needs {kind} to have a {method}. {advice}')
+    found = np.asarray(getattr(estimator, method)(copy_rows()), dtype=np.float64)
+    rows = Chunk(fit.features(copy_rows()), intercept=True)
+    if rows.n_columns != len(fit.coef) or not _agree(
+        found, rows, fit.coef, inverse_link
+    ):
+        raise ValueError(
+            f'loss="{name}" does not fit {kind}: its {method} is not '
+            f"{link.format('X @ coef_ + intercept_')}. {advice}"
+        )
+
+
+def _prediction_of(
+    last: Any, loss: Loss
+) -> tuple[str, str, Callable[[Matrix], Matrix]]:
+    """Return the method to ask, and what it must do to the linear prediction."""
+    if isinstance(loss, TweedieLoss):
+        return "predict", "exp({})", np.exp
+    if isinstance(loss, LpLoss):
+        return "predict", "{}", np.asarray
+    if isinstance(loss, MultinomialLoss) and hasattr(last, "predict_proba"):
+        return "predict_proba", "the softmax of {}", probabilities
+    if isinstance(loss, LogLoss) and hasattr(last, "predict_proba"):
+        return "predict_proba", "the logistic function of {}", _logistic_shares
+    return "decision_function", "{}", np.asarray
+
+
+def _logistic_shares(prediction: Matrix) -> Matrix:
+    if prediction.ndim == 1:
+        prediction = np.column_stack([-prediction, prediction])
+    return expit(prediction) / expit(prediction).sum(axis=1, keepdims=True)
+
+
+def _agree(
+    found: Matrix, rows: Chunk, coef: Matrix, inverse_link: Callable[[Matrix], Matrix]
+) -> bool:
+    with np.errstate(all="ignore"):
+        prediction = rows.times(coef)
+        expected = inverse_link(prediction)
+        if expected.shape != found.shape:
+            return False
+        terms = np.atleast_2d(rows.sizes().times(np.abs(coef)).T).max(axis=0)
+        # The link's slope is at most 1, or for the exponential its value.
+        slopes = np.abs(expected) if inverse_link is np.exp else np.ones_like(expected)
+        allowed = _AGREEMENT * ((slopes.T * terms).T + np.abs(expected) + TINY)
+        return bool(np.all((np.abs(found - expected) <= allowed) | (found == expected)))

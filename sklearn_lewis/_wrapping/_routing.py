@@ -3,12 +3,9 @@
 import inspect
 from typing import Any
 
-import numpy as np
 from sklearn import config_context
 from sklearn.base import is_classifier
-from sklearn.dummy import DummyRegressor
 from sklearn.feature_selection import RFECV
-from sklearn.metrics import get_scorer
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import has_fit_parameter
@@ -16,9 +13,12 @@ from sklearn.utils.validation import has_fit_parameter
 from .._types import Vector
 from ._adapters import adapter_of
 from ._folds import has_group_splitter
+from ._large_weights import SKLEARN_VERSION, warn_of_lost_weights
+from ._scores import plain_metric, weighted_scoring
 from ._traversal import (
     Part,
     children,
+    final_step,
     is_search,
     only_delegates,
     parts_of,
@@ -54,41 +54,19 @@ def _needs_routing(estimator: Any) -> bool:
     )
 
 
-def _has_routing(estimator: Any) -> bool:
+def _consumes_weights(estimator: Any, method: str) -> bool:
+    return bool(get_routing_for_object(estimator).consumes(method, ["sample_weight"]))
+
+
+def _request_weights(estimator: Any, has_groups: bool) -> bool:
+    """Make each part ask for the weights. Say whether routing will serve them all."""
+    parts = parts_of(estimator)
     try:
-        for part in filter(takes_weights, parts_of(estimator)):
+        for part in filter(takes_weights, parts):
             part.get_metadata_routing()
     except (AttributeError, NotImplementedError):
         return False
-    return True
-
-
-def _metric_takes_weights(scorer: Any) -> bool:
-    if "sample_weight" in scorer.get_metadata_routing().score.requests:
-        return True
-    # Older versions of scikit-learn list nothing, so only a trial can tell.
-    X, y = [[0.0], [1.0]], np.array([1.0, 2.0])
-    try:
-        scorer(DummyRegressor().fit(X, y), X, y, sample_weight=np.ones(2))
-    except Exception as error:  # A metric may well refuse so small a table.
-        return not isinstance(error, TypeError)
-    return True
-
-
-def _weighted_scoring(scoring: Any) -> Any:
-    """Return the same scorers, asking for weights if their metrics take them."""
-    if isinstance(scoring, list | tuple | set):
-        scoring = {name: name for name in scoring}
-    if isinstance(scoring, dict):
-        return {name: _weighted_scoring(one) for name, one in scoring.items()}
-    scorer = get_scorer(scoring)
-    if hasattr(scorer, "set_score_request") and _metric_takes_weights(scorer):
-        scorer.set_score_request(sample_weight=True)
-    return scorer
-
-
-def _request_weights(estimator: Any, has_groups: bool) -> None:
-    for part in parts_of(estimator):
+    for part in reversed(parts):  # A scorer depends on what the parts inside ask for.
         has_weights = has_fit_parameter(part, "sample_weight")
         if has_weights and hasattr(part, "set_fit_request"):
             part.set_fit_request(sample_weight=True)
@@ -96,10 +74,21 @@ def _request_weights(estimator: Any, has_groups: bool) -> None:
             part.set_score_request(sample_weight=True)
         if has_groups and adapter_of(part).takes_groups:
             part.set_fit_request(groups=True)
-        if isinstance(part, RFECV) and part.scoring is None:  # It would make its own.
-            part.scoring = "accuracy" if is_classifier(part.estimator) else "r2"
-        if hasattr(part, "cv") and getattr(part, "scoring", None) is not None:
-            part.scoring = _weighted_scoring(part.scoring)
+        if hasattr(part, "cv") and hasattr(part, "scoring"):
+            _request_for_scorer(part)
+    return all(_consumes_weights(part, "fit") for part in filter(takes_weights, parts))
+
+
+def _request_for_scorer(part: Any) -> None:
+    inner = getattr(part, "estimator", None) if part.scoring is None else None
+    # RFECV makes a scorer of its own, and ensembles route nothing to their score.
+    if inner is not None and (
+        isinstance(part, RFECV) or not _consumes_weights(inner, "score")
+    ):
+        usual = "accuracy" if is_classifier(inner) else "r2"
+        part.scoring = plain_metric(inner) or usual
+    if part.scoring is not None:
+        part.scoring = weighted_scoring(part.scoring)
 
 
 def _skips_a_step(estimator: Any) -> bool:
@@ -113,25 +102,48 @@ def _skips_a_step(estimator: Any) -> bool:
 
 
 def fit_weighted(
-    estimator: Any, X: Any, y: Any, weights: Vector, groups: Any, method: str = "fit"
+    estimator: Any,
+    X: Any,
+    y: Any,
+    weights: Vector,
+    groups: Any,
+    method: str = "fit",
+    *,
+    warns: bool = False,
 ) -> Any:
-    """Fit a clone that we own, whatever the caller's setting of metadata routing."""
+    """Fit a clone that we own, whatever the caller's setting of metadata routing.
+
+    With ``warns``, a part that takes weights and cannot be given them is named.
+    """
     extra = {} if groups is None else {"groups": groups}
     needs_routing, fit = _needs_routing(estimator), getattr(estimator, method)
     with config_context(enable_metadata_routing=True):
-        if needs_routing and _has_routing(estimator):
-            _request_weights(estimator, bool(extra))
-            if not _skips_a_step(estimator):
-                return fit(X, y, sample_weight=weights.copy(), **extra)
+        is_routed = needs_routing and _request_weights(estimator, bool(extra))
+        if is_routed and not _skips_a_step(estimator):
+            return fit(X, y, sample_weight=weights.copy(), **extra)
     if needs_routing and isinstance(estimator, Pipeline):  # Each step in its own way.
-        *earlier, last = children(estimator)
+        *earlier, last = (step for _, step in estimator.steps if hasattr(step, "fit"))
         for step in earlier:
-            X = fit_weighted(step, X, y, weights, None, "fit_transform")
-        return fit_weighted(last, X, y, weights, groups, method)
-    ends = [(part.prefix, part.estimator) for part in _within_reach(estimator)]
-    arguments = {f"{ends[-1][0]}{name}": value for name, value in extra.items()}
-    for prefix, end in ends:
+            X = fit_weighted(step, X, y, weights, None, "fit_transform", warns=warns)
+        return fit_weighted(last, X, y, weights, groups, method, warns=warns)
+    arguments, unreached = {}, []
+    for part in _within_reach(estimator):
+        end = part.estimator
         if takes_weights(end) or (predicts(end) and passes_arguments_on(end)):
-            arguments[f"{prefix}sample_weight"] = weights.copy()
+            arguments[f"{part.prefix}sample_weight"] = weights.copy()
+        else:
+            unreached += [
+                type(own).__name__ for own in filter(takes_weights, parts_of(end))
+            ]
+        if end is final_step(estimator):
+            arguments |= {
+                f"{part.prefix}{name}": value for name, value in extra.items()
+            }
+    # From version 1.7, a search hands weights without a prefix on to its scorer.
+    if "sample_weight" not in arguments or SKLEARN_VERSION < (1, 7):
+        searches = filter(is_search, parts_of(estimator))
+        unreached += [f"The scorer of {type(own).__name__}" for own in searches]
+    for name in unreached * warns:
+        warn_of_lost_weights(name, "Put it before the wrapper, or around it.")
     with config_context(enable_metadata_routing=False):
         return fit(X, y, **arguments)

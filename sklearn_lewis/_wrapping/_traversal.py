@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
+from sklearn.base import BaseEstimator, clone
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.pipeline import Pipeline
 
@@ -44,15 +45,18 @@ class Part:
                 yield replace(inside, estimator=child, prefix=prefix)
             return
         for name, step in outer.steps:
-            if _is_estimator(step):
+            if _is_fitted_anew(step):
                 prefix = None if self.prefix is None else f"{self.prefix}{name}__"
                 yield replace(inside, estimator=step, steps=steps, prefix=prefix)
-                steps += (step,) * hasattr(step, "transform")
+            steps += (step,) * hasattr(step, "transform")
 
 
 def walk(estimator: Any) -> Iterator[Part]:
-    """Yield this estimator and every one inside it, each before its own parts."""
-    waiting = [Part(estimator)]
+    """Yield this estimator and every one inside it, each before its own parts.
+
+    Frozen ones are left out. They are the user's own objects, and must not be changed.
+    """
+    waiting = [] if is_frozen(estimator) else [Part(estimator)]
     while waiting:
         yield (part := waiting.pop())
         waiting += reversed(list(part.children()))
@@ -65,23 +69,61 @@ def parts_of(estimator: Any) -> list[Any]:
 
 def children(estimator: Any) -> list[Any]:
     """Return the estimators that this one holds directly."""
-    return [part.estimator for part in Part(estimator).children()]
+    parts = () if is_frozen(estimator) else Part(estimator).children()
+    return [part.estimator for part in parts]
 
 
-def _is_estimator(value: Any) -> bool:
-    return hasattr(value, "fit") and not isinstance(value, type)
+def is_frozen(estimator: Any) -> bool:
+    """Say whether it is its own clone, as a ``FrozenEstimator`` is."""
+    usual = BaseEstimator.__sklearn_clone__
+    clones_itself = getattr(type(estimator), "__sklearn_clone__", usual) is not usual
+    return clones_itself and clone(estimator) is estimator
+
+
+def is_foreign(estimator: Any) -> bool:
+    """Say whether its class is from neither scikit-learn nor this package."""
+    return type(estimator).__module__.split(".")[0] not in ("sklearn", "sklearn_lewis")
+
+
+def _is_fitted_anew(value: Any) -> bool:
+    return (
+        hasattr(value, "fit") and not isinstance(value, type) and not is_frozen(value)
+    )
 
 
 def _estimators_in(value: Any) -> Iterator[Any]:
     if isinstance(value, dict | list | tuple):
         for member in value.values() if isinstance(value, dict) else value:
             yield from _estimators_in(member)
-    elif _is_estimator(value):
+    elif _is_fitted_anew(value):
         yield value
 
 
 def is_search(estimator: Any) -> bool:
-    return all(hasattr(estimator, name) for name in ("estimator", "refit", "cv"))
+    has_parameters = all(
+        hasattr(estimator, name) for name in ("estimator", "refit", "cv")
+    )
+    return has_parameters and not is_frozen(estimator)
+
+
+def grids_of(estimator: Any) -> list[dict[str, Any]]:
+    """Return the grids of a search, which map names to values. Others have none."""
+    grids = getattr(
+        estimator, "param_grid", getattr(estimator, "param_distributions", [])
+    )
+    return [grids] if isinstance(grids, dict) else list(grids)
+
+
+def tuning_parts(estimator: Any) -> list[Any]:
+    """Return the parts that choose a parameter by the rows that they are fitted on."""
+
+    def tunes(part: Part) -> bool:
+        is_named_so = not part.adapter.kinds and type(part.estimator).__name__.endswith(
+            "CV"
+        )
+        return part.adapter.tunes_itself or is_search(part.estimator) or is_named_so
+
+    return [part.estimator for part in walk(estimator) if tunes(part)]
 
 
 def _delegate(estimator: Any) -> Any:
@@ -107,8 +149,8 @@ def final_step(estimator: Any) -> Any:
 def pipeline_steps(estimator: Any) -> tuple[list[Any], Any]:
     """Return the steps of a Pipeline that transform, and the last.
 
-    Unlike `final_step` it enters Pipelines alone, so the last step's loss is that of the
-    whole. Any other estimator is its own last step.
+    Unlike `final_step` it enters Pipelines alone, so the last step's loss is that of
+    the whole. Any other estimator is its own last step.
     """
     if not isinstance(estimator, Pipeline):
         return [], estimator

@@ -76,7 +76,7 @@ class Regressors:
         row_curvatures = np.zeros(len(r))
         row_curvatures[kept] = found * weights[kept]
         if table.codes is not None:
-            spread = _cluster_spread(Y, scores, table.codes)
+            spread = _cluster_spread(Y, scores, table.codes, int(kept.sum()))
         elif loss.p == 1:  # The score's known variance, which a rare level cannot show.
             spread = dense_gram(Y, 4 * loss.quantile * (1 - loss.quantile) * weights**2)
         else:
@@ -91,9 +91,9 @@ class Regressors:
         return (covariance + covariance.T) / 2
 
 
-def _cluster_spread(Y: Any, scores: Vector, codes: np.ndarray) -> Matrix:
+def _cluster_spread(Y: Any, scores: Vector, codes: np.ndarray, n_rows: int) -> Matrix:
     """Return ``B`` of the clusters' scores, corrected as by statsmodels and Stata."""
-    (n_rows, rank), n_clusters = Y.shape, codes.max() + 1
+    rank, n_clusters = Y.shape[1], codes.max() + 1
     totals = adding_matrix(codes, n_clusters, scores).tocsr() @ Y
     correction = n_clusters / (n_clusters - 1) * (n_rows - 1) / max(n_rows - rank, 1)
     return dense_gram(totals, np.full(n_clusters, correction))

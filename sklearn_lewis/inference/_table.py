@@ -224,12 +224,17 @@ def _check_model(model: Any) -> None:
 
 def _with_clusters(data: Table, clusters: Any) -> Table:
     labels, codes = check_labels(clusters, "clusters", data.X.shape[0])
+    where = ""
+    if data.sample_weight is not None:  # A cluster of no weight is as good as absent.
+        is_kept = np.bincount(codes, data.sample_weight) > 0
+        labels, codes = labels[is_kept], np.maximum(np.cumsum(is_kept) - 1, 0)[codes]
+        where = "" if is_kept.all() else " in rows of positive weight"
     if len(labels) < 2:
-        raise ValueError("clusters has one label. Clustered errors need many.")
+        raise ValueError(f"clusters has one label{where}. Clustered errors need many.")
     if len(labels) < _LEAST_CLUSTERS:
         warn(
-            f"clusters has only {len(labels)} labels, so the errors and p-values can "
-            "be far too small. Clustered errors need dozens of clusters."
+            f"clusters has only {len(labels)} labels{where}, so the errors and "
+            "p-values can be far too small. Clustered errors need dozens of clusters."
         )
     return replace(data, group_labels=labels, codes=codes)
 

@@ -172,7 +172,7 @@ def test_one_entry_of_the_table_gives_an_estimator_top_ups(monkeypatch):
     entry = Adapter(
         (MeanRidge,),
         loss=lambda _: LpLoss(2.0),
-        penalty=lambda own: Penalty(l2=own.alpha, is_beside_mean=True),
+        penalty=lambda own: Penalty(l2=own.alpha, mean_over="weights"),
     )
     monkeypatch.setitem(_adapters._BY_KIND, MeanRidge, entry)
     rng = np.random.default_rng(0)

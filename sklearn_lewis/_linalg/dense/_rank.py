@@ -11,12 +11,12 @@ weights and repeated rows give the same rank and the same null space.
 from functools import partial
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 from scipy.linalg import lapack
 
-from ..._rows import Chunk, Rows, column_scales, exact_scales, gram_matrix
+from ..._rows import Chunk, MemoryRows, Rows, column_scales, exact_scales, gram_matrix
 from ..._types import ROUNDOFF, SAFE_SQUARES, Matrix, Values, Vector
-from .._dropped import Dropped
+from .._dropped import Dropped, probe_amounts
 from .._rounding import (
     MOST_OF_TYPICAL_TERMS,
     StoredRounding,
@@ -24,7 +24,7 @@ from .._rounding import (
     typical_norms,
     without_traces,
 )
-from .._square import check_dense_width
+from .._square import check_dense_width, has_few_rows
 from ._basis import DenseBasis
 
 # One Gram matrix resolves singular values down to this share of the largest.
@@ -84,7 +84,8 @@ def find_dense_basis(rows: Rows) -> DenseBasis:
 def resolve_dense_basis(rows: Rows) -> tuple[DenseBasis, Dropped]:
     """Return such a basis of all that float64 resolves, and what it leaves out."""
     check_dense_width(rows.layout.n_columns)
-    basis, null = _basis_and_null(rows)
+    is_flat = has_few_rows(rows, rows.layout.n_columns)
+    basis, null = (_basis_of_few_rows if is_flat else _basis_and_null)(rows)
     norms = np.hypot.reduce(basis.inverse, axis=0, initial=0)
     root = basis.inverse / np.where(norms, norms, 1)
     return basis, Dropped(rows, null, norms, root, partial(_least_squares, rows, basis))
@@ -113,6 +114,38 @@ def _basis_and_null(rows: Rows) -> tuple[DenseBasis, Matrix]:
     unscale = np.zeros_like(embedding.T)
     unscale[np.arange(len(used)), used] = 1 / scales[used]
     return DenseBasis(embedding @ head, inverse @ unscale), embedding @ null
+
+
+def _basis_of_few_rows(rows: Rows) -> tuple[DenseBasis, Matrix]:
+    """Do the same through as many columns as there are rows, with no square of all.
+
+    Pivoting finds columns that span the others. Those others enter the null vectors
+    only in a few random sums, which is how `Dropped` would examine them anyway.
+    """
+    n_rows, scales = rows.layout.n_rows, column_scales(rows)
+    used = np.flatnonzero(scales)
+    A = rows.take(np.arange(n_rows), Chunk.dense)[:, used] * scales[used]
+    embedding = sparse.diags_array(scales, format="csc")[:, used]
+    if not used.size:
+        return DenseBasis(
+            embedding.toarray(), embedding.T.toarray()
+        ), embedding.toarray()
+    order = linalg.qr(A / np.linalg.norm(A, axis=0), mode="r", pivoting=True)[1]
+    spanning, others = np.sort(order[:n_rows]), order[n_rows:]
+    inner, inner_null = _basis_and_null(MemoryRows.of(A[:, spanning]))
+    inverse = np.linalg.lstsq(A[:, spanning] @ inner.head, A, rcond=None)[0]
+
+    amounts = probe_amounts(len(others))
+    null = np.zeros((len(used), inner_null.shape[1] + amounts.shape[1]))
+    explained = inner.head @ (inverse[:, others] @ amounts)
+    null[spanning] = np.hstack([inner_null, -explained])
+    null[others, inner_null.shape[1] :] = amounts
+    # Of all the matrices that give these rows, take that of the shortest columns.
+    row_space = np.linalg.qr(inverse.T)[0]
+    head = row_space @ (row_space[spanning].T @ inner.head)
+    unscaled = np.zeros((inner.rank, len(scales)))
+    unscaled[:, used] = inverse / scales[used]
+    return DenseBasis(embedding @ head, unscaled), embedding @ null
 
 
 def _least_squares(rows: Rows, basis: DenseBasis, values: Values) -> Matrix:

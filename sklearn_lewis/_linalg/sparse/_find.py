@@ -11,7 +11,7 @@ from ..._rows import WORKSPACE_FLOATS, Chunk, Rows, Table, exact_scales
 from ..._types import ROUNDOFF, Indices, Matrix, Values, Vector
 from .._dropped import Dropped, probe_amounts
 from .._rounding import typical_entries
-from .._square import check_dense_width
+from .._square import MOST_DENSE_COLUMNS, check_dense_width, has_few_rows
 from ..dense import (
     DenseBasis,
     above_stored_rounding,
@@ -67,6 +67,9 @@ def resolve_sparse_basis(
     if (columns := split_columns(rows, n_columns, by_unit=by_unit)) is None:
         return None
     check_dense_width(columns.corner_size, columns.n_levels)
+    may_be_dense = rows.layout.n_columns <= MOST_DENSE_COLUMNS
+    if may_be_dense and has_few_rows(rows, columns.corner_size):
+        return None
     if (spare := find_spare_columns(rows, columns)) is None:
         return None
     moved = columns.sparse[columns.n_levels + spare.weak]
