@@ -410,6 +410,8 @@ def _is_feeding_a_step(sampler: Any) -> bool:
         if module.endswith("learn.pipeline") and frame.f_code.co_name == "_fit":
             return True
         is_library = module.split(".")[0] in _PIPELINE_LIBRARIES
-        if not (is_library or frame.f_locals.get("self") is sampler):
+        # Reading a frame's variables keeps them alive, so only a subclass's are read.
+        is_fit = frame.f_code.co_name in ("fit", "fit_transform")
+        if not (is_library or (is_fit and frame.f_locals.get("self") is sampler)):
             return False
     return False

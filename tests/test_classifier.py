@@ -131,6 +131,7 @@ def test_balanced_class_weights_mean_what_they_mean_on_all_rows(estimator):
     assert balanced.class_weight == "balanced"
 
 
+@pytest.mark.filterwarnings("ignore:.*chosen on the sample")
 def test_balanced_class_weights_inside_a_wrapped_search():
     steps = make_pipeline(StandardScaler(), LogisticRegression())
     search = GridSearchCV(

@@ -38,7 +38,7 @@ class _ThreadBudget:
         self.reset()
 
     def reset(self) -> None:
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
         self._fits: dict[int, Any] = {}  # The limiter of each thread.
         self._first: Any = None
         self._allowed = 1
@@ -64,17 +64,17 @@ class _ThreadBudget:
     def leave(self, thread: int) -> None:
         """Undo `enter`. After Ctrl-C at any point of either, it may be called again."""
         with self._lock:
-            limiter = self._fits.get(thread)
-            if limiter is None:  # It has left already, or the process has forked.
-                return
-            if self._is_process_wide:
-                is_last = len(self._fits) == 1
-                limiter = self._first if is_last else _blas().limit(limits=1)
-            # From threadpoolctl 3.8, the thread that set a limit is the only one that
-            # can change it, until that thread leaves a `with` block.
-            with limiter:
-                pass
-            del self._fits[thread]
+            if self.has(thread):  # Unless it has left, or the process has forked.
+                self._restore(self._fits[thread])
+                del self._fits[thread]
+
+    def _restore(self, limiter: Any) -> None:
+        if self._is_process_wide:
+            limiter = self._first if len(self._fits) == 1 else _blas().limit(limits=1)
+        # From threadpoolctl 3.8, the thread that set a limit is the only one that can
+        # change it, until that thread leaves a `with` block.
+        with limiter:
+            pass
 
     def limit_helper(self) -> None:
         """Limit a BLAS whose limit holds per thread, unless all fits have left.

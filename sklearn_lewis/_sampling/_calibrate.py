@@ -5,6 +5,8 @@ or a group, always counts once for itself. Only what it counts for the units lef
 changed. So weights stay positive, and those of units that were certain stay exact.
 """
 
+import functools
+import operator
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -119,7 +121,7 @@ def _least_change(
         return Zs[0] @ factors[0].solve(missing[0])
 
     def change(multipliers: list[Vector]) -> Vector:
-        return np.sum([Z @ own for Z, own in zip(Zs, multipliers, strict=True)], axis=0)
+        return functools.reduce(np.add, map(operator.matmul, Zs, multipliers))
 
     def added_sums(multipliers: list[Vector]) -> list[Vector]:
         added = weights * change(multipliers)

@@ -7,6 +7,7 @@ curvature comes from the next sample, which was drawn for that purpose.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import nnls
 
 from .._draw import fixed_uniform
 from .._objective import Penalty, lp_norm
@@ -19,7 +20,8 @@ from ._sample_at_fit import SampleAtFit, StepError
 # The gain counts as at most this share of the objective, which cannot fall below 0.
 _MOST_GAIN = 0.99
 
-_INTERCEPT_SLACK = 1.5  # Allows for the error of a penalty that is read off a fit.
+# A penalty that is read off a fit may leave this share of its gradient unexplained.
+_UNEXPLAINED = 0.1
 
 
 # A scale that ignores the weights may be off by a factor of 2. That changes the
@@ -121,16 +123,32 @@ def _gradients(penalty: Penalty, fitted: SampleAtFit, full: LossSums) -> _Gradie
     of_penalty = of_penalty if penalty.is_known else own * is_slope
     if fitted.loss.has_kinks:
         return _Gradients(is_free, difference, difference, of_penalty)
-    # A penalty may hold the intercept back, but no harder than it does the slopes. The
-    # rest of the intercept's gradient shows a wrongly declared loss, or a poor solver.
-    pulls = np.abs(own) * is_slope
-    rates = np.divide(pulls, np.abs(coef), out=np.zeros_like(pulls), where=coef != 0)
-    most = _INTERCEPT_SLACK * np.maximum(
-        pulls.max(), np.median(rates[: n_coefs - 1]) * np.abs(coef)
-    )
-    excused = np.sign(coef) * np.clip(own * np.sign(coef), 0, most)
-    unbalanced = np.where(is_slope, difference, descent - excused)
+    # What no penalty explains of the intercept's gradient shows a wrongly declared
+    # loss, or a poor solver.
+    unbalanced = difference.copy()
+    if width == n_coefs and not _penalises_intercept(
+        own, coef, penalty.intercept_scale
+    ):
+        unbalanced[-1] = descent[-1]
     return _Gradients(is_free, unbalanced, difference, of_penalty)
+
+
+def _penalises_intercept(pulls: Matrix, coef: Matrix, scale: float) -> bool:
+    """Say whether one elastic net, of the slopes and the intercept, explains the pulls.
+
+    They are the negative gradient of the sample's loss, which any penalty balances.
+    """
+    scales = np.append(np.ones(len(coef) - 1), scale)[:, None]
+    terms = np.stack([np.sign(coef) * scales, coef * scales**2], axis=-1)
+    is_used = coef != 0
+    if not (is_used[-1].any() and np.isfinite(pulls).all()):
+        return not is_used[-1].any()  # An L1 penalty may hold an intercept at 0.
+    left = (pulls - terms @ nnls(terms[is_used], pulls[is_used])[0]) * is_used
+    return all(
+        np.linalg.norm(left[own])
+        <= _UNEXPLAINED * np.linalg.norm((pulls * is_used)[own])
+        for own in (slice(None), -1)
+    )
 
 
 def _penalty_errors(fitted: SampleAtFit, penalty_gradient: Matrix) -> list[Matrix]:

@@ -20,14 +20,16 @@ from ._sample import Sample
 # weight, for the sake of a rare level that has no row inside.
 _LEAST_HUBER_CURVATURE = 0.02
 
+_COLLAPSED_SCALE = 0.01  # As a share of the least distance between two targets.
+
 # A class counts as having at least this share of the largest class's curvature. One
 # that a plane separates has next to none, and would otherwise get the whole sample.
 _LEAST_CLASS_CURVATURE = 1e-3
 
 # A row's gradient over its curvature is how far it would move a coefficient that only
 # rows like it decide. That is huge for one of the few events in a level. From this
-# multiple of the usual size, its chance grows with that ratio, up to the second number.
-_SURPRISE, _MOST_SURPRISE = 5.0, 1e4
+# multiple of the usual size, its chance grows as the squared ratio, up to a cap.
+_SURPRISE, _MOST_SURPRISE = 10.0, 1e4
 
 
 @dataclass(frozen=True)
@@ -179,7 +181,7 @@ class LocalLoss:
         if self.usual_residual == np.inf:
             return 1.0
         ratios = np.abs(gradient) / (_SURPRISE * self.usual_residual * curvature + TINY)
-        return np.clip(ratios, 1, _MOST_SURPRISE, out=ratios)
+        return np.square(np.clip(ratios, 1, _MOST_SURPRISE, out=ratios), out=ratios)
 
     def _squared_gradients(self, terms: RowTerms) -> Vector:
         return self._over_classes((terms.negative_gradient * terms.surprise) ** 2)
@@ -230,6 +232,11 @@ class _LocalHuberLoss(LocalLoss):
     def hessians(self, rows: PredictedRows, lengths: Vector) -> RowHessians:
         least = _LEAST_HUBER_CURVATURE * self.loss.irls_weight(rows.y, rows.prediction)
         return RowHessians(np.maximum(super().hessians(rows, lengths).diagonal, least))
+
+    def is_clumped(self, rows: PredictedRows, sample: Sample) -> bool:
+        """If most targets are tied, the scale collapses and leaves the loss a kink."""
+        gaps = np.diff(np.unique(rows.y))
+        return bool(len(gaps) and self.loss.scale < _COLLAPSED_SCALE * gaps.min())
 
     def other_gain(self, rows: PredictedRows, counts: Vector, totals: Vector) -> float:
         """Estimate what a Newton step in the scale would gain."""

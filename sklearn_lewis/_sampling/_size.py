@@ -33,7 +33,10 @@ def sample_size(n_samples: int | float | None, rank: int, table: Data) -> int:
     n_units = table.n_units
     if n_samples is None:
         n_coefs = count_coefficients(rank, table)
-        n_rows = max(_ROWS_PER_RANK * max(rank, 1), _ROWS_PER_COEFFICIENT * n_coefs)
+        n_rows = _ROWS_PER_RANK * max(rank, 1)
+        if (for_classes := _ROWS_PER_COEFFICIENT * n_coefs) > n_rows:
+            # Two fits of over half of the rows would cost more than one of them all.
+            n_rows = table.n_rows if 2 * for_classes > table.n_rows else for_classes
         n_groups = max(_GROUPS_PER_RANK * rank, _GROUPS_PER_COEFFICIENT * n_coefs)
         size = max(math.ceil(n_rows * n_units / table.n_rows), n_groups)
     else:

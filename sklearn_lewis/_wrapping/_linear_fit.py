@@ -30,7 +30,8 @@ from ._traversal import children, is_frozen, pipeline_steps, tuning_parts
 def objective_of(template: Any, loss: Loss, table: Table) -> Objective[Loss]:
     """Return what an estimator of this loss minimises, over these rows."""
     last = pipeline_steps(template)[1]
-    adapter, penalty = adapter_of(last), Penalty(is_known=False)
+    adapter, scale = adapter_of(last), 1 / getattr(last, "intercept_scaling", 1)
+    penalty = Penalty(intercept_scale=scale, is_known=False)
     if adapter.loss(last) is not None:
         own = adapter.penalty(last).beside_sum(table) if adapter.penalty else Penalty()
         penalty = replace(own, is_positive=bool(getattr(last, "positive", False)))

@@ -213,3 +213,26 @@ def test_folds_that_cannot_be_repeated_are_refused():
     model, X, y, _ = encoded(1000, 1)
     with pytest.raises(ValueError, match=r"TargetEncoder.*fit_transform.*Seed its"):
         coef_table(model, X, y)
+
+
+def test_clusters_of_no_weight_are_as_good_as_absent():
+    rng = np.random.default_rng(0)
+    X, y, clusters = (
+        rng.normal(size=(400, 2)),
+        rng.normal(size=400),
+        np.arange(400) // 10,
+    )
+
+    def errors(n_rows, weights=None):
+        rows = slice(n_rows)
+        model = LpRegressor().fit(X[rows], y[rows], weights)
+        table = coef_table(
+            model, X[rows], y[rows], sample_weight=weights, clusters=clusters[rows]
+        )
+        return table.standard_error
+
+    assert np.allclose(errors(400, 1.0 * (clusters < 12)), errors(120))
+    with pytest.warns(UserWarning, match="only 5 labels in rows of positive weight"):
+        errors(400, 1.0 * (clusters < 5))
+    with pytest.raises(ValueError, match="one label in rows of positive weight"):
+        errors(400, 1.0 * (clusters == 3))

@@ -1,5 +1,7 @@
 import _thread
 import signal
+import subprocess
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -95,3 +97,42 @@ def test_ctrl_c_drops_the_remaining_tasks_and_leaves_no_thread(request):
 def test_an_error_in_any_thread_reaches_the_caller():
     with threadpool_limits(2), borrowed_threads(), pytest.raises(ZeroDivisionError):
         list(ordered_map(lambda number: 1 / (number - 7), range(20)))
+
+
+_INTERRUPT_EVERYWHERE = """
+import itertools, sys
+from threadpoolctl import ThreadpoolController
+from sklearn_lewis._rows import borrowed_threads
+
+def trace(frame, event, argument):
+    sets_limits = frame.f_code.co_name.endswith("_limits")  # One library at a time.
+    if sets_limits or frame.f_code.co_filename.endswith("_threads.py"):
+        if event == "line" and next(lines) == count:
+            raise KeyboardInterrupt
+        return trace
+
+blas, found = ThreadpoolController().select(user_api="blas"), set()
+blas.limit(limits=2)
+with borrowed_threads():  # Fills the caches.
+    pass
+for count in itertools.count():
+    lines = itertools.count()
+    sys.settrace(trace)
+    try:
+        with borrowed_threads():
+            pass
+        break
+    except KeyboardInterrupt:
+        found.update(library["num_threads"] for library in blas.info())
+print(count, *found)
+"""
+
+
+@pytest.mark.slow
+def test_ctrl_c_at_any_line_leaves_blas_its_threads():
+    # In a process of its own, since this also upsets the counters of threadpoolctl.
+    run = [sys.executable, "-c", _INTERRUPT_EVERYWHERE]
+    done = subprocess.run(run, capture_output=True, text=True, timeout=60, check=True)
+    n_interrupts, *n_threads = map(int, done.stdout.split())
+    assert n_interrupts > 30
+    assert n_threads == [2]

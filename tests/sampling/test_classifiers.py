@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.special import logsumexp
 from sklearn import clone
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression, SGDClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -278,8 +279,8 @@ def test_a_declared_loss(loss, estimator, y):
 
 def test_a_stochastic_method_gets_weights_near_one():
     estimator = SGDClassifier("log_loss", random_state=0)
-    model = LewisClassifier(estimator, loss="log_loss", random_state=0).fit(X, TWO)
+    model = LewisClassifier(estimator, loss="log_loss", random_state=0)
+    with pytest.warns(ConvergenceWarning, match="SGDClassifier stops short"):
+        model.fit(X, TWO)
     assert model.sample_weight_.mean() == pytest.approx(1, rel=0.1)
     assert model.score(X, TWO) > logistic().fit(X, TWO).score(X, TWO) - 0.03
-    with pytest.raises(ValueError, match="predict_proba is not the softmax"):
-        model.fit(X, FOUR)

@@ -12,6 +12,7 @@ from glum import GeneralizedLinearRegressor
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn import clone
+from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.linear_model import (
     BayesianRidge,
@@ -242,10 +243,30 @@ def test_a_name_that_agrees_with_a_known_loss_changes_nothing():
     )
 
 
+class Secretive(RegressorMixin, BaseEstimator):
+    """A GLM whose parameters do not tell its loss."""
+
+    def __init__(self, variance=0):
+        self.variance = variance
+
+    def fit(self, X, y, sample_weight=None):
+        glm = TweedieRegressor(power=self.variance, alpha=0, **TIGHT)
+        glm.fit(X, y, sample_weight)
+        self.coef_, self.intercept_, self.predict_ = (
+            glm.coef_,
+            glm.intercept_,
+            glm.predict,
+        )
+        return self
+
+    def predict(self, X):
+        return self.predict_(X)
+
+
 def test_an_intercept_that_the_declared_loss_would_move_shows_in_the_estimate():
     y, estimator = (
         MEAN**3 * AMOUNTS + 20,
-        GeneralizedLinearRegressor(family="tweedie (1.9)"),
+        Secretive(1.9),
     )
     model = LewisRegressor(estimator, loss="poisson", n_samples=3000, random_state=0)
     assert model.fit(X, y).excess_loss_ > 1e-4
@@ -257,7 +278,7 @@ def test_an_intercept_that_the_declared_loss_would_move_shows_in_the_estimate():
         (POISSON, "auto", COUNTS - 1, "y holds -1.* Poisson loss.* at least 0"),
         (GammaRegressor(), "auto", COUNTS, "y holds 0.* Gamma loss.* above 0"),
         (
-            GeneralizedLinearRegressor(),
+            GeneralizedLinearRegressor(family="gamma"),
             "gamma",
             da.from_array(COUNTS, 7000),
             "y holds 0",
@@ -267,9 +288,15 @@ def test_an_intercept_that_the_declared_loss_would_move_shows_in_the_estimate():
         (None, "poisson", COUNTS, "contradicts"),
         (QuantileRegressor(quantile=0.9), "absolute_error", COUNTS, "contradicts"),
         (SGDRegressor(loss="huber"), "squared_error", COUNTS, "contradicts"),
-        (GeneralizedLinearRegressor(), "poisson", COUNTS, r"predict is not exp\(X @"),
         (
-            GeneralizedLinearRegressor(family="poisson"),
+            GeneralizedLinearRegressor(family="tweedie (1.9)"),
+            "poisson",
+            COUNTS,
+            "contradicts",
+        ),
+        (Secretive(), "poisson", COUNTS, r"predict is not exp\(X @"),
+        (
+            Secretive(1),
             "squared_error",
             COUNTS,
             "not X @",

@@ -146,5 +146,7 @@ def test_no_fit_is_far_above_its_estimate_without_a_warning(seed, record_propert
         best = clone(job.estimator).set_params(**({} if is_whole else job.tight))
         best.fit(job.X, job.y, sample_weight=job.weights)
         excess = job.objective(model.estimator_) / job.objective(best) - 1
-    record_property("outcome", (excess, model.excess_loss_, has_warned, is_whole))
+    record_property(
+        "outcome", f"{excess}, {model.excess_loss_}, {has_warned}, {is_whole}"
+    )
     assert has_warned or not excess > max(1e-4, 10 * model.excess_loss_)

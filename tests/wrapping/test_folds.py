@@ -32,6 +32,8 @@ from sklearn_lewis import (
     LpRegressor,
 )
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*chosen on the sample")
+
 RNG, N_ROWS = np.random.default_rng(0), 6000
 X = RNG.normal(size=(N_ROWS, 3))
 Y, GROUPS = X @ [1, 2, 0] + RNG.normal(size=N_ROWS), np.arange(N_ROWS) // 10

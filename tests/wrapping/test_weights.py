@@ -16,13 +16,15 @@ from sklearn.feature_selection import (
 )
 from sklearn.impute import SimpleImputer
 from sklearn.linear_model import Ridge, SGDRegressor
-from sklearn.metrics import make_scorer
+from sklearn.metrics import make_scorer, r2_score
 from sklearn.model_selection import GridSearchCV, RandomizedSearchCV
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import Pipeline, make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 from sklearn_lewis import LewisRegressor, LewisWeightSampler, LpRegressor
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*chosen on the sample")
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(100_000, 3))
@@ -85,7 +87,9 @@ def test_whatever_takes_weights_gets_them(name, routing):
     with config_context(enable_metadata_routing=routing):
         model = LewisRegressor(WRAPPERS[name], n_samples=500, random_state=0)
         # The best possible is 14/15, or 13/15 with two columns.
-        assert model.fit(X, Y).score(X, Y) > (0.85 if "forward" in name else 0.92)
+        assert r2_score(Y, model.fit(X, Y).predict(X)) > (
+            0.85 if "forward" in name else 0.92
+        )
 
 
 @pytest.mark.parametrize(
@@ -156,3 +160,12 @@ def test_a_sample_size_that_the_next_step_ignores_is_pointed_out():
             make_pipeline(step, Ridge()).fit(X[:99], Y[:99])
     make_pipeline(StandardScaler(), sampler).fit_transform(X[:99])
     make_pipeline(LewisWeightSampler(unit_scale=False), Ridge()).fit(X[:99], Y[:99])
+
+
+def test_a_sampler_that_a_step_only_uses_is_not_warned_of():
+    def unchanged(X):
+        LewisWeightSampler(n_samples=50).fit(X)
+        return X
+
+    model = make_pipeline(FunctionTransformer(unchanged), Ridge()).fit(X[:99], Y[:99])
+    assert model.score(X, Y) > 0.9

@@ -30,6 +30,9 @@ from ._spare_columns import find_spare_columns
 _CHUNK_ROWS = 45_000
 _CHUNK_ROWS_PER_COLUMN = 40
 
+# A mean row is long above so many entries, and above this share of the sparse columns.
+_LONG_ROW, _LONG_SHARE = 16, 0.03
+
 
 # Dense columns that keep this much beside the sparse ones need no second look.
 _CLEARLY_INDEPENDENT = 1e-4
@@ -41,7 +44,7 @@ def find_sparse_basis(rows: Rows) -> tuple[Rows, SparseBasis] | None:
 
     The rank is judged as `find_dense_basis` judges it. Row factors only remove rows.
     """
-    found = resolve_sparse_basis(rows, rows.layout.n_columns)
+    found = resolve_sparse_basis(rows, rows.layout.n_columns, needs_forms=True)
     if found is None:
         return None
     rows, basis, dropped = found
@@ -56,19 +59,21 @@ def find_sparse_basis(rows: Rows) -> tuple[Rows, SparseBasis] | None:
 
 
 def resolve_sparse_basis(
-    rows: Rows, n_columns: int, *, by_unit: bool = False
+    rows: Rows, n_columns: int, *, by_unit: bool = False, needs_forms: bool = False
 ) -> tuple[Rows, SparseBasis, Dropped] | None:
     """Do as `resolve_dense_basis` does for the first ``n_columns``, or return None.
 
     With ``by_unit``, the levels never share a group. Sparse columns that depend on
-    others within the precision of the rows are dropped here too.
+    others within the precision of the rows are dropped here too. ``needs_forms`` says
+    that each row's quadratic form will be computed, as for Lewis weights.
     """
     rows = rows.in_sparse_chunks(_chunk_rows(rows))
     if (columns := split_columns(rows, n_columns, by_unit=by_unit)) is None:
         return None
     check_dense_width(columns.corner_size, columns.n_levels)
     may_be_dense = rows.layout.n_columns <= MOST_DENSE_COLUMNS
-    if may_be_dense and has_few_rows(rows, columns.corner_size):
+    is_slow = needs_forms and _has_long_rows(rows, columns)
+    if may_be_dense and (is_slow or has_few_rows(rows, columns.corner_size)):
         return None
     if (spare := find_spare_columns(rows, columns)) is None:
         return None
@@ -96,6 +101,14 @@ def resolve_sparse_basis(
             yield as_sparse_vectors(dense_null, norms)
 
     return rows, replace(basis, null=NullSpace(null_vectors)), dropped
+
+
+def _has_long_rows(rows: Rows, columns: Columns) -> bool:
+    """Say whether the rows are so full that their forms are quicker when dense."""
+    others = columns.sparse[columns.n_levels :]
+    mean_entries = columns.counts[others].sum() / rows.layout.n_rows
+    is_long = mean_entries > max(_LONG_ROW, _LONG_SHARE * len(others))
+    return bool(is_long and columns.n_levels < len(others) / 2)
 
 
 def _amounts(rows: Rows, columns: Columns, dependent: Indices) -> Matrix:
