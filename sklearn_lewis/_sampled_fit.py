@@ -153,15 +153,13 @@ class SampledFitMixin(LazyStateMixin, CallbackMixin, SampleMetaEstimator):
 
 def _warn_if_poor(excess: Excess, options: SampleOptions, template: Any) -> None:
     """Warn if the user's limit is missed, or a default fit is far from the best."""
-    limit, is_default = (
-        options.max_excess,
-        options.n_samples is options.n_top_ups is None,
-    )
-    if limit is not None:
+    if (limit := options.max_excess) is not None:
         is_poor, above = excess.total > limit, f", above max_excess_loss={limit:g}"
     else:
-        has_best = options.weighed_for.p < np.inf or not options.target
-        is_poor, above = is_default and has_best and excess.total > _POOR_EXCESS, ""
+        is_default = options.n_samples is None and options.n_top_ups is None
+        is_worst_case = options.target and options.weighed_for.p == np.inf
+        is_poor = is_default and not is_worst_case and excess.total > _POOR_EXCESS
+        above = ""
     if is_poor:
         advice = _advice(excess, final_step(template), can_grow=limit is None)
         warn_unconverged(
@@ -172,7 +170,7 @@ def _warn_if_poor(excess: Excess, options: SampleOptions, template: Any) -> None
 def _advice(excess: Excess, last: Any, can_grow: bool) -> str:
     name, peer = type(last).__name__, adapter_of(last).exact_peer
     grow = "Set max_excess_loss=1e-4, so that the sample grows as far as needed."
-    if excess.total == np.inf:
+    if excess.total == np.inf and hasattr(last, "link"):
         return (
             f"For some rows, {name} predicts what its loss does not allow, such as a "
             f"negative count. {grow} With a log link, that cannot happen."

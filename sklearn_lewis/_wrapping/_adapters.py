@@ -339,6 +339,7 @@ ADAPTERS = (
     ),
     Adapter(
         (ensemble.StackingClassifier, ensemble.StackingRegressor),
+        large_weights=rules.STACKING,
         is_committee=True,
         passes_classes="numbers",
     ),

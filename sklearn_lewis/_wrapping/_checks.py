@@ -18,6 +18,7 @@ from ._routing import passes_arguments_on, takes_weights
 from ._traversal import (
     children,
     final_step,
+    holds_frozen,
     is_frozen,
     parts_of,
     predicts,
@@ -126,7 +127,8 @@ def _check_takes_weights(estimator: Any) -> None:
     members = list(filter(predicts, children(estimator)))
     if isinstance(estimator, Pipeline):
         members = [estimator[-1]]
-    is_wrapper = members or isinstance(estimator, TransformedTargetRegressor)
+    is_wrapper = members or holds_frozen(estimator)
+    is_wrapper = is_wrapper or isinstance(estimator, TransformedTargetRegressor)
     if not (is_wrapper and passes_arguments_on(estimator)):
         raise ValueError(
             f"{type(estimator).__name__}.fit takes no sample_weight, and a Lewis "

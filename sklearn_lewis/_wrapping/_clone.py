@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone, is_classifier
 
-from .._input import checked_matrix
 from .._objective import HingeLoss, LogLoss, SquaredHingeLoss
 from .._types import Indices, Vector
 from .._warnings import holding_warnings
@@ -145,9 +144,10 @@ def _in_type_of_features(weights: Vector, estimator: Any, rows: FitArguments) ->
     if not (is_in_range and np.all(rows.precision == limits.eps)):
         return weights
     for part in walk(estimator):
-        may_need_them = is_foreign(part.estimator) and predicts(part.estimator)
-        if may_need_them and _features_of(part, rows).dtype == np.float32:
-            return weights.astype(np.float32)
+        if is_foreign(part.estimator) and predicts(part.estimator):
+            X = _features_of(part, rows)  # glum reads any frame as float64.
+            if getattr(X, "dtype", None) == np.float32:
+                return weights.astype(np.float32)
     return weights
 
 
@@ -155,7 +155,7 @@ def _features_of(part: Part, rows: FitArguments) -> Any:
     X, y = rows.copies()
     for step in part.steps:
         X = fit_weighted(clone(step), X, y, rows.weights, None, "fit_transform")
-    return checked_matrix(X)
+    return X
 
 
 def _needs_smaller_weights(estimator: Any, weights: Vector) -> bool:

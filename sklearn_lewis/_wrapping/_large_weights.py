@@ -14,7 +14,10 @@ from typing import Any
 
 import numpy as np
 import sklearn
+from sklearn.base import is_classifier
+from sklearn.linear_model import LogisticRegression, RidgeCV
 
+from .._input import checked_matrix
 from .._rows import as_plain_matrix
 from .._types import TINY, Vector
 from .._warnings import warn
@@ -33,7 +36,7 @@ class Load:
 
     weights: Vector  # Before the factor.
     share: float  # Of all rows, that the sample has.
-    features: Callable[[], Any]  # Returns its columns, as an array or as CSR.
+    features: Callable[[], Any]  # Returns its X, after any earlier steps.
     searched: dict[str, list[Any]]  # The values that searches around it will try.
 
 
@@ -126,7 +129,7 @@ def _to_safe_step(estimator: Any, load: Load) -> float:
     """
     if not (_may_average_gradients(estimator, load) and _has_fixed_c(estimator, load)):
         return 1.0
-    X = as_plain_matrix(load.features())
+    X = as_plain_matrix(checked_matrix(load.features()))
     squares = (X * X).sum(axis=1) + bool(estimator.fit_intercept) + TINY
     return float(min(squares.max() / (load.weights * squares).max(), 1.0))
 
@@ -178,6 +181,14 @@ def _check_bagging(bagging: Any, factor: float, load: Load) -> None:
         )
 
 
+def _adjust_stack(stack: Any, factor: float, load: Load) -> None:
+    """Write out its default final estimator, whose penalty must follow the weights."""
+    if stack.final_estimator is None and factor != 1:
+        ridge = RidgeCV(factor * np.array(RidgeCV().alphas))
+        logistic = LogisticRegression(C=1 / factor)
+        stack.final_estimator = logistic if is_classifier(stack) else ridge
+
+
 UNKNOWN_SOLVER = WeightRule(adjust=_adjust_unknown)
 ALPHA_BESIDE_SUM = WeightRule(adjust=partial(_scale, "alpha"))
 C_TIMES_SUM = WeightRule(adjust=_adjust_c)
@@ -188,6 +199,7 @@ LOGISTIC = WeightRule(
     _to_safe_step, adjust=_adjust_logistic, has_stalled=_dual_has_stalled
 )
 LOGISTIC_CV = WeightRule(adjust=_adjust_logistic)
+STACKING = WeightRule(adjust=_adjust_stack)
 BAGGING = WeightRule(adjust=_check_bagging, passed_on=_passed_on_by_bagging)
 NORMALISING = WeightRule(passed_on=lambda _, factor, share: 1.0)  # To a sum of 1.
 RESAMPLING = WeightRule(

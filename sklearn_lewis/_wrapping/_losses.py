@@ -50,7 +50,9 @@ _SYNONYMS = {name: name for name in (*REGRESSION_LOSSES, *CLASSIFICATION_LOSSES)
     "epsilon_insensitive": "absolute_error",
     "binomial": "log_loss",
     **dict.fromkeys(["hinge", "huber", "modified_huber", "perceptron", "tweedie"], ""),
-    **dict.fromkeys(["inverse.gaussian", "negative.binomial"], ""),
+    **dict.fromkeys(["inverse.gaussian", "inversegaussian"], ""),
+    **dict.fromkeys(["negative.binomial", "negativebinomial"], ""),
+    "generalizedhyperbolicsecant": "",
 }
 
 # The least and the largest p of a loss, by the names that estimators give their losses.
@@ -105,14 +107,15 @@ def _contradicts(last: Any, name: str) -> bool:
         return True
     if getattr(last, "multi_class", "") == "crammer_singer":
         return True
-    if np.any(np.ravel(getattr(last, "quantile", None) or 0.5) != 0.5):
+    if isinstance(quantile := getattr(last, "quantile", 0.5), Real) and quantile != 0.5:
         return True
     family, words = getattr(last, "family", None), getattr(last, "loss", None)
-    if isinstance(
-        power := getattr(family, "power", getattr(last, "power", None)), Real
-    ):
+    power = getattr(family, "power", getattr(last, "power", None))
+    if hasattr(last, "link") and isinstance(power, Real):
         return _POWERS.get(name) != power
-    if isinstance(family, str):
+    if not isinstance(family, str | None):  # Such as glum's PoissonDistribution.
+        words = type(family).__name__.lower().removesuffix("distribution")
+    elif family is not None:
         words = family.partition("(")[0].strip()
         if words == "tweedie" and (found := re.search(r"\((.+)\)", family)):
             return _POWERS.get(name) != float(found[1])

@@ -19,9 +19,12 @@ from ._traversal import (
     Part,
     children,
     final_step,
+    holds_frozen,
+    is_frozen,
     is_search,
     only_delegates,
     parts_of,
+    pipeline_steps,
     predicts,
     walk,
 )
@@ -37,6 +40,16 @@ def passes_arguments_on(estimator: Any) -> bool:
     return inspect.getfullargspec(inspect.unwrap(estimator.fit)).varkw is not None
 
 
+def _accepts_weights(estimator: Any) -> bool:
+    """Say whether to hand it the weights, with metadata routing off."""
+    if takes_weights(estimator):
+        return True
+    learns_nothing = holds_frozen(estimator) and not children(estimator)
+    if learns_nothing and not adapter_of(estimator).is_committee:
+        return False
+    return predicts(estimator) and passes_arguments_on(estimator)
+
+
 def _within_reach(estimator: Any) -> list[Part]:
     """Return the parts at which the arguments of ``fit`` end, without routing."""
     reached = (part for part in walk(estimator) if part.prefix is not None)
@@ -47,7 +60,9 @@ def _needs_routing(estimator: Any) -> bool:
     """Say whether metadata must reach a scorer, a splitter or a nested transformer."""
     if any(map(is_search, parts_of(estimator))) or has_group_splitter(estimator):
         return True
-    ends = (part.estimator for part in _within_reach(estimator))
+    ends = [part.estimator for part in _within_reach(estimator)]
+    if any(holds_frozen(end) and hasattr(end, "scoring") for end in ends):
+        return True
     return any(
         not takes_weights(end) and any(map(takes_weights, parts_of(end)))
         for end in ends
@@ -76,17 +91,23 @@ def _request_weights(estimator: Any, has_groups: bool) -> bool:
             part.set_fit_request(groups=True)
         if hasattr(part, "cv") and hasattr(part, "scoring"):
             _request_for_scorer(part)
-    return all(_consumes_weights(part, "fit") for part in filter(takes_weights, parts))
+    takers = [estimator, *filter(takes_weights, parts)]
+    return all(_consumes_weights(part, "fit") for part in takers)
 
 
 def _request_for_scorer(part: Any) -> None:
+    """Name the default score where that would go without weights.
+
+    Ensembles route nothing to their ``score``, and RFECV makes a scorer of its own.
+    """
     inner = getattr(part, "estimator", None) if part.scoring is None else None
-    # RFECV makes a scorer of its own, and ensembles route nothing to their score.
-    if inner is not None and (
-        isinstance(part, RFECV) or not _consumes_weights(inner, "score")
-    ):
+    if inner is not None and isinstance(part, RFECV):
         usual = "accuracy" if is_classifier(inner) else "r2"
         part.scoring = plain_metric(inner) or usual
+    elif inner is not None:
+        last = pipeline_steps(inner)[1]
+        if children(last) or not _consumes_weights(inner, "score"):
+            part.scoring = plain_metric(inner)
     if part.scoring is not None:
         part.scoring = weighted_scoring(part.scoring)
 
@@ -115,6 +136,8 @@ def fit_weighted(
 
     With ``warns``, a part that takes weights and cannot be given them is named.
     """
+    if is_frozen(estimator):
+        return estimator if method == "fit" else estimator.transform(X)
     extra = {} if groups is None else {"groups": groups}
     needs_routing, fit = _needs_routing(estimator), getattr(estimator, method)
     with config_context(enable_metadata_routing=True):
@@ -129,7 +152,7 @@ def fit_weighted(
     arguments, unreached = {}, []
     for part in _within_reach(estimator):
         end = part.estimator
-        if takes_weights(end) or (predicts(end) and passes_arguments_on(end)):
+        if _accepts_weights(end):
             arguments[f"{part.prefix}sample_weight"] = weights.copy()
         else:
             unreached += [

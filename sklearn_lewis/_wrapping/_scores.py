@@ -30,21 +30,24 @@ def plain_metric(estimator: Any) -> str | None:
 
 def own_score(fitted: Any, X: Any, y: Any, weights: Vector | None) -> float:
     """Call ``score``. Some estimators take weights there only by metadata routing."""
-    if weights is None:
-        return float(fitted.score(X, y))
-    steps, last = pipeline_steps(fitted)
-    for step in steps:
-        X = step.transform(X)
     with config_context(enable_metadata_routing=False):
-        if is_search(last) and last.scoring is not None:
-            scorer = last.scorer_[last.refit] if last.multimetric_ else last.scorer_
-            return float(scorer(last.best_estimator_, X, y, sample_weight=weights))
+        if weights is None:
+            return float(fitted.score(X, y))
+        steps, last = pipeline_steps(fitted)
+        for step in steps:
+            X = step.transform(X)
         if not _leaves_score_to_inner(last):
             return float(last.score(X, y, sample_weight=weights))
-    if is_search(last):
-        return own_score(last.best_estimator_, X, y, weights)
-    X = last.transform(X) if hasattr(last, "support_") else X
-    return own_score(getattr(last, "estimator_", last.estimator), X, y, weights)
+        if not is_search(last):
+            X = last.transform(X) if hasattr(last, "support_") else X
+            return own_score(getattr(last, "estimator_", last.estimator), X, y, weights)
+        if last.scoring is None:
+            return own_score(last.best_estimator_, X, y, weights)
+        scorer = (
+            last.scorer_[last.refit] if isinstance(last.scorer_, dict) else last.scorer_
+        )
+        found = scorer(last.best_estimator_, X, y, sample_weight=weights)
+        return float(found[last.refit] if isinstance(found, dict) else found)
 
 
 def _leaves_score_to_inner(estimator: Any) -> bool:

@@ -39,8 +39,7 @@ class Part:
         outer, steps = self.estimator, self.steps
         inside = replace(self, around=(*self.around, outer))
         if not isinstance(outer, Pipeline):
-            parameters = hasattr(outer, "get_params") and outer.get_params(deep=False)
-            for child in _estimators_in(parameters):
+            for child in filter(_is_fitted_anew, _estimators_of(outer)):
                 prefix = self.prefix if child is _delegate(outer) else None
                 yield replace(inside, estimator=child, prefix=prefix)
             return
@@ -91,11 +90,20 @@ def _is_fitted_anew(value: Any) -> bool:
     )
 
 
+def holds_frozen(estimator: Any) -> bool:
+    """Say whether one of the estimators that it holds directly is frozen."""
+    return any(map(is_frozen, _estimators_of(estimator)))
+
+
+def _estimators_of(outer: Any) -> Iterator[Any]:
+    return _estimators_in(hasattr(outer, "get_params") and outer.get_params(deep=False))
+
+
 def _estimators_in(value: Any) -> Iterator[Any]:
     if isinstance(value, dict | list | tuple):
         for member in value.values() if isinstance(value, dict) else value:
             yield from _estimators_in(member)
-    elif _is_fitted_anew(value):
+    elif hasattr(value, "fit") and not isinstance(value, type):
         yield value
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from glum import GeneralizedLinearRegressor
+from glum import GeneralizedLinearRegressor, PoissonDistribution
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn import clone
@@ -292,6 +292,12 @@ def test_an_intercept_that_the_declared_loss_would_move_shows_in_the_estimate():
             GeneralizedLinearRegressor(family="tweedie (1.9)"),
             "poisson",
             COUNTS,
+            "contradicts",
+        ),
+        (
+            GeneralizedLinearRegressor(family=PoissonDistribution()),
+            "gamma",
+            AMOUNTS,
             "contradicts",
         ),
         (Secretive(), "poisson", COUNTS, r"predict is not exp\(X @"),

@@ -5,6 +5,7 @@ import pickle
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn import clone, config_context
@@ -15,6 +16,8 @@ from sklearn.ensemble import (
     AdaBoostRegressor,
     BaggingClassifier,
     BaggingRegressor,
+    StackingClassifier,
+    StackingRegressor,
     VotingClassifier,
     VotingRegressor,
 )
@@ -32,7 +35,11 @@ from sklearn.linear_model import (
     RidgeCV,
 )
 from sklearn.metrics import log_loss
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import (
+    FixedThresholdClassifier,
+    GridSearchCV,
+    TunedThresholdClassifierCV,
+)
 from sklearn.multiclass import OneVsRestClassifier
 from sklearn.naive_bayes import BernoulliNB
 from sklearn.pipeline import make_pipeline
@@ -175,6 +182,12 @@ def test_saga_converges_at_any_depth(estimator):
     assert log_loss(LABELS, found) < 1.05 * best
 
 
+def test_beside_saga_the_default_end_of_a_stack_keeps_its_penalty():
+    stack = StackingClassifier([("saga", SAGA)], cv=2)
+    found = wrap(stack, n_samples=600).estimator_.final_estimator_.coef_
+    assert_allclose(found, stack.fit(X, LABELS).final_estimator_.coef_, rtol=0.12)
+
+
 def test_beside_saga_another_member_keeps_its_penalty():
     vote = VotingClassifier([("saga", SAGA), ("svm", LinearSVC(C=1e-4))])
     found = wrap(vote).estimator_.estimators_[1].coef_
@@ -273,6 +286,7 @@ def test_it_warns_in_a_stream_too():
         IncrementalLewisRegressor(RidgeCV()).fit(X, Y)
 
 
+@tunes_itself
 @pytest.mark.parametrize("routing", [False, True])
 def test_frozen_estimators_are_left_alone(routing):
     own = [
@@ -286,6 +300,12 @@ def test_frozen_estimators_are_left_alone(routing):
         warnings.filterwarnings("ignore", "Since FrozenEstimator does not appear")
         wrap(CalibratedClassifierCV(classifier))
         wrap(classifier)
+        wrap(FixedThresholdClassifier(classifier))
+        wrap(TunedThresholdClassifierCV(classifier, cv=2))
+        wrap(VotingRegressor([("a", search)]))
+        wrap(StackingRegressor([("a", search)], Ridge(), cv=2))
+        wrap(make_pipeline(scaler, SAGA))
+        assert wrap(make_pipeline(StandardScaler(), classifier)).score(X, LABELS) > 0.7
         wrap(search, p=1)
         wrap(make_pipeline(scaler, VotingRegressor([("a", Ridge())])))
         by_column = make_column_transformer((scaler, [0, 1, 2]))
@@ -305,6 +325,9 @@ POISSON = PoissonRegressor(alpha=1e-4)
         POISSON,
         make_pipeline(StandardScaler(), POISSON),
         RFE(POISSON),
+        GridSearchCV(
+            Ridge(), {}, cv=2, scoring=["r2", "explained_variance"], refit="r2"
+        ),
         GridSearchCV(POISSON, {}, cv=2),
         GridSearchCV(Ridge(), {}, cv=2, scoring="neg_mean_absolute_error"),
     ],
@@ -332,9 +355,12 @@ def test_a_glm_scores_dask_rows_and_a_classifier_may_have_its_own_score():
 
 @pytest.mark.parametrize("kind", [LewisRegressor, IncrementalLewisRegressor])
 @pytest.mark.parametrize("steps", [[], [StandardScaler()]])
-def test_glum_gets_weights_in_the_type_of_its_features(kind, steps):
+@pytest.mark.parametrize("hold", [np.array, pd.DataFrame])
+def test_glum_gets_weights_in_the_type_of_its_features(kind, steps, hold):
     glum = pytest.importorskip("glum")
     glm = make_pipeline(*steps, glum.GeneralizedLinearRegressor(family="tweedie"))
-    single = X.astype(np.float32)
+    single = hold(X.astype(np.float32))
+    if hold is pd.DataFrame:
+        single.columns = ["a", "b", "c"]
     found = kind(glm, random_state=0).fit(single, COUNTS).estimator_[-1].coef_
     assert_allclose(found, glm.fit(single, COUNTS)[-1].coef_, atol=0.1)
