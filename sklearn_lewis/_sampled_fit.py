@@ -176,15 +176,16 @@ def _advice(excess: Excess, last: Any, can_grow: bool) -> str:
             f"negative count. {grow} With a log link, that cannot happen."
         )
     if excess.unseen > excess.of_fit:
+        return "A scaler saw only the sample, so put that before the wrapper."
+    if peer:
         return (
-            "A scaler saw only the sample. Put it before the wrapper in the Pipeline."
+            f"{name} stops short of the best fit, since it takes fewer steps on a "
+            f"sample than on all rows. In its place, wrap {peer}."
         )
-    if can_grow and excess.from_sampling > excess.of_fit / 2 and not peer:
+    if can_grow and excess.from_sampling > excess.of_fit / 2:
         return f"The sample is too small for this table. {grow}"
+    separable = " If a plane separates the classes, strengthen the penalty."
     return (
         f"More rows would not lower it, because {name} stops short of the best fit of "
         "its sample. Lower its tol, raise its max_iter, or scale the features."
-        + f" Or wrap {peer}, whose solver is exact." * bool(peer)
-        + " If a plane separates the classes, strengthen the penalty."
-        * is_classifier(last)
-    )
+    ) + separable * is_classifier(last)

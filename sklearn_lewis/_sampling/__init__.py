@@ -3,7 +3,6 @@
 from ._excess import Excess
 from ._sample import Sample
 from ._sample_at_fit import LinearFit, StepError
-from ._schedule import SampledFit
 from ._size import warn_if_raised, warn_of_raised_size
 from ._stream import Reducer, Reservoir
 from ._top_ups import fit_by_residuals, fit_with_top_ups

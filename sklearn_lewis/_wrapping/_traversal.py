@@ -126,10 +126,9 @@ def tuning_parts(estimator: Any) -> list[Any]:
     """Return the parts that choose a parameter by the rows that they are fitted on."""
 
     def tunes(part: Part) -> bool:
-        is_named_so = type(part.estimator) not in part.adapter.kinds and type(
-            part.estimator
-        ).__name__.endswith("CV")
-        return part.adapter.tunes_itself or is_search(part.estimator) or is_named_so
+        kind, adapter = type(part.estimator), part.adapter
+        is_named_so = kind not in adapter.kinds and kind.__name__.endswith("CV")
+        return adapter.tunes_itself or is_search(part.estimator) or is_named_so
 
     return [part.estimator for part in walk(estimator) if tunes(part)]
 
