@@ -24,7 +24,7 @@ class TooWideError(ValueError):
 def check_dense_width(n_columns: int, n_levels: int = 0) -> None:
     """Refuse, before it is allocated, a Gram matrix too large to factor."""
     if n_columns > MOST_DENSE_COLUMNS:
-        beside = f", beside {n_levels:,} that never share a row" * (n_levels > 1)
+        beside = f", beside {n_levels:,} levels of one category" * (n_levels > 1)
         raise TooWideError(
             f"This takes a dense matrix of {n_columns:,} columns{beside}, and at most "
             "10,000 are supported. Only one set of columns that never share a row, "

@@ -70,7 +70,10 @@ def resolve_sparse_basis(
     rows = rows.in_sparse_chunks(_chunk_rows(rows))
     if (columns := split_columns(rows, n_columns, by_unit=by_unit)) is None:
         return None
-    check_dense_width(columns.corner_size, columns.n_levels)
+    # Some words never share a row either, but only a category has a level in each row.
+    n_covered = columns.counts[columns.sparse[: columns.n_levels]].sum()
+    is_category = int(n_covered) > 0.99 * rows.layout.n_rows
+    check_dense_width(columns.corner_size, columns.n_levels * is_category)
     may_be_dense = rows.layout.n_columns <= MOST_DENSE_COLUMNS
     is_slow = needs_forms and _has_long_rows(rows, columns)
     if may_be_dense and (is_slow or has_few_rows(rows, columns.corner_size)):
