@@ -34,7 +34,7 @@ _TIED, _MOST_POOL_FLOATS = 0.95, 8_000_000
 
 # Where most units are tied, good designs are rare, so there are this many times the
 # starts. Only one in so many is fresh. The others give up this share of the last runs.
-_TIED_EFFORT, _KICKS, _GIVEN_UP = 8, 20, 0.35
+_TIED_EFFORT, _KICKS, _GIVEN_UP = 16, 20, 0.35
 
 # Small problems get the most starts. Larger ones get as many as fit in this many
 # operations per sweep.
