@@ -144,10 +144,8 @@ class LpRegressor(CallbackMixin, LinearRegressorMixin, BaseEstimator):
         intercept = check_flag(self.fit_intercept, "fit_intercept")
         tol, max_iter = check_tol(self.tol), check_max_iter(self.max_iter)
         data = check_data(X, y, sample_weight, groups, needs_y=True)
-        if data.group_labels is not None and len(data.group_labels) == data.n_rows:
-            data = replace(
-                data, codes=None, group_labels=None
-            )  # Each row is its own group.
+        if data.has_groups and data.n_units == data.n_rows:  # Each row is a group.
+            data = replace(data, codes=None, group_labels=None)
 
         def attributes(coef: Vector) -> dict[str, Any]:
             return {
@@ -170,7 +168,7 @@ class LpRegressor(CallbackMixin, LinearRegressorMixin, BaseEstimator):
                 self,
                 attributes(fit.coef),
                 proof,
-                _has_groups=data.group_labels is not None,
+                _has_groups=data.has_groups,
             )
         return self
 

@@ -79,8 +79,7 @@ class SampleMetaEstimator(MetaEstimatorMixin, BaseEstimator):
 
     def _own_score(self, X: Any, y: Any, weights: Any, *, has_classes: bool) -> float:
         X, y, weights = check_scored(X, y, weights, has_classes=has_classes, name="X")
-        data = self._checked_features(X)
-        rows = copy_for_estimator(data.container, np.arange(data.n_rows))
+        rows = copy_for_estimator(self._checked_features(X).container)
         return own_score(self.estimator_, rows, y, weights)
 
     @property

@@ -101,9 +101,9 @@ def _take_dask_rows(
     return {name: join(parts) for name, parts in dask.compute(tasks)[0].items()}
 
 
-def copy_for_estimator(block: Any, positions: Indices) -> Any:
-    """Return a copy of some rows for another estimator. A frame keeps its names."""
-    rows = _take(block, positions)
+def copy_for_estimator(block: Any, positions: Indices | None = None) -> Any:
+    """Copy some rows, or all, for another estimator. A frame keeps its names."""
+    rows = _take(block, np.arange(block.shape[0]) if positions is None else positions)
     return without_decimals(rows) if is_frame(rows) else rows
 
 
@@ -144,7 +144,7 @@ def predict_with_options(
     """
     source, predict = data.container, functools.partial(predict, **options)
     if not is_dask(source):
-        return predict(copy_for_estimator(source, np.arange(data.n_rows)))
+        return predict(copy_for_estimator(source))
     if per_row := [name for name, value in options.items() if np.ndim(value)]:
         raise ValueError(
             f"With Dask input, predict cannot pass on the array {per_row[0]}. Compute "

@@ -16,7 +16,7 @@ from ._partitions import in_memory
 
 
 def _describe_units(data: Data) -> tuple[int, str]:
-    return data.n_units, "rows" if data.group_labels is None else "groups"
+    return data.n_units, "groups" if data.has_groups else "rows"
 
 
 def check_n_jobs(n_jobs: Any) -> int | None:

@@ -36,6 +36,7 @@ from .dense import (
     as_triangular,
     column_noise,
     find_dense_basis,
+    orthogonal_to,
     symmetric_power,
 )
 from .sparse import (

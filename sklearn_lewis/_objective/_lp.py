@@ -117,9 +117,7 @@ def unit_norms(rows: Rows, loss: LpLoss, residual: Callable[[Chunk], Vector]) ->
 def residual_norms(table: Table, loss: LpLoss) -> Values:
     """Return `unit_norms` for a table whose ``X`` is the residual."""
     rows, scale = table.rows(loss.p, group_loss=loss.group_loss), 1.0
-    if (
-        table.group_labels is not None
-    ):  # Groups square their residuals, which could overflow.
+    if table.has_groups:  # Groups square their residuals, which could overflow.
         scale = column_scales(rows)[0] or 1.0
     factor = np.array([scale])
     return unit_norms(rows, loss, lambda c: c.scaled(c.times(factor))) / scale

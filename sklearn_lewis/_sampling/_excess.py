@@ -4,6 +4,7 @@ The estimate is the gain of one Newton step. The gradient is that of all rows, a
 curvature comes from the next sample, which was drawn for that purpose.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -126,20 +127,18 @@ def _gradients(penalty: Penalty, fitted: SampleAtFit, full: LossSums) -> _Gradie
     # What no penalty explains of the intercept's gradient shows a wrongly declared
     # loss, or a poor solver.
     unbalanced = difference.copy()
-    if width == n_coefs and not _penalises_intercept(
-        own, coef, penalty.intercept_scale
-    ):
+    if width == n_coefs and not _penalises_intercept(own, coef, penalty):
         unbalanced[-1] = descent[-1]
     return _Gradients(is_free, unbalanced, difference, of_penalty)
 
 
-def _penalises_intercept(pulls: Matrix, coef: Matrix, scale: float) -> bool:
+def _penalises_intercept(pulls: Matrix, coef: Matrix, penalty: Penalty) -> bool:
     """Say whether one elastic net, of the slopes and the intercept, explains the pulls.
 
     They are the negative gradient of the sample's loss, which any penalty balances.
     """
-    scales = np.append(np.ones(len(coef) - 1), scale)[:, None]
-    terms = np.stack([np.sign(coef) * scales, coef * scales**2], axis=-1)
+    l1, l2 = replace(penalty, l1=1.0, l2=1.0).strengths(len(coef))
+    terms = np.stack([np.sign(coef) * l1[:, None], coef * l2[:, None]], axis=-1)
     is_used = coef != 0
     if not (is_used[-1].any() and np.isfinite(pulls).all()):
         return not is_used[-1].any()  # An L1 penalty may hold an intercept at 0.

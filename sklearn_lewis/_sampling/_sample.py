@@ -54,7 +54,7 @@ class Sample:
 
     def copy_of_features(self) -> Any:
         """Return ``X`` for code that may work in place."""
-        return copy_for_estimator(self.X, np.arange(len(self)))
+        return copy_for_estimator(self.X)
 
     def _arrays(self) -> dict[str, Any]:
         return {k: v for k, v in vars(self).items() if k != "X" and v is not None}

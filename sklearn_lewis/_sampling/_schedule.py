@@ -87,9 +87,7 @@ class Schedule:
         if options.n_top_ups and self.is_plain and not may_grow:
             fewest = _FEWEST_FOR_TOP_UPS * self._n_parameters
             warn_of_no_top_ups(options.n_top_ups, fewest)
-        self._is_trusted = (
-            False  # Whether the last sample was large enough to judge by.
-        )
+        self._is_trusted = False  # Whether the last sample could be judged by.
         self._n_met = 0  # The fits in a row after which `max_excess` was met.
 
     @property

@@ -50,7 +50,7 @@ def warn_if_raised(
 ) -> None:
     """Warn if a sample must be larger than the user has asked for."""
     if n_samples is not None and size > _asked_size(n_samples, table):
-        units = "rows" if table.group_labels is None else "groups"
+        units = "groups" if table.has_groups else "rows"
         needed = _RANK if size <= max(rank, 1) else "the number of classes"
         warn_of_raised_size(n_samples, size, units, needed)
 
@@ -87,7 +87,7 @@ def weights_tol(tol: float, n_samples: int | float | None, table: Data) -> float
 
 def count_eligible(table: Table) -> int:
     """Count the units that have a positive sample weight."""
-    if table.group_labels is not None:
+    if table.has_groups:
         return int(np.count_nonzero(table.group_sizes(positive_only=True)))
     if table.sample_weight is None:
         return table.n_rows

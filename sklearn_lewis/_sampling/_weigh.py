@@ -176,7 +176,7 @@ def eligible_scores(scores: Values, table: Table) -> Values:
     if table.sample_weight is None:
         return map_values(lambda _, block: np.maximum(block, SMALLEST_SCORE), scores)
     weights = table.sample_weight
-    if table.group_labels is not None:
+    if table.has_groups:
         weights = table.group_sizes(positive_only=True)
     return map_values(
         lambda _, block, weight: np.maximum(block, SMALLEST_SCORE) * (weight > 0),
@@ -188,8 +188,8 @@ def eligible_scores(scores: Values, table: Table) -> Values:
 def weighted_rows(units: Draw, table: Table) -> tuple[Indices, Vector]:
     """Return the rows of positive weight in the drawn units, and their new weights."""
     positions, probabilities = units.positions, units.probabilities
-    if table.group_labels is not None:
-        by_group = np.zeros(len(table.group_labels))
+    if table.has_groups:
+        by_group = np.zeros(table.n_units)
         by_group[positions] = probabilities
 
         def members(start: int, codes: Indices) -> tuple[Indices, Vector]:

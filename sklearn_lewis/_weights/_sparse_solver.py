@@ -86,8 +86,8 @@ def measure_sparse(
 
     Any factors ``d`` give a Gram matrix ``G``, and the forms ``q = y' G^-1 y``. In a
     basis that makes ``G`` the identity, ``H - I`` is the sum of ``(r - 1) d y y'``,
-    where ``r = q ** (p/2 - 1) / d``. So ``|H - I|^2 <= sum(l (r - 1)^2)``, with ``l = d
-    q``.
+    where ``r = q ** (p/2 - 1) / d``. So ``|H - I|^2 <= sum(l (r - 1)^2)``, with
+    ``l = d q``.
     """
     rows, p, power = problem.rows, problem.p, problem.p / 2 - 1
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from .._draw import fixed_uniform
-from .._linalg import MOST_DENSE_COLUMNS, DenseBasis, SparseBasis
+from .._linalg import MOST_DENSE_COLUMNS, DenseBasis, SparseBasis, orthogonal_to
 from .._rows import WORKSPACE_FLOATS, Chunk, Rows, column_scales, with_ones
 from .._types import ROUNDOFF, Matrix, Values, Vector
 
@@ -121,9 +121,8 @@ class CompactBasis:
     def of_few_rows(cls, rows: Rows, basis: DenseBasis, log_scale: float) -> Self:
         """Keep a dense basis of few rows. Random null vectors stand for all of them."""
         scales, n_columns = column_scales(rows), rows.layout.n_columns
-        row_space = np.linalg.qr((basis.inverse * scales).T)[0]
         null = fixed_uniform(0, n_columns * _NULL_PROBES).reshape(n_columns, -1) - 0.5
-        null -= row_space @ (row_space.T @ null)
+        null = orthogonal_to((basis.inverse * scales).T, null)
         null *= scales[:, None] / np.abs(null).max(axis=0)
         return cls(
             levels=sparse.csc_array((n_columns, 0)),

@@ -202,6 +202,5 @@ LOGISTIC_CV = WeightRule(adjust=_adjust_logistic)
 STACKING = WeightRule(adjust=_adjust_stack)
 BAGGING = WeightRule(adjust=_check_bagging, passed_on=_passed_on_by_bagging)
 NORMALISING = WeightRule(passed_on=lambda _, factor, share: 1.0)  # To a sum of 1.
-RESAMPLING = WeightRule(
-    passed_on=lambda _, factor, share: share
-)  # To rows of weight 1.
+# It draws as many rows as it has, and gives each the weight 1.
+RESAMPLING = WeightRule(passed_on=lambda _, factor, share: share)

@@ -96,13 +96,13 @@ def error_of_steps(steps: Sequence[Any], has_intercept: bool) -> StepError:
 
 
 def _error_of(step: Any, has_intercept: bool) -> StepError:
-    adapter, inner = adapter_of(step), children(step)
     if is_frozen(step):
         return StepError.NONE
     if isinstance(step, Pipeline):
         return error_of_steps(
             [own for _, own in step.steps if hasattr(own, "fit")], has_intercept
         )
+    adapter, inner = adapter_of(step), children(step)
     if adapter.shifts(step) and not has_intercept:
         return StepError.UNKNOWN
     return max(

@@ -7,6 +7,7 @@ from ._rank import (
     column_noise,
     find_dense_basis,
     in_echelon_form,
+    orthogonal_to,
     resolution,
     resolve_dense_basis,
 )

@@ -77,7 +77,7 @@ def find_dense_basis(rows: Rows) -> DenseBasis:
     head, scales = basis.head @ rotation, column_scales(rows)
     units = np.where(scales, scales, 1)[:, None]
     null = np.hstack([dropped.vectors, head[:, ~is_kept]])
-    shortest = units * _orthogonal_to(null / units, head[:, is_kept] / units)
+    shortest = units * orthogonal_to(null / units, head[:, is_kept] / units)
     return DenseBasis(shortest, rotation[:, is_kept].T @ basis.inverse)
 
 
@@ -203,11 +203,11 @@ def _truncate(factor: Matrix) -> tuple[Matrix, Matrix, Matrix]:
     null = right[rank:].T / norms[:, None]
     if null.size:
         # The choice in the null space must not depend on the norms of the columns.
-        head, null = _orthogonal_to(null, head), in_echelon_form(null, norms)
+        head, null = orthogonal_to(null, head), in_echelon_form(null, norms)
     return head, inverse, null
 
 
-def _orthogonal_to(vectors: Matrix, matrix: Matrix) -> Matrix:
+def orthogonal_to(vectors: Matrix, matrix: Matrix) -> Matrix:
     """Take the span of the vectors out of each column of a matrix."""
     orthonormal = np.linalg.qr(vectors)[0]
     return matrix - orthonormal @ (orthonormal.T @ matrix)
@@ -240,7 +240,7 @@ def above_stored_rounding(dropped: Dropped, head: Matrix) -> tuple[Matrix, np.nd
     stored = StoredRounding.of(rows, exact_scales(norms))
     units = np.maximum(stored.norms, unresolved * norms)[:, None]
     # Of the ways to write a direction, take that with the least rounding.
-    rounding = _orthogonal_to(units * dropped.vectors, units * head)
+    rounding = orthogonal_to(units * dropped.vectors, units * head)
     left, singular, right = np.linalg.svd(rounding, full_matrices=False)
     # Columns that never share a row add up as squares, which the second bound covers.
     sums = np.minimum(np.abs(left[stored.norms > 0]).sum(axis=0), stored.n_terms**0.5)
