@@ -8,6 +8,7 @@ from ._linear_model import LpRegressor
 from ._quantile import QuantileRegressor
 from ._regressor import LewisRegressor
 from ._sampler import LewisWeightSampler
+from ._search import LewisSearchCV
 from ._sensitivities import sensitivities
 
 __version__ = "0.3.0"
@@ -17,6 +18,7 @@ __all__ = [
     "LewisClassifier",
     "LewisRegressor",
     "LewisResult",
+    "LewisSearchCV",
     "LewisWeightSampler",
     "LpRegressor",
     "QuantileRegressor",

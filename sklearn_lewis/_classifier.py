@@ -12,19 +12,18 @@ from sklearn.utils.metaestimators import available_if
 
 from ._input import (
     Data,
-    check_data,
     check_flag,
     check_p,
     check_scored,
-    map_features,
     predict_with_options,
 )
-from ._objective import Loss, LpLoss
-from ._sampled_fit import SampledFitMixin
+from ._objective import LpLoss
+from ._sampled_fit import FitPlan, SampledFitMixin
 from ._warnings import warn
 from ._wrapping import (
     CLASSIFICATION_LOSSES,
     advice_on_loss,
+    apply_method,
     check_classifier,
     check_folds,
     fix_class_weights,
@@ -210,13 +209,12 @@ class LewisClassifier(ClassifierMixin, SampledFitMixin):
             template = clone(self.estimator)
         return template, LpLoss(check_p(self.p, allow_inf=True))
 
-    def _checked_data(self, template: Any, loss: Loss | None, *arguments: Any) -> Data:
-        data = check_data(*arguments, needs_y=True, has_classes=True)
+    def _suit_to_data(self, plan: FitPlan, data: Data) -> None:
         assert data.classes is not None
-        fix_class_weights(template, data.classes)
+        fix_class_weights(plan.template, data.classes)
         if self.estimator is None:
-            template.set_params(**_default_solver(data.X.shape[1], len(data.classes)))
-        return data
+            solver = _default_solver(data.X.shape[1], len(data.classes))
+            plan.template.set_params(**solver)
 
     def _top_ups_without_loss(self, count: int | None, template: Any, p: float) -> int:
         if count:
@@ -245,7 +243,7 @@ class LewisClassifier(ClassifierMixin, SampledFitMixin):
         if options:
             return predict_with_options(self.estimator_.predict, data, options)
         return data.partitioned(
-            map_features(self.estimator_.predict, data, self.classes_)
+            apply_method(self.estimator_, "predict", data, self.classes_)
         )
 
     @available_if(_estimator_has("predict_proba"))
@@ -299,7 +297,7 @@ class LewisClassifier(ClassifierMixin, SampledFitMixin):
 
     def _numbers(self, method: str, X: Any) -> Any:
         data = self._checked_features(X)
-        return data.partitioned(map_features(getattr(self.estimator_, method), data))
+        return data.partitioned(apply_method(self.estimator_, method, data))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the score of `estimator_`, which is mostly the accuracy.

@@ -3,6 +3,7 @@
 from typing import Any, Self
 
 from scipy import sparse
+from sklearn.base import clone
 
 from ._input import (
     NO_WEIGHT,
@@ -182,7 +183,7 @@ class IncrementalLewisRegressor(SampleMetaRegressor):
         if n_samples is not None and len(sample.y) > n_samples:
             warn_of_raised_size(n_samples, len(sample.y))
         estimator, used = fit_clone(
-            template,
+            clone(template),
             FitArguments(
                 lambda: (_rows_for(template, sample, columns), sample.y.copy()),
                 sample.weights,

@@ -177,10 +177,11 @@ class LpRegressor(CallbackMixin, LinearRegressorMixin, BaseEstimator):
         return data, linear_prediction(self, data)
 
 
-def start_next_fit_at(model: LpRegressor, earlier: LpRegressor) -> None:
+def start_next_fit_at(model: LpRegressor, earlier: LpRegressor) -> bool:
     """Offer a model's next fit an earlier fit of the same columns, as its start."""
     intercept = [earlier.intercept_] if earlier.fit_intercept else []
     model.__dict__["_guess"] = np.append(earlier.coef_, intercept)
+    return True
 
 
 def linear_prediction(model: LpRegressor, data: Data) -> Any:

@@ -4,11 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ._input import Data, check_data
+from ._input import Data
 from ._linear_model import LpRegressor
 from ._meta_estimator import SampleMetaRegressor
-from ._objective import Loss
-from ._sampled_fit import SampledFitMixin
+from ._sampled_fit import FitPlan, SampledFitMixin
 from ._wrapping import (
     REGRESSION_LOSSES,
     check_takes_columns,
@@ -170,11 +169,9 @@ default="auto"
         self.random_state = random_state
         self.verbose = verbose
 
-    def _checked_data(self, template: Any, loss: Loss | None, *arguments: Any) -> Data:
-        data = check_data(*arguments, needs_y=True)
-        check_target_range(loss, data)
-        check_takes_columns(template, data.X.shape[1])
-        return data
+    def _suit_to_data(self, plan: FitPlan, data: Data) -> None:
+        check_target_range(plan.loss, data)
+        check_takes_columns(plan.template, data.X.shape[1])
 
     def _top_ups_without_loss(self, count: int | None, template: Any, p: float) -> int:
         if count is not None or not isinstance(final_step(template), LpRegressor):

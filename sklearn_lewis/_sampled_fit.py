@@ -1,5 +1,6 @@
 """The ``fit`` that `LewisRegressor` and `LewisClassifier` share."""
 
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -9,6 +10,7 @@ from ._callbacks import CallbackMixin, fit_progress, with_callbacks
 from ._input import (
     Data,
     check_count_or_auto,
+    check_data,
     check_flag,
     check_max_excess,
     check_n_samples,
@@ -18,19 +20,25 @@ from ._input import (
 )
 from ._meta_estimator import SampleMetaEstimator
 from ._objective import Loss, LpLoss
+from ._progress import Progress
 from ._sampling import (
+    Anchor,
     Excess,
+    Importance,
+    SampledFit,
     SampleOptions,
     fit_by_residuals,
     fit_with_top_ups,
+    is_smooth,
     sampling_p,
     warn_if_raised,
     weigh,
 )
-from ._state import LazyStateMixin, sample_attributes, store_fit
+from ._state import LazyStateMixin, store_fit, weights_attributes
 from ._warnings import release_warnings, warn_unconverged
 from ._wrapping import (
     CloneLearner,
+    FittedClone,
     adapter_of,
     advice_on_loss,
     final_step,
@@ -40,6 +48,48 @@ from ._wrapping import (
 
 # A fit with the default size and top-ups warns if its estimated excess is above this.
 _POOR_EXCESS = 1e-3
+
+
+@dataclass(frozen=True)
+class FitPlan:
+    """The parameters of a wrapper, all checked."""
+
+    template: Any
+    loss: Loss | None  # What that minimises, if it is known or declared.
+    loss_name: str
+    options: SampleOptions
+
+    def learner(self, data: Data, **options: Any) -> CloneLearner:
+        return CloneLearner(self.template, self.loss, self.loss_name, data, **options)
+
+
+@dataclass(frozen=True)
+class WeighedTable:
+    """The Lewis weights of some rows, and the attributes of any wrapper of them."""
+
+    importance: Importance
+    attributes: dict[str, Any]
+
+    @classmethod
+    def of(cls, X: Any, data: Data, options: SampleOptions, progress: Progress) -> Self:
+        importance = weigh(data, options, progress)
+        warn_if_raised(options.n_samples, importance.size, importance.rank, data)
+        classes = {} if data.classes is None else {"classes_": data.classes.labels}
+        features = describe_features(X, data)
+        return cls(importance, features | classes | weights_attributes(importance))
+
+
+def fit_on_samples(
+    importance: Importance,
+    learner: CloneLearner,
+    options: SampleOptions,
+    progress: Progress,
+    start: Anchor[FittedClone] | None = None,
+) -> tuple[SampledFit[FittedClone], Anchor[FittedClone] | None]:
+    """Return the best fit, and any start that it leaves for a like one."""
+    if learner.loss is None:
+        return fit_by_residuals(importance, learner, options, progress), None
+    return fit_with_top_ups(importance, learner, learner.loss, options, progress, start)
 
 
 class SampledFitMixin(LazyStateMixin, CallbackMixin, SampleMetaEstimator):
@@ -81,44 +131,59 @@ class SampledFitMixin(LazyStateMixin, CallbackMixin, SampleMetaEstimator):
         self
             The fitted estimator.
         """
+        plan = self._plan(groups)
+        data = self._checked_data(X, y, sample_weight, groups)
+        self._suit_to_data(plan, data)
+        with fit_progress(self, X, y, sample_weight, groups) as progress:
+            table = WeighedTable.of(X, data, plan.options, progress)
+            learner = plan.learner(data, surround=progress.wrapped_fit)
+            best, _ = fit_on_samples(table.importance, learner, plan.options, progress)
+            self._store(best, plan, table, was_stopped=progress.was_stopped)
+        return self
+
+    def _plan(self, groups: Any) -> FitPlan:
+        """Check the parameters, before any data is read."""
         template, weighed_for = self._template(groups, self.loss)
         loss = loss_of(template, self.loss, self._named_losses)
         options = self._options(template, loss, weighed_for)
+        return FitPlan(template, loss, self.loss, options)
+
+    def _checked_data(self, X: Any, y: Any, sample_weight: Any, groups: Any) -> Data:
         with self._advice_on_steps():
-            data = self._checked_data(template, loss, X, y, sample_weight, groups)
-
-        with fit_progress(self, X, y, sample_weight, groups) as progress:
-            importance = weigh(data, options, progress)
-            warn_if_raised(options.n_samples, importance.size, importance.rank, data)
-            learner = CloneLearner(
-                template, loss, self.loss, data, progress.wrapped_fit
+            has_classes = is_classifier(self)
+            return check_data(
+                X, y, sample_weight, groups, needs_y=True, has_classes=has_classes
             )
-            if loss is None:
-                best = fit_by_residuals(importance, learner, options, progress)
-            else:
-                best = fit_with_top_ups(importance, learner, loss, options, progress)
 
-            release_warnings(best.model.warnings)
-            if not progress.was_stopped:
-                _warn_if_poor(best.excess, options, template)
-            if not best.has_all_rows:
-                warn_of_parts_that_need_all_rows(template, type(self).__name__)
-            store_fit(
-                self,
-                describe_features(X, data),
-                sample_attributes(importance, best.positions, best.model.weights),
-                {} if data.classes is None else {"classes_": data.classes.labels},
-                estimator_=best.model.estimator,
-                excess_loss_=best.excess.total,
-            )
-        return self
-
-    def _checked_data(self, template: Any, loss: Loss | None, *arguments: Any) -> Data:
-        """Check ``X, y, sample_weight, groups``, and complete the template by them.
+    def _suit_to_data(self, plan: FitPlan, data: Data) -> None:
+        """Check that the estimator takes the data, and complete the template by them.
 
         They decide a classifier's class weights, and its default solver.
         """
         raise NotImplementedError
+
+    def _store(
+        self,
+        best: SampledFit[FittedClone],
+        plan: FitPlan,
+        table: WeighedTable,
+        *,
+        was_stopped: bool = False,
+    ) -> None:
+        """Give the warnings of the fit that is kept, and set all attributes."""
+        release_warnings(best.model.warnings)
+        if not was_stopped:
+            _warn_if_poor(best.excess, plan.options, plan.template)
+        if not best.has_all_rows:
+            warn_of_parts_that_need_all_rows(plan.template, type(self).__name__)
+        store_fit(
+            self,
+            table.attributes,
+            estimator_=best.model.estimator,
+            excess_loss_=best.excess.total,
+            sample_indices_=best.positions,
+            sample_weight_=best.model.weights,
+        )
 
     def _top_ups_without_loss(self, count: int | None, template: Any, p: float) -> int:
         """Return how many to make if the loss is not known. None asks for "auto"."""
@@ -127,7 +192,6 @@ class SampledFitMixin(LazyStateMixin, CallbackMixin, SampleMetaEstimator):
     def _options(
         self, template: Any, loss: Loss | None, weighed_for: LpLoss
     ) -> SampleOptions:
-        """Check the remaining parameters, before any data is read."""
         p = weighed_for.p
         n_top_ups = check_count_or_auto(self.n_top_ups, "n_top_ups", minimum=0)
         if loss is None:
@@ -141,6 +205,7 @@ class SampledFitMixin(LazyStateMixin, CallbackMixin, SampleMetaEstimator):
             make_generator(self.random_state),
             n_top_ups,
             check_max_excess(self.max_excess_loss),
+            is_lean=n_top_ups != 0 and is_smooth(loss),
         )
         if options.max_excess is not None and loss is None:
             raise ValueError(

@@ -33,7 +33,7 @@ from ._linalg import DenseBasis, SparseBasis, has_few_rows
 from ._objective import LpLoss
 from ._rows import Rows, borrowed_threads
 from ._sampling import SampleOptions, warn_if_raised, weigh, weighted_rows
-from ._state import LazyStateMixin, sample_attributes, store_fit
+from ._state import LazyStateMixin, store_fit, weights_attributes
 from ._types import Matrix
 from ._warnings import warn
 from ._weights import (
@@ -217,7 +217,9 @@ class LewisWeightSampler(
         ):
             importance = weigh(data, options, progress)
             warn_if_raised(n_samples, importance.size, importance.rank, data)
-            sample = weighted_rows(importance.draw(importance.size, rng), data)
+            positions, weights = weighted_rows(
+                importance.draw(importance.size, rng), data
+            )
             rows, solution = importance.rows, importance.solution
             # The basis never involves y, and no formula takes a column out of one.
             if target:
@@ -228,7 +230,8 @@ class LewisWeightSampler(
                 basis = _with_unit_scale(basis, data, intercept)
             found = (
                 describe_features(X, data),
-                sample_attributes(importance, *sample),
+                weights_attributes(importance),
+                {"sample_indices_": positions, "sample_weight_": weights},
             )
             seen = {"_p": p, "_n_rows": data.n_rows, "_checksums": data.checksums}
             store_fit(self, *found, seen, basis, outdated=_BASIS_ATTRIBUTES)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ._rows import borrowed_threads, is_dask
 from ._sampling import Importance
-from ._types import Indices, Matrix, Vector
+from ._types import Matrix
 from ._warnings import warn
 
 
@@ -21,10 +21,8 @@ def check_coefficients(coef: Matrix) -> Matrix:
     return coef
 
 
-def sample_attributes(
-    importance: Importance, positions: Indices, weights: Vector
-) -> dict[str, Any]:
-    """Return the fitted attributes of an estimator that samples by Lewis weights."""
+def weights_attributes(importance: Importance) -> dict[str, Any]:
+    """Return the fitted attributes that describe the Lewis weights."""
     data = importance.data
     with borrowed_threads():
         bounds = importance.sensitivity_bounds()
@@ -35,8 +33,6 @@ def sample_attributes(
         "n_iter_": importance.solution.n_iter,
         "rank_": importance.rank,
         "groups_": data.group_labels,
-        "sample_indices_": positions,
-        "sample_weight_": weights,
     }
 
 

@@ -34,6 +34,7 @@ LAYERS = """
     _meta_estimator
     _sampled_fit
     _regressor _classifier _incremental
+    _search
     metrics datasets diagnostics polytope design inference
     __init__.py
 """.splitlines()

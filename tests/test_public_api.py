@@ -5,6 +5,7 @@ import inspect
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 from numpydoc.docscrape import NumpyDocString
 
@@ -39,9 +40,9 @@ def test_docstrings_follow_the_signatures(function):
     assert [entry.name.lstrip("*") for entry in documented] == list(parameters)
     for entry, parameter in zip(documented, parameters.values(), strict=True):
         if parameter.default is not parameter.empty:
-            assert (
-                ast.literal_eval(entry.type.split("default=")[1]) == parameter.default
-            )
+            default = entry.type.split("default=")[1]
+            found = np.nan if default == "numpy.nan" else ast.literal_eval(default)
+            assert found is parameter.default or found == parameter.default
 
 
 @pytest.mark.parametrize("name", PUBLIC)

@@ -30,9 +30,10 @@ from ._designs import (
     check_ps,
     check_tilt,
 )
-from ._frames import UnpreparedError
+from ._frames import UnpreparedError, unwrap
 from ._labels import (
     Classes,
+    Tally,
     as_labels,
     check_labels,
     check_positions,

@@ -1,6 +1,7 @@
 """Work on the caller's own containers, so that labels and types survive."""
 
 import functools
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
@@ -8,7 +9,7 @@ import numpy as np
 import sklearn
 from scipy import sparse
 
-from .._rows import WORKSPACE_FLOATS, is_dask, map_lazy_like, positions_within
+from .._rows import WORKSPACE_FLOATS, Chunk, is_dask, map_lazy_like, positions_within
 from .._types import Indices, Matrix
 from ._arrays import check_length
 from ._checksums import Checksums, by_column, changed_rows, is_reordered, numbers_in
@@ -107,22 +108,34 @@ def copy_for_estimator(block: Any, positions: Indices | None = None) -> Any:
     return without_decimals(rows) if is_frame(rows) else rows
 
 
-def map_features(function: Callable[[Any], Any], data: Data, like: Any = None) -> Any:
+def map_features(
+    function: Callable[[Any], Any],
+    data: Data,
+    like: Any = None,
+    *,
+    only_reads: bool = False,
+) -> Any:
     """Return ``function`` of all rows, lazily for Dask.
 
-    It gets copies, a part at a time, since it may work in place. A lazy result gets the
+    It gets a part at a time, as a copy unless it ``only_reads``. A lazy result gets the
     type, and the shape of a row, of ``like``. Without that, one row is tried at once.
     """
     source = data.container
     config = sklearn.get_config()  # Each thread and worker has its own.
+    config["assume_finite"] |= only_reads  # The rows have been checked.
+
+    def part_of(block: Any, first: int, end: int) -> Any:
+        if only_reads and not is_frame(block):
+            return Chunk(block)[first:end].X
+        return copy_for_estimator(block, np.arange(first, end))
 
     def on_block(start: int, block: Any) -> Any:
         n_rows = block.shape[0]
         n_floats = block.nnz if sparse.issparse(block) else n_rows * block.shape[1]
         n_parts = min(n_floats // WORKSPACE_FLOATS + 1, n_rows)
-        parts = np.array_split(np.arange(n_rows), n_parts)
+        ends = itertools.pairwise(n_rows * k // n_parts for k in range(n_parts + 1))
         with sklearn.config_context(**config):
-            return join([function(copy_for_estimator(block, part)) for part in parts])
+            return join([function(part_of(block, *pair)) for pair in ends])
 
     if not is_dask(source):
         return on_block(0, source)

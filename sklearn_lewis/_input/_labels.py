@@ -110,21 +110,23 @@ def locate_labels(rows: Any, frame: Any, name: str) -> Any:
     return np.flatnonzero(is_single)[found]
 
 
-def check_positions(rows: Any, n_rows: int) -> Indices:
+def check_positions(rows: Any, n_rows: int, name: str = "rows") -> Indices:
     """Return row positions, from positions, a mask, or None for all."""
     if rows is None:
         return np.arange(n_rows)
-    refuse_masked(rows, "rows")
+    refuse_masked(rows, name)
     chosen = np.atleast_1d(rows)
     if chosen.dtype.kind == "b" and chosen.ndim == 1:
-        check_length("rows", len(chosen), n_rows)
+        check_length(name, len(chosen), n_rows)
         return np.flatnonzero(chosen)
     if chosen.ndim != 1 or (chosen.size and chosen.dtype.kind not in "iu"):
-        raise TypeError(f"rows must be integer positions or a mask, got rows={rows!r}.")
+        raise TypeError(f"{name} must be integer positions or a mask, got {rows!r}.")
+    if chosen.size and 0 <= chosen.min() <= chosen.max() < n_rows:
+        return chosen.astype(np.intp, copy=False)
     if (outside := chosen[(chosen < -n_rows) | (chosen >= n_rows)]).size:
         raise ValueError(
-            f"rows holds {outside[0]}, but X has {n_rows:,} rows. Give positions from "
-            f"0 to {n_rows - 1}."
+            f"{name} holds {outside[0]}, but X has {n_rows:,} rows. Give positions "
+            f"from 0 to {n_rows - 1}."
         )
     return chosen.astype(np.intp) % n_rows
 
@@ -235,7 +237,7 @@ def weighted_classes(
         where = "" if is_kept.all() else " in its rows of positive weight"
         raise ValueError(
             f"y has only one class{where}, {labels[is_kept].tolist()[0]!r}. A "
-            "classifier needs at least two."
+            f"classifier needs at least two{where and ' with a sample_weight above 0'}."
         )
     if not is_kept.all():  # Their rows are never drawn, so any number will do for them.
         numbers = np.maximum(np.cumsum(is_kept) - 1.0, 0)

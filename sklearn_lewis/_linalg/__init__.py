@@ -6,6 +6,7 @@ from ._choice import (
     find_basis,
     find_dense_fit_basis,
     find_fit_basis,
+    in_chunks_for,
     is_worth_making_dense,
     resolve_basis,
 )

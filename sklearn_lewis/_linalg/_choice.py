@@ -21,6 +21,7 @@ from .sparse import (
     SparseBasis,
     find_sparse_basis,
     resolve_sparse_basis,
+    sparse_chunk_rows,
 )
 
 # Below these sizes dense products are as quick. Work is rows times columns squared.
@@ -54,6 +55,13 @@ def find_basis(rows: Rows) -> tuple[Rows, DenseBasis | SparseBasis]:
     """Return a basis for Lewis weights, without directions that are only rounding."""
     found = find_sparse_basis(rows) if _is_mostly_zeros(rows) else None
     return found or (rows, find_dense_basis(rows))
+
+
+def in_chunks_for(basis: Basis, rows: Rows) -> Rows:
+    """Return the rows that a basis was found for, in the chunks that it needs."""
+    if isinstance(basis, DenseBasis):
+        return rows
+    return rows.in_sparse_chunks(sparse_chunk_rows(rows))
 
 
 def resolve_basis(rows: Rows, *, by_unit: bool = False) -> ColumnSpace:

@@ -19,5 +19,5 @@ from ._lp import (
     top_and_power_sum,
     unit_norms,
 )
-from ._objective import Loss, Objective, Penalty, pinball_penalty
+from ._objective import Extent, Loss, Objective, Penalty, pinball_penalty
 from ._tweedie import TweedieLoss

@@ -20,26 +20,28 @@ class MarginLoss(ABC):
     class_weights: tuple[float, ...] | None = None
 
     @abstractmethod
-    def _value(self, margin: Matrix) -> Matrix: ...
-
-    @abstractmethod
-    def _slope(self, margin: Matrix) -> Matrix: ...
-
-    @abstractmethod
-    def _curvature(self, margin: Matrix) -> Matrix: ...
+    def _of_margin(self, margin: Matrix) -> tuple[Matrix, Matrix, Matrix]:
+        """Return the function and its first two derivatives."""
 
     def value(self, y: Vector, prediction: Matrix) -> Vector:
-        signs = _signs(y, prediction)
-        values = self._weighted(signs, self._value(signs * prediction))
-        return values if values.ndim == 1 else values.sum(axis=1)
+        return self.value_and_derivatives(y, prediction)[0]
 
     def gradient(self, y: Vector, prediction: Matrix) -> Matrix:
-        signs = _signs(y, prediction)
-        return self._weighted(signs, signs * self._slope(signs * prediction))
+        return self.value_and_derivatives(y, prediction)[1]
 
     def curvature(self, y: Vector, prediction: Matrix) -> Matrix:
+        return self.value_and_derivatives(y, prediction)[2]
+
+    def value_and_derivatives(
+        self, y: Vector, prediction: Matrix
+    ) -> tuple[Vector, Matrix, Matrix]:
+        """Return all three from the same margins."""
         signs = _signs(y, prediction)
-        return self._weighted(signs, self._curvature(signs * prediction))
+        values, slopes, curvatures = (
+            self._weighted(signs, own) for own in self._of_margin(signs * prediction)
+        )
+        values = values if values.ndim == 1 else values.sum(axis=1)
+        return values, signs * slopes, curvatures
 
     def _weighted(self, signs: Matrix, values: Matrix) -> Matrix:
         if self.class_weights is None:
@@ -52,42 +54,28 @@ class MarginLoss(ABC):
 class LogLoss(MarginLoss):
     """``log(1 + exp(-margin))``."""
 
-    def _value(self, margin: Matrix) -> Matrix:
-        # Several times as quick as `numpy.logaddexp`.
-        return np.log1p(np.exp(-np.abs(margin))) - np.minimum(margin, 0)
-
-    def _slope(self, margin: Matrix) -> Matrix:
-        return -1 / (1 + np.exp(np.minimum(margin, 700)))
-
-    def _curvature(self, margin: Matrix) -> Matrix:
-        odds = np.exp(-np.abs(margin))
-        return odds / (1 + odds) ** 2
+    def _of_margin(self, margin: Matrix) -> tuple[Matrix, Matrix, Matrix]:
+        # One exponential serves all three. This cap keeps it finite.
+        capped = np.maximum(margin, -700)
+        odds = np.exp(-capped)
+        right = 1 / (1 + odds)
+        wrong = odds * right
+        return np.log1p(odds) + (capped - margin), -wrong, wrong * right
 
 
 class HingeLoss(MarginLoss):
     """``max(1 - margin, 0)``."""
 
-    def _value(self, margin: Matrix) -> Matrix:
-        return np.maximum(1 - margin, 0)
-
-    def _slope(self, margin: Matrix) -> Matrix:
-        return -1.0 * (margin < 1)
-
-    def _curvature(self, margin: Matrix) -> Matrix:
-        return np.zeros_like(margin)
+    def _of_margin(self, margin: Matrix) -> tuple[Matrix, Matrix, Matrix]:
+        return np.maximum(1 - margin, 0), -1.0 * (margin < 1), np.zeros_like(margin)
 
 
 class SquaredHingeLoss(MarginLoss):
     """``max(1 - margin, 0) ** 2``."""
 
-    def _value(self, margin: Matrix) -> Matrix:
-        return np.maximum(1 - margin, 0) ** 2
-
-    def _slope(self, margin: Matrix) -> Matrix:
-        return -2 * np.maximum(1 - margin, 0)
-
-    def _curvature(self, margin: Matrix) -> Matrix:
-        return 2.0 * (margin < 1)
+    def _of_margin(self, margin: Matrix) -> tuple[Matrix, Matrix, Matrix]:
+        shortfall = np.maximum(1 - margin, 0)
+        return shortfall**2, -2 * shortfall, 2.0 * (margin < 1)
 
 
 def _signs(y: Vector, prediction: Matrix) -> Matrix:

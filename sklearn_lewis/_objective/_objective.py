@@ -1,7 +1,7 @@
 """What a linear model minimises: a loss of each row, and a penalty."""
 
 from dataclasses import dataclass, field, replace
-from typing import Generic, Literal, Protocol, TypeVar
+from typing import Generic, Literal, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -27,6 +27,17 @@ class Loss(Protocol):
         """Return its second derivative, or the mean of that if it can be negative."""
 
 
+class Extent(NamedTuple):
+    """How many rows an objective is over, and the sum of their sample weights."""
+
+    n_rows: int
+    total_weight: float
+
+    @classmethod
+    def of(cls, table: Table) -> "Extent":
+        return cls(table.n_rows, table.total_weight("sum"))
+
+
 @dataclass(frozen=True)
 class Penalty:
     """``l1 * sum(abs(b)) + l2 * sum(b ** 2) / 2``, beside the sum of the losses.
@@ -44,12 +55,15 @@ class Penalty:
     # If it stands beside their mean instead, what their sum is divided by for that.
     mean_over: Literal["weights", "rows"] | None = None
 
-    def beside_sum(self, table: Table) -> "Penalty":
+    def beside_sum(self, rows: Extent) -> "Penalty":
         """Return the penalty that gives the same fit beside the sum of the losses."""
         if self.mean_over is None:
             return self
-        total = table.n_rows if self.mean_over == "rows" else table.total_weight("sum")
-        return replace(self, l1=self.l1 * total, l2=self.l2 * total, mean_over=None)
+        total = rows.n_rows if self.mean_over == "rows" else rows.total_weight
+        return replace(self.times(total), mean_over=None)
+
+    def times(self, factor: float) -> "Penalty":
+        return replace(self, l1=self.l1 * factor, l2=self.l2 * factor)
 
     def strengths(self, n_coefs: int) -> tuple[Vector, Vector]:
         """Return the L1 and the L2 strength on each row of the coefficients."""

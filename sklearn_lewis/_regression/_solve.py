@@ -86,7 +86,8 @@ def _fit_losses(
     shared = FitProblem.of(find_fit_basis(rows, tol, by_unit=first.p != 2), first, tol)
     dense = cache(lambda: FitProblem.of(find_dense_fit_basis(rows, tol), first, tol))
     cold, fits = Start.of(shared), dict[float, Fit]()
-    if guess is not None and suits_simplex(shared):
+    # A direction that no row decides would keep the guess.
+    if guess is not None and suits_simplex(shared) and shared.rank == len(guess):
         cold = cold.at(guess)
     for loss in sorted(set(losses), key=lambda x: (abs(x.quantile - 0.5), x.quantile)):
         start = cold.beside({q: fit.coef for q, fit in fits.items()}, loss.quantile)

@@ -38,6 +38,7 @@ from ._product import (
 from ._table import Table
 from ._threads import borrowed_threads, one_blas_thread, ordered_map
 from ._values import (
+    FEWEST_BLOCKS,
     VALUES_BLOCK,
     add,
     block_size,

@@ -15,7 +15,7 @@ VALUES_BLOCK = 16_000
 
 # On such blocks, threads spend much of their time waiting for the GIL. So blocks grow
 # up to this size, as long as there are this many, which keeps their temporaries small.
-_LONGEST_BLOCK, _FEWEST_BLOCKS = 56_000, 16
+_LONGEST_BLOCK, FEWEST_BLOCKS = 56_000, 16
 
 
 def add(left: Any, right: Any) -> Any:
@@ -75,9 +75,9 @@ def map_values(
     return mapped
 
 
-def block_size(count: int) -> int:
+def block_size(count: int, n_blocks: int = FEWEST_BLOCKS) -> int:
     """Return how many of so many values a thread should work on at a time."""
-    return min(max(count // _FEWEST_BLOCKS, VALUES_BLOCK), _LONGEST_BLOCK)
+    return min(max(count // n_blocks, VALUES_BLOCK), _LONGEST_BLOCK)
 
 
 def for_blocks(work: Callable[[slice], None], count: int) -> None:

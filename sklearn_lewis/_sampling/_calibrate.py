@@ -26,6 +26,9 @@ from ._sample_at_fit import SampleAtFit
 _FACTORS = (0.2, 5.0)
 _MOST_STEPS = 5
 
+# Where the steps can be judged, they end once one leaves this share of the mismatch.
+_STALL = 0.5
+
 # A direction is not matched if the units left out have less than this share of it.
 _RIDGE = 1e-6
 
@@ -38,7 +41,7 @@ def calibrated(local: SampleAtFit, full: LossSums) -> Sample:
     counts = local.units.common(sample.counts)
     if terms.ties is not None:
         # Rows on the fit have no gradient, but they resist a step by their weight.
-        counts = _steps([_equations(local, terms.ties, full.ties)], counts)[-1]
+        counts = _steps([_equations(local, terms.ties, full.ties)], counts)[0][-1]
     by_class = zip(
         np.atleast_2d(local.negative_gradients.T),
         np.atleast_2d(full.negative_gradient.T),
@@ -46,11 +49,11 @@ def calibrated(local: SampleAtFit, full: LossSums) -> Sample:
     )
     equations = [_equations(local, *pair) for pair in by_class]
     equations[-1] = _with_totals(equations[-1], local, full)
-    steps = _steps(equations, counts)
-    by_row = list(map(local.units.spread, steps))
-    has_matched = len(steps) - 1 < _MOST_STEPS  # The first entry is the start.
     # An lp or a Huber loss has too little curvature to judge the steps by.
-    if has_matched or isinstance(local.loss.loss, LpLoss | HuberLoss):
+    can_judge = not isinstance(local.loss.loss, LpLoss | HuberLoss)
+    steps, has_matched = _steps(equations, counts, _STALL if can_judge else np.inf)
+    by_row = list(map(local.units.spread, steps))
+    if has_matched or not can_judge:
         return sample.with_counts(by_row[-1])
     return sample.with_counts(_least_harmful(by_row, local, full))
 
@@ -81,8 +84,9 @@ class _Equations(NamedTuple):
 def _equations(local: SampleAtFit, factors: Vector, total: Vector) -> _Equations:
     """Ask that the features, times these factors, add up to this total."""
     size, width = np.abs(factors).max() or 1.0, local.A.shape[1]
-    Z = local.units.block_sums(local.span.Y, factors / size)
-    return _Equations(Z, local.span.basis.gradient_in_basis(total[:width] / size))
+    span = local.features.span
+    Z = local.units.block_sums(span.Y, factors / size)
+    return _Equations(Z, span.basis.gradient_in_basis(total[:width] / size))
 
 
 def _with_totals(
@@ -96,20 +100,27 @@ def _with_totals(
     return _Equations(Z, np.append(equations.target, full.totals / sizes))
 
 
-def _steps(equations: Sequence[_Equations], counts: Vector) -> list[Vector]:
-    """Return these counts, and those after each step toward meeting the equations."""
+def _steps(
+    equations: Sequence[_Equations], counts: Vector, stall: float = np.inf
+) -> tuple[list[Vector], bool]:
+    """Return these counts and those after each step, and whether the last match."""
     others, Zs, found = counts - 1, [Z for Z, _ in equations], [counts]
+    most_mismatch = np.inf
     for _ in range(_MOST_STEPS):
         missing = [target - (1 + others) @ Z for Z, target in equations]
-        wanted = 1 + _least_change(Zs, others + _RIDGE * counts, missing)
-        if not np.isfinite(wanted).all():
+        weights = others + _RIDGE * counts
+        change = _least_change(Zs, weights, missing)
+        if not np.isfinite(change).all():
             break
+        if (mismatch := float(weights @ change**2)) > most_mismatch:
+            break
+        wanted, most_mismatch = 1 + change, stall * mismatch
         allowed = np.clip(wanted, *_FACTORS)
         others *= allowed
         found.append(1 + others)
         if not np.any((wanted != allowed) & (others > 0)):
-            break
-    return found
+            return found, True
+    return found, False
 
 
 def _least_change(

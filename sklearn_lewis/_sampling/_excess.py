@@ -24,6 +24,9 @@ _MOST_GAIN = 0.99
 # A penalty that is read off a fit may leave this share of its gradient unexplained.
 _UNEXPLAINED = 0.1
 
+# If sampling causes less than this share of the excess, the rest is the solver's own
+# inexactness. A better sample would not lower that.
+_MINOR_SHARE = 0.1
 
 # A scale that ignores the weights may be off by a factor of 2. That changes the
 # gradient of a quadratic penalty by this many times itself.
@@ -42,6 +45,10 @@ class Excess(NamedTuple):
     @property
     def total(self) -> float:
         return self.of_fit + self.unseen
+
+    @property
+    def is_due_to_solver(self) -> bool:
+        return self.from_sampling + self.unseen < _MINOR_SHARE * self.of_fit
 
 
 def objective_value(fitted: SampleAtFit, full: LossSums) -> float:

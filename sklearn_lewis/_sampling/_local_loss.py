@@ -5,13 +5,14 @@ them by, and their groups. `LocalLoss` adds those to any loss with a curvature, 
 subclasses change what their own loss needs.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from .._objective import HuberLoss, Loss, MultinomialLoss
+from .._objective import HuberLoss, Loss, MarginLoss, MultinomialLoss
 from .._rows import Chunk
 from .._types import TINY, Matrix, Vector
 from ._sample import Sample
@@ -73,7 +74,18 @@ class RowTerms:
     irls_weights: Vector  # The row's weight in a reweighted least squares step.
     totals: Matrix  # Further columns whose sums a calibrated sample must match.
     ties: Vector | None = None  # The weight of a row that lies on a kink, if many do.
-    surprise: Matrix | float = 1.0  # Raises its score by gradient; see `_SURPRISE`.
+    # Returns what raises its score by gradient; see `_SURPRISE`.
+    surprise: Callable[[], Matrix | float] | None = None
+
+    def times(self, is_counted: Vector) -> "RowTerms":
+        """Multiply all that the rows add up by ones and zeros."""
+        return replace(
+            self,
+            costs=self.costs * is_counted,
+            negative_gradient=(self.negative_gradient.T * is_counted).T,
+            totals=self.totals * is_counted[:, None],
+            ties=None if self.ties is None else self.ties * is_counted,
+        )
 
 
 class RowHessians(NamedTuple):
@@ -133,7 +145,7 @@ class LocalLoss:
             rows.times_factors(-gradient),
             self._over_classes(curvature),
             rows.sample_weight[:, None],
-            surprise=self._surprise(gradient, curvature),
+            surprise=partial(self._surprise, gradient, curvature),
         )
 
     def hessians(self, rows: PredictedRows, lengths: Vector) -> RowHessians:
@@ -171,6 +183,8 @@ class LocalLoss:
     def _value_and_derivatives(
         self, y: Vector, prediction: Matrix
     ) -> tuple[Vector, Matrix, Matrix]:
+        if isinstance(self.loss, MarginLoss | MultinomialLoss):  # They share work.
+            return self.loss.value_and_derivatives(y, prediction)
         return (
             self.loss.value(y, prediction),
             self.loss.gradient(y, prediction),
@@ -184,7 +198,8 @@ class LocalLoss:
         return np.square(np.clip(ratios, 1, _MOST_SURPRISE, out=ratios), out=ratios)
 
     def _squared_gradients(self, terms: RowTerms) -> Vector:
-        return self._over_classes((terms.negative_gradient * terms.surprise) ** 2)
+        surprise = terms.surprise() if terms.surprise else 1.0
+        return self._over_classes((terms.negative_gradient * surprise) ** 2)
 
     def _over_classes(self, values: Matrix) -> Vector:
         return values if self.class_scales is None else values @ self.class_scales
@@ -199,11 +214,6 @@ class _LocalMultinomialLoss(LocalLoss):
     def hessians(self, rows: PredictedRows, lengths: Vector) -> RowHessians:
         coupling = self.loss.coupling(rows.y, rows.prediction)
         return super().hessians(rows, lengths)._replace(between_classes=coupling)
-
-    def _value_and_derivatives(
-        self, y: Vector, prediction: Matrix
-    ) -> tuple[Vector, Matrix, Matrix]:
-        return self.loss.value_and_derivatives(y, prediction)
 
 
 @dataclass(frozen=True)

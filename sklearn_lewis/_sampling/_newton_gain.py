@@ -2,13 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, partial
 
 import numpy as np
-from scipy import sparse
 
 from .._linalg import Factor
-from .._rows import with_rows
 from .._types import Matrix, Vector
 from ._class_systems import solve_by_blocks
 from ._sample_at_fit import SampleAtFit, Span
@@ -43,10 +40,9 @@ def newton_gains(
     by_row = local.loss.hessians(rows, local.sample.lengths)
     by_class = counts * rows.factors**2 * np.atleast_2d(by_row.diagonal.T)
     moving = np.flatnonzero(is_free.any(axis=0))
-    span_of = cache(partial(_free_span, local, l2))  # Classes mostly share one.
     curvatures = []
     for j in moving:
-        span = span_of(tuple(is_free[:, j]))
+        span = local.features.free_span(is_free[:, j], l2 > 0)
         weights = np.append(by_class[j], l2[is_free[:, j] & (l2 > 0)])
         hessian = span.Y.gram(weights)
         if by_row.along_groups is not None:
@@ -78,17 +74,6 @@ def _without_common_shift(gradient: Matrix, is_free: np.ndarray) -> Matrix:
     """
     means = gradient.mean(axis=1, keepdims=True)
     return gradient - means * is_free.all(axis=1, keepdims=True)
-
-
-def _free_span(local: SampleAtFit, l2: Vector, free: tuple[bool, ...]) -> Span:
-    """Keep the free columns, and add a row for each that has a quadratic penalty."""
-    columns = np.flatnonzero(free)
-    if all(free) and not l2.any():
-        return local.span
-    A = local.A[:, columns]
-    if len(penalised := np.flatnonzero(l2[columns])):
-        A = with_rows(A, sparse.eye_array(len(columns), format="csr")[penalised])
-    return Span.of(A)
 
 
 def _solve(

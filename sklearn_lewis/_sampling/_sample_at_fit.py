@@ -2,15 +2,16 @@
 
 import enum
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from .._linalg import Basis, Block, resolve_basis, stacked
 from .._objective import Loss, LpLoss, Objective
-from .._rows import Chunk, Table, adding_matrix, with_ones
+from .._rows import Chunk, Table, adding_matrix, with_ones, with_rows
 from .._types import ROUNDOFF, Indices, Matrix, Vector
 from ._local_loss import LocalLoss, PredictedRows, RowTerms
 from ._local_lp import LocalLpLoss
@@ -38,6 +39,8 @@ class LinearFit:
     is_transformed: bool = False  # Whether the features are other than the columns.
     step_error: StepError = StepError.NONE
     is_tuned: bool = False  # Whether its objective was itself chosen on the sample.
+    # Whether its solver began at the fit of another objective, or of other rows.
+    has_foreign_start: bool = False
 
 
 @dataclass(frozen=True)
@@ -93,6 +96,67 @@ class Span:
         return cls(stacked(blocks), space.basis)
 
 
+@dataclass
+class SampleFeatures:
+    """The features of a sample. They keep their spans, which are slow to find."""
+
+    X: Any
+    has_intercept: bool
+    units: SampleUnits
+    is_transformed: bool  # If so, the steps of another fit give other features.
+    # The features of a larger sample, and the index of these rows in it.
+    part_of: tuple["SampleFeatures", Indices] | None = None
+    _last_free: tuple[bytes, Span] | None = field(default=None, init=False)
+
+    @classmethod
+    def of(cls, sample: Sample, fit: LinearFit) -> "SampleFeatures":
+        X = fit.features(sample.copy_of_features() if fit.is_transformed else sample.X)
+        return cls(X, fit.has_intercept, SampleUnits.of(sample), fit.is_transformed)
+
+    def suit(self, fit: LinearFit) -> bool:
+        """Say whether another fit has the same features."""
+        are_columns = not (self.is_transformed or fit.is_transformed)
+        return are_columns and self.has_intercept == fit.has_intercept
+
+    def __getitem__(self, index: Indices) -> "SampleFeatures":
+        """Return some rows of a sample without groups, in the same bases."""
+        return replace(self, X=self.X[index], part_of=(self, index))
+
+    @cached_property
+    def A(self) -> Any:
+        """The features, and a column of ones if the fit has an intercept."""
+        if self.has_intercept:
+            return with_ones(self.X.astype(np.float64, copy=False))
+        return self.X
+
+    @cached_property
+    def span(self) -> Span:
+        if self.part_of is None:
+            return Span.of(self.A, self.units.of_rows)
+        whole, index = self.part_of
+        return Span(whole.span.Y[index], whole.span.basis)
+
+    def free_span(self, is_free: np.ndarray, is_penalised: np.ndarray) -> Span:
+        """Keep the free columns, and add a row of the identity for each penalised."""
+        if is_free.all() and not is_penalised.any():
+            return self.span
+        key, last = is_free.tobytes() + is_penalised.tobytes(), self._last_free
+        if last is None or last[0] != key:
+            self._last_free = last = key, self._free_span(is_free, is_penalised)
+        return last[1]
+
+    def _free_span(self, is_free: np.ndarray, is_penalised: np.ndarray) -> Span:
+        if self.part_of is not None:
+            whole, index = self.part_of
+            span = whole.free_span(is_free, is_penalised)
+            added = np.arange(whole.X.shape[0], len(span.Y))
+            return Span(span.Y[np.append(index, added)], span.basis)
+        A = self.A if is_free.all() else self.A[:, np.flatnonzero(is_free)]
+        if len(penalised := np.flatnonzero(is_penalised[is_free])):
+            A = with_rows(A, sparse.eye_array(A.shape[1], format="csr")[penalised])
+        return Span.of(A)
+
+
 @dataclass(frozen=True)
 class SampleAtFit:
     """A sample with the predictions of one fit, and the loss near that fit."""
@@ -100,35 +164,52 @@ class SampleAtFit:
     sample: Sample
     fit: LinearFit
     loss: LocalLoss
-    A: Any  # The features, and a column of ones if the fit has an intercept.
+    features: SampleFeatures
     predicted: PredictedRows  # Without the norms of groups, which `rows` adds.
-    units: SampleUnits
 
     @classmethod
-    def fitted(cls, sample: Sample, fit: LinearFit, n_top_ups: int) -> "SampleAtFit":
-        """Return the sample that gave this fit, with the loss scaled to it."""
-        objective, (A, rows) = fit.objective, _features_and_predictions(sample, fit)
+    def fitted(
+        cls,
+        sample: Sample,
+        fit: LinearFit,
+        n_top_ups: int,
+        features: SampleFeatures | None = None,
+    ) -> "SampleAtFit":
+        """Return the sample that gave this fit, with the loss scaled to it.
+
+        ``features`` are those that the same rows had at another fit.
+        """
+        if features is None or not features.suit(fit):
+            features = SampleFeatures.of(sample, fit)
+        objective, rows = fit.objective, _predicted(sample, features, fit)
         if not isinstance(objective.loss, LpLoss):
             loss = LocalLoss.of(objective.loss, rows, sample.counts)
-            return cls(sample, fit, loss, A, rows, SampleUnits.of(sample))
-        width = A.shape[1]
+            return cls(sample, fit, loss, features, rows)
+        width = features.A.shape[1]
         lp = LocalLpLoss.unscaled(
             objective.loss, objective.takes_groups, len(fit.coef), width
         )
-        term_sizes = abs(A) @ np.abs(fit.coef[:width])
+        term_sizes = abs(features.A) @ np.abs(fit.coef[:width])
         lp = lp.scaled_to(rows, sample.counts, term_sizes, is_norm=objective.is_norm)
         if lp.power == 1 and sample.codes is None:  # Groups' scores do not use it.
             lp = lp.with_usual_error(rows, sample, n_top_ups)
-        return cls(sample, fit, lp, A, rows, SampleUnits.of(sample))
+        return cls(sample, fit, lp, features, rows)
 
-    def with_sample(self, sample: Sample) -> "SampleAtFit":
+    def with_sample(
+        self, sample: Sample, features: SampleFeatures | None = None
+    ) -> "SampleAtFit":
         """Return another sample at the same fit."""
-        A, rows = _features_and_predictions(sample, self.fit)
-        return SampleAtFit(sample, self.fit, self.loss, A, rows, SampleUnits.of(sample))
+        features = features or SampleFeatures.of(sample, self.fit)
+        rows = _predicted(sample, features, self.fit)
+        return SampleAtFit(sample, self.fit, self.loss, features, rows)
 
-    @cached_property
-    def span(self) -> Span:
-        return Span.of(self.A, self.units.of_rows)
+    @property
+    def A(self) -> Any:
+        return self.features.A
+
+    @property
+    def units(self) -> SampleUnits:
+        return self.features.units
 
     @cached_property
     def group_sums(self) -> Matrix:
@@ -155,6 +236,22 @@ class SampleAtFit:
         """Return that of the sample's loss at these counts, with a column per class."""
         return (np.atleast_2d(counts * self.negative_gradients.T) @ self.A).T
 
+    def excess_over(self, later: LinearFit) -> float:
+        """Estimate the excess of this fit from the sample, if a later one is the best.
+
+        For a quadratic loss, the gain is half the move times the change in gradient.
+        """
+        features = self.features if self.features.suit(later) else None
+        moved = replace(self, fit=later).with_sample(self.sample, features)
+        loss, counts = self.loss, self.sample.counts
+        change = self.negative_gradients - moved.negative_gradients
+        gain = np.sum(
+            counts @ (change * (moved.rows.prediction - self.rows.prediction))
+        )
+        total = counts @ moved.terms.costs**loss.power / loss.power
+        root = loss.power if later.objective.is_norm else 1
+        return float(gain / (2 * root * loss.scale * total))
+
     def bulk_share(self) -> float:
         """Return the share of the loss that is left when outliers are cut off."""
         costs, counts, power = self.terms.costs, self.sample.counts, self.loss.power
@@ -170,12 +267,8 @@ class SampleAtFit:
         return np.sort(units[np.sort(np.unique(units, return_index=True)[1])[:count]])
 
 
-def _features_and_predictions(
-    sample: Sample, fit: LinearFit
-) -> tuple[Any, PredictedRows]:
-    A = fit.features(sample.copy_of_features() if fit.is_transformed else sample.X)
-    chunk = Chunk(A, True, sample.y, sample.log_factors)
-    predicted = PredictedRows.of(chunk, fit.coef, sample.sample_weight)
-    if fit.has_intercept:
-        A = with_ones(A.astype(np.float64, copy=False))
-    return A, predicted
+def _predicted(
+    sample: Sample, features: SampleFeatures, fit: LinearFit
+) -> PredictedRows:
+    chunk = Chunk(features.X, True, sample.y, sample.log_factors)
+    return PredictedRows.of(chunk, fit.coef, sample.sample_weight)

@@ -15,7 +15,10 @@ import numpy as np
 from .._draw import PriorityDraw
 from .._objective import HuberLoss, Loss, LpLoss
 from .._types import Indices
+from ._draw import priority_sample, sample_of
 from ._excess import Excess
+from ._gradient_pass import LossSums, gradient_pass
+from ._sample import Population, Sample
 from ._sample_at_fit import SampleAtFit
 from ._size import count_coefficients, count_eligible, warn_of_no_top_ups
 from ._weigh import Importance, SampleOptions
@@ -26,10 +29,7 @@ Model = TypeVar("Model")  # Whatever the function that fits a sample returns.
 _FEWEST_FOR_TOP_UPS = 6
 
 # If there is room, so many per coefficient go by Lewis weights, to miss no rare level.
-_FEWEST_BY_WEIGHT = 12
-
-# The first fit only has to show where to draw next, and gets this share of the size.
-_FIRST_SHARE = 0.4
+FEWEST_BY_WEIGHT = 12
 
 # From this many units per sampled one, a loss with a kink gets a whole first sample. It
 # mostly saves a top-up there, whose pass costs more than the larger fit.
@@ -41,15 +41,8 @@ _LARGE_P = 8
 # Below this p, rows clumped near a fit can make its estimate far too low.
 _KINKED_BELOW = 1.2
 
-# With "auto", the top-ups end at this estimate of the excess, outliers aside.
-_GOOD_ENOUGH = 5e-6
-
 # Where an estimate needs confirming, a refit must have gained less than this.
 _SMALL_GAIN = 5e-4
-
-# If sampling causes less than this share of the excess, the rest is the solver's own
-# inexactness. A better sample would not lower that.
-_MINOR_SHARE = 0.1
 
 # An excess below this may be rounding, and says nothing of the solver.
 _ROUNDING = 1e-12
@@ -74,11 +67,17 @@ class Schedule:
     """The state of the top-ups of one fit."""
 
     def __init__(
-        self, importance: Importance, loss: Loss, options: SampleOptions
+        self,
+        importance: Importance,
+        population: Population,
+        loss: Loss,
+        options: SampleOptions,
     ) -> None:
+        self.population = population
         self.size = importance.size  # Of the next sample.
         self.n_passes = 0  # The gradient passes so far, one after each fit.
-        self._plan, self._options = _plan_for(loss), options
+        self._importance, self._options = importance, options
+        self._plan = _plan_for(loss)
         self._n_parameters = count_coefficients(importance.rank, importance.data)
         self._n_eligible = count_eligible(importance.data)
         planned = options.n_top_ups or self._plan.most_top_ups
@@ -101,12 +100,23 @@ class Schedule:
         has_room = fewest <= self.size < self._n_eligible
         return self._options.n_top_ups == 0 or not has_room
 
-    def first_draw(self) -> PriorityDraw:
+    def first_sample(self) -> Sample:
+        if self.is_plain:
+            units = self._importance.draw(self.size, self._options.rng)
+            return sample_of(units, self.population)
         size = self._plan.first_size(self.size, self._n_parameters, self._n_eligible)
-        return self._new_draw([size])
+        return priority_sample(self.population, self._new_draw([size]))
 
-    def next_draw(self, fitted: SampleAtFit) -> PriorityDraw:
-        """Begin a gradient pass, which draws the next sample in case it is needed."""
+    def read(self, fitted: SampleAtFit) -> tuple[LossSums, SampleAtFit]:
+        """Make a gradient pass, which draws the next sample in case it is needed."""
+        full, drawn = gradient_pass(self.population, fitted, self._next_draw(fitted))
+        return full, fitted.with_sample(drawn)
+
+    def next_sample(self, fresh: SampleAtFit) -> SampleAtFit:
+        """Return the sample to calibrate, once a fit has been found wanting."""
+        return fresh
+
+    def _next_draw(self, fitted: SampleAtFit) -> PriorityDraw:
         self._is_trusted = self.size >= _FEWEST_TO_TRUST * self._n_parameters
         is_unmet = self._options.max_excess is not None and not self._n_met
         if is_unmet and self.n_passes >= self._n_planned:
@@ -144,8 +154,8 @@ class Schedule:
     def _meets_auto_goal(
         self, best: SampledFit[Any], before: SampledFit[Any] | None, bulk: float
     ) -> bool:
-        excess = best.excess.of_fit
-        if self._options.n_top_ups is not None or not excess <= _GOOD_ENOUGH * bulk:
+        excess, goal = best.excess.of_fit, self._options.good_enough
+        if self._options.n_top_ups is not None or not excess <= goal * bulk:
             return False
         if not (self._plan.needs_confirming and excess):
             return True
@@ -160,7 +170,7 @@ class Schedule:
         is_telling = self._is_trusted and self.n_passes > 1
         if not (is_telling and excess.of_fit > _ROUNDING):
             return False
-        return excess.from_sampling + excess.unseen < _MINOR_SHARE * excess.of_fit
+        return excess.is_due_to_solver
 
     def _new_draw(self, sizes: list[int]) -> PriorityDraw:
         return PriorityDraw(sizes, int(self._options.rng.integers(2**62)))
@@ -171,6 +181,7 @@ class _Plan:
     """How top-ups suit a loss: how many there are, and how each sample is split."""
 
     most_top_ups: int = 3  # The limit of "auto".
+    first_share: float = 0.4  # Of the size. That fit only shows where to draw next.
     lewis_share: float = 0.2  # Of a sample, drawn by Lewis weights.
     gradient_share: float = 0.0  # Of the rest, drawn by gradient and not by curvature.
     # The last sample's worst units take places in the Lewis draw: at most this many per
@@ -182,13 +193,13 @@ class _Plan:
     def first_size(self, size: int, n_parameters: int, n_units: int) -> int:
         if self.needs_confirming and n_units > _VERY_TALL * size:
             return size
-        fewest = _FEWEST_BY_WEIGHT * n_parameters
-        return min(max(int(_FIRST_SHARE * size), fewest), size)
+        fewest = FEWEST_BY_WEIGHT * n_parameters
+        return min(max(int(self.first_share * size), fewest), size)
 
     def draw_sizes(self, size: int, n_parameters: int) -> list[int]:
         """Split the size of a sample among the draws of a gradient pass."""
         size = max(size, _FEWEST_FOR_TOP_UPS * n_parameters)
-        fewest = min(_FEWEST_BY_WEIGHT * n_parameters, size // 2)
+        fewest = min(FEWEST_BY_WEIGHT * n_parameters, size // 2)
         by_weight = max(int(self.lewis_share * size), fewest)
         if not self.gradient_share:
             return [by_weight, size - by_weight]
@@ -214,3 +225,10 @@ def _plan_for(loss: Loss) -> _Plan:
         kept_per_column=2 if loss.p >= _LARGE_P else 0,
         needs_confirming=loss.p < _KINKED_BELOW,
     )
+
+
+def is_smooth(loss: Loss | None) -> bool:
+    """Say whether a loss is nearly quadratic near any fit: neither kinked nor steep."""
+    if isinstance(loss, LpLoss):
+        return loss.p == 2
+    return not isinstance(loss, HuberLoss | None)

@@ -10,6 +10,9 @@ from .._warnings import warn
 
 # With n_samples="auto". The excess loss is about rank / size, so 0.2% at most here.
 _ROWS_PER_RANK = 500
+# The top-ups of a smooth loss converge from far fewer. So beyond this size a sample
+# grows only as far as it must: with the rank, or until its fit costs as much as a pass.
+_LEAN_SIZE, _LEAN_ROWS_PER_RANK, _LEAN_SHARE = 25_000, 50, 1 / 16
 # The rows of a group are alike, so enough rows can still be too few groups.
 _GROUPS_PER_RANK = 50
 # Each class has coefficients of its own. From about six classes on, these ask for more.
@@ -28,13 +31,19 @@ def count_coefficients(rank: int, table: Data) -> int:
     return max(rank, 1) * (1 if table.classes is None else len(table.classes) - 1)
 
 
-def sample_size(n_samples: int | float | None, rank: int, table: Data) -> int:
+def sample_size(
+    n_samples: int | float | None, rank: int, table: Data, *, is_lean: bool = False
+) -> int:
     """Return the number of rows, or of groups, to draw."""
     n_units = table.n_units
     if n_samples is None:
         n_coefs = count_coefficients(rank, table)
         n_rows = _ROWS_PER_RANK * max(rank, 1)
-        if (for_classes := _ROWS_PER_COEFFICIENT * n_coefs) > n_rows:
+        if is_lean:
+            needed = _LEAN_ROWS_PER_RANK * rank, int(_LEAN_SHARE * table.n_rows)
+            n_rows = min(n_rows, max(_LEAN_SIZE, *needed))
+        for_classes = _ROWS_PER_COEFFICIENT * n_coefs
+        if n_coefs > rank and for_classes > n_rows:
             # Two fits of over half of the rows would cost more than one of them all.
             n_rows = table.n_rows if 2 * for_classes > table.n_rows else for_classes
         n_groups = max(_GROUPS_PER_RANK * rank, _GROUPS_PER_COEFFICIENT * n_coefs)

@@ -6,7 +6,8 @@ the error of its curvature.
 """
 
 import math
-from typing import Protocol
+from dataclasses import dataclass
+from typing import Generic, NamedTuple, Protocol
 
 import numpy as np
 
@@ -15,11 +16,11 @@ from .._progress import Progress
 from .._rows import borrowed_threads
 from .._types import Values
 from ._calibrate import calibrated
-from ._draw import priority_sample, sample_of, with_large_residuals
+from ._draw import sample_of, with_large_residuals
 from ._excess import Excess, estimate_excess, objective_value
-from ._gradient_pass import gradient_pass
+from ._gradient_pass import LossSums
 from ._sample import Population, Sample
-from ._sample_at_fit import LinearFit, SampleAtFit
+from ._sample_at_fit import LinearFit, SampleAtFit, SampleFeatures
 from ._schedule import Model, SampledFit, Schedule
 from ._size import count_eligible, warn_of_no_top_ups
 from ._weigh import Importance, SampleOptions
@@ -38,39 +39,69 @@ class Learner(Protocol[Model]):
         """Return its coefficients and its objective, if the loss is known."""
 
 
+@dataclass(frozen=True)
+class Anchor(Generic[Model]):
+    """A fit at which all rows were read. The top-ups of a like fit can start there."""
+
+    model: Model
+    fresh: SampleAtFit  # Not yet calibrated.
+    full: LossSums
+
+
+class Refit(NamedTuple, Generic[Model]):
+    """A model that is yet to be judged, and the sample that it was fitted on."""
+
+    model: Model
+    sample: Sample
+    features: SampleFeatures | None = None  # Of those rows, if they are at hand.
+
+
 def fit_with_top_ups(
     importance: Importance,
     learner: Learner[Model],
     loss: Loss,
     options: SampleOptions,
     progress: Progress,
-) -> SampledFit[Model]:
-    """Return the best of the fits. The learner runs with BLAS's own threads."""
-    schedule = Schedule(importance, loss, options)
-
-    def plain_sample() -> Sample:
-        return sample_of(importance.draw(schedule.size, options.rng), population)
-
+    start: Anchor[Model] | None = None,
+) -> tuple[SampledFit[Model], Anchor[Model] | None]:
+    """Return the best of the fits, and the last at which all rows were read."""
     with borrowed_threads():
-        population = Population.of(importance, loss)
-        if schedule.is_plain:
-            sample = plain_sample()
+        schedule = Schedule(importance, Population.of(importance, loss), loss, options)
+    return top_up(refit(start, learner, schedule), learner, schedule, progress)
+
+
+def refit(
+    anchor: Anchor[Model] | None, learner: Learner[Model], schedule: Schedule
+) -> Refit[Model]:
+    """Fit an anchor's sample once that is calibrated, or else a new draw."""
+    with borrowed_threads():
+        if anchor is None or schedule.is_plain:
+            sample, features = schedule.first_sample(), None
         else:
-            sample = priority_sample(population, schedule.first_draw())
-    model: Model | None = None
-    best: SampledFit[Model] | None = None
-    while True:
-        model = learner.fit(sample, model)
-        if schedule.samples_all_rows:
-            progress.report_fit(len(sample), 0.0)
-            return SampledFit(
-                model, sample.positions, Excess(0.0, 0.0), has_all_rows=True
+            sample, features = (
+                calibrated(anchor.fresh, anchor.full),
+                anchor.fresh.features,
             )
+    # The learner runs with BLAS's own threads.
+    return Refit(
+        learner.fit(sample, anchor.model if anchor else None), sample, features
+    )
+
+
+def top_up(
+    current: Refit[Model],
+    learner: Learner[Model],
+    schedule: Schedule,
+    progress: Progress,
+) -> tuple[SampledFit[Model], Anchor[Model] | None]:
+    """Judge a fit on all rows and refit it, until the schedule stops."""
+    best: SampledFit[Model] | None = None
+    while not schedule.samples_all_rows:
+        model, sample, features = current
         with borrowed_threads():
             fit = learner.linear_fit(model)
-            fitted = SampleAtFit.fitted(sample, fit, schedule.n_passes)
-            full, drawn = gradient_pass(population, fitted, schedule.next_draw(fitted))
-            fresh = fitted.with_sample(drawn)
+            fitted = SampleAtFit.fitted(sample, fit, schedule.n_passes, features)
+            full, fresh = schedule.read(fitted)
             excess = estimate_excess(fitted, full, fresh)
             progress.report_fit(len(sample), excess.total)
 
@@ -80,10 +111,16 @@ def fit_with_top_ups(
             before, best = best, _better(latest, best, fit)
             is_done = schedule.should_stop(excess, best, before, fresh.bulk_share())
             if is_done or progress.was_stopped:
-                return best
-            del fitted  # It holds copies of the sample, as does `fresh`.
-            sample = plain_sample() if schedule.is_plain else calibrated(fresh, full)
+                return best, Anchor(model, fresh, full)
+            del current, sample, features, fitted  # They hold copies of the sample.
+            fresh = schedule.next_sample(fresh)
+        current = refit(Anchor(model, fresh, full), learner, schedule)
         del fresh
+    model, sample, _ = current
+    progress.report_fit(len(sample), 0.0)
+    return SampledFit(
+        model, sample.positions, Excess(0.0, 0.0), has_all_rows=True
+    ), None
 
 
 def _better(

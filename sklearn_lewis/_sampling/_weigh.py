@@ -51,6 +51,9 @@ class SampleOptions:
     rng: np.random.Generator
     n_top_ups: int | None = 0  # None is "auto".
     max_excess: float | None = None
+    # With "auto", the top-ups end at this estimate of the excess, outliers aside.
+    good_enough: float = 5e-6
+    is_lean: bool = False  # Whether top-ups can make up for a smaller "auto" size.
 
 
 @dataclass(frozen=True)
@@ -143,7 +146,8 @@ def weigh(
         solution = solve_and_warn(
             rows, sampling_p(loss.p), options.solver, progress, aim
         )
-        size = sample_size(n_samples, solution.iterate.basis.rank, data)
+        rank = solution.iterate.basis.rank
+        size = sample_size(n_samples, rank, data, is_lean=options.is_lean)
         return Importance(data, rows, solution, solution.iterate.weights(), size)
 
 

@@ -10,7 +10,9 @@ from ._checks import (
 from ._class_weights import fix_class_weights
 from ._clone import FitArguments, fit_clone
 from ._folds import check_folds
-from ._learner import CloneLearner, prediction
+from ._large_weights import SKLEARN_VERSION
+from ._learner import CloneLearner, FittedClone, apply_method, prediction
+from ._linear_fit import error_of_steps
 from ._losses import (
     CLASSIFICATION_LOSSES,
     REGRESSION_LOSSES,
@@ -20,5 +22,5 @@ from ._losses import (
     loss_of,
     sampling_exponent,
 )
-from ._scores import own_score, plain_metric
-from ._traversal import final_step, parts_of
+from ._scores import metric_takes_weights, own_score, plain_metric
+from ._traversal import final_step, parts_of, pipeline_steps, tuning_parts

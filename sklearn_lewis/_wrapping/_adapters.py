@@ -65,7 +65,10 @@ class Adapter:
     balances_weights_from: tuple[int, int] | None = None
     exact_peer: str = ""  # An estimator that minimises the same loss more exactly.
     takes_groups: bool = False
-    warm_start: Callable[[Any, Any], None] | None = None  # From an earlier fit.
+    # Starts its next fit at an earlier one, and says whether it has done so.
+    warm_start: Callable[[Any, Any], bool] = lambda estimator, earlier: False
+    # Whether it then leaves even a start that is within its ``tol``.
+    forgets_start: Callable[[Any], bool] = lambda estimator: False
 
     # As a step of a Pipeline: what it loses by being fitted on a sample, whether it
     # adds a constant to a column, and whether its output spans the same when its input
@@ -139,6 +142,20 @@ def _classifier_penalty(estimator: Any) -> Penalty:
     )
 
 
+def _start_at_coefficients(estimator: Any, earlier: Any) -> bool:
+    # liblinear takes no start, and from one newton-cg ends further from the best fit.
+    if getattr(estimator, "solver", "") in ("liblinear", "newton-cg"):
+        return False
+    estimator.warm_start = True
+    estimator.coef_ = np.copy(earlier.coef_)
+    estimator.intercept_ = np.copy(earlier.intercept_)
+    return True
+
+
+def _takes_newton_steps(estimator: Any) -> bool:
+    return estimator.solver == "newton-cholesky"
+
+
 def _encoder_error(step: Any) -> StepError:
     """Nothing is lost if a level that the sample lacks is listed, or would raise."""
     has_all_levels = (
@@ -162,6 +179,7 @@ ADAPTERS = (
         loss=lambda own: LpLoss(float(own.p), own.quantile, own.group_loss),
         takes_groups=True,
         warm_start=start_next_fit_at,
+        forgets_start=lambda _: True,
     ),
     Adapter(
         (QuantileRegressor, linear_model.QuantileRegressor),
@@ -185,6 +203,7 @@ ADAPTERS = (
         loss=lambda _: LpLoss(2.0),
         penalty=lambda own: _elastic_net(own.alpha, own.l1_ratio),
         exponents=_SQUARES,
+        warm_start=_start_at_coefficients,
     ),
     Adapter(
         (linear_model.HuberRegressor,),
@@ -199,18 +218,24 @@ ADAPTERS = (
         loss=lambda _: TweedieLoss(1.0),
         penalty=_glm_penalty,
         exponents=_SQUARES,
+        warm_start=_start_at_coefficients,
+        forgets_start=_takes_newton_steps,
     ),
     Adapter(
         (linear_model.GammaRegressor,),
         loss=lambda _: TweedieLoss(2.0),
         penalty=_glm_penalty,
         exponents=_SQUARES,
+        warm_start=_start_at_coefficients,
+        forgets_start=_takes_newton_steps,
     ),
     Adapter(
         (linear_model.TweedieRegressor,),
         loss=_tweedie_loss,
         penalty=_glm_penalty,
         exponents=_SQUARES,
+        warm_start=_start_at_coefficients,
+        forgets_start=_takes_newton_steps,
     ),
     Adapter(
         (linear_model.ARDRegression, linear_model.BayesianRidge),
@@ -230,6 +255,8 @@ ADAPTERS = (
         loss=_logistic_loss,
         penalty=_classifier_penalty,
         large_weights=rules.LOGISTIC,
+        warm_start=_start_at_coefficients,
+        forgets_start=_takes_newton_steps,
         balances_weights_from=(1, 7),
     ),
     Adapter(
@@ -388,6 +415,6 @@ def adapter_of(estimator: Any) -> Adapter:
         family,
         loss=_UNKNOWN.loss,
         declarable=None,
-        warm_start=None,
+        warm_start=_UNKNOWN.warm_start,
         step_error=_UNKNOWN.step_error,
     )

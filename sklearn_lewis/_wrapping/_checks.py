@@ -59,11 +59,12 @@ def check_classifier(estimator: Any) -> None:
 def warn_of_parts_that_need_all_rows(template: Any, wrapper: str) -> None:
     """Warn of choices that no weights can mend, once they were made on a sample."""
     if names := [type(part).__name__ for part in tuning_parts(template)]:
+        search = "GridSearchCV" if "Incremental" in wrapper else "LewisSearchCV"
         warn(
             f"What {names[0]} tunes is chosen on the sample. That favours extreme "
             "rows, so its choice and its scores can be far from those of all rows. "
             "Wrap an estimator with fixed parameters, and tune around the wrapper: "
-            f'GridSearchCV({wrapper}(estimator), {{"estimator__alpha": [0.1, 1]}}).'
+            f'{search}({wrapper}(estimator), {{"estimator__alpha": [0.1, 1]}}).'
         )
     for part in parts_of(template):
         if isinstance(part, TransformedTargetRegressor) and _learns_from_y(part):

@@ -51,19 +51,14 @@ class FitArguments:
 
 
 def fit_clone(
-    template: Any,
+    estimator: Any,
     rows: FitArguments,
     surround: Callable[[Any], AbstractContextManager[Any]] = nullcontext,
-    earlier: Any = None,
 ) -> tuple[Any, Vector]:
-    """Return the fitted clone, and the weights as it was given them.
+    """Fit a new clone, and return it or a better one, with the weights that it got.
 
-    ``surround(clone)`` is entered for the fit. ``earlier`` is a clone that was fitted
-    on another sample, and may serve as a start.
+    ``surround(clone)`` is entered for the fit.
     """
-    estimator = clone(template)
-    if earlier is not None and (warm_start := adapter_of(estimator).warm_start):
-        warm_start(estimator, earlier)
     needs_groups = fit_folds_to_sample(
         estimator, rows.copies, rows.positions, rows.n_rows, rows.groups
     )

@@ -12,6 +12,7 @@ from sklearn.utils.class_weight import compute_class_weight
 
 from .._input import checked_matrix
 from .._objective import (
+    Extent,
     HuberLoss,
     LogLoss,
     Loss,
@@ -21,22 +22,23 @@ from .._objective import (
     Objective,
     Penalty,
 )
-from .._rows import Table
 from .._sampling import LinearFit, StepError
 from ._adapters import adapter_of
 from ._traversal import children, is_frozen, pipeline_steps, tuning_parts
 
 
-def objective_of(template: Any, loss: Loss, table: Table) -> Objective[Loss]:
+def objective_of(
+    template: Any, loss: Loss, rows: Extent, has_groups: bool
+) -> Objective[Loss]:
     """Return what an estimator of this loss minimises, over these rows."""
     last = pipeline_steps(template)[1]
     adapter, scale = adapter_of(last), 1 / getattr(last, "intercept_scaling", 1)
     penalty = Penalty(intercept_scale=scale, is_known=False)
     if adapter.loss(last) is not None:
-        own = adapter.penalty(last).beside_sum(table) if adapter.penalty else Penalty()
+        own = adapter.penalty(last).beside_sum(rows) if adapter.penalty else Penalty()
         penalty = replace(own, is_positive=bool(getattr(last, "positive", False)))
     is_norm = isinstance(loss, LpLoss) and penalty.is_known and not adapter.penalty
-    return Objective(loss, penalty, is_norm, table.has_groups and adapter.takes_groups)
+    return Objective(loss, penalty, is_norm, has_groups and adapter.takes_groups)
 
 
 def linear_fit(estimator: Any, objective: Objective[Loss]) -> LinearFit:

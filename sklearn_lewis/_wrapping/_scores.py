@@ -64,12 +64,12 @@ def weighted_scoring(scoring: Any) -> Any:
     if isinstance(scoring, dict):
         return {name: weighted_scoring(one) for name, one in scoring.items()}
     scorer = get_scorer(scoring)
-    if hasattr(scorer, "set_score_request") and _metric_takes_weights(scorer):
+    if hasattr(scorer, "set_score_request") and metric_takes_weights(scorer):
         scorer.set_score_request(sample_weight=True)
     return scorer
 
 
-def _metric_takes_weights(scorer: Any) -> bool:
+def metric_takes_weights(scorer: Any) -> bool:
     if "sample_weight" in scorer.get_metadata_routing().score.requests:
         return True
     # Older versions of scikit-learn list nothing, so only a trial can tell.

@@ -78,7 +78,8 @@ def test_the_default_matches_the_full_fit_and_can_be_repeated(estimator, y, weig
     assert len(rows) <= 2000
     assert model.sample_weight_.min() > 0
     again = clone(model.estimator_).fit(X[rows], y[rows], model.sample_weight_)
-    assert_allclose(again.coef_, model.coef_, rtol=1e-9)
+    # The wrapped fit began at an earlier one, so they agree to the solver's tolerance.
+    assert_allclose(again.coef_, model.coef_, rtol=1e-9, atol=1e-8)
 
 
 @pytest.mark.parametrize(("estimator", "y"), CASES)

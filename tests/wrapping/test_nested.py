@@ -276,7 +276,7 @@ def test_the_default_scorer_of_a_search_gets_the_weights(inner):
     ],
 )
 def test_an_estimator_that_tunes_itself_warns_and_has_no_estimate(estimator, loss):
-    with pytest.warns(UserWarning, match="chosen on the sample.*GridSearchCV"):
+    with pytest.warns(UserWarning, match="chosen on the sample.*LewisSearchCV"):
         assert np.isnan(wrap(estimator, loss=loss).excess_loss_)
     assert wrap(estimator, loss=loss, n_samples=1.0).excess_loss_ == 0
 

@@ -8,5 +8,5 @@ from ._basis import SparseBasis
 from ._block import GRAM_TERM_ROUNDINGS
 from ._columns import DENSE_SHARE
 from ._factor import SparseFactor, SparseGram
-from ._find import find_sparse_basis, resolve_sparse_basis
+from ._find import find_sparse_basis, resolve_sparse_basis, sparse_chunk_rows
 from ._products import dense_gram, inner_roundings, with_data

@@ -67,7 +67,7 @@ def resolve_sparse_basis(
     others within the precision of the rows are dropped here too. ``needs_forms`` says
     that each row's quadratic form will be computed, as for Lewis weights.
     """
-    rows = rows.in_sparse_chunks(_chunk_rows(rows))
+    rows = rows.in_sparse_chunks(sparse_chunk_rows(rows))
     if (columns := split_columns(rows, n_columns, by_unit=by_unit)) is None:
         return None
     # Some words never share a row either, but only a category has a level in each row.
@@ -139,7 +139,7 @@ def _least_squares(
     return basis.coefficients(steps)
 
 
-def _chunk_rows(rows: Rows) -> int:
+def sparse_chunk_rows(rows: Rows) -> int:
     """Return a size that cuts the rows into one chunk, or into an even number."""
     n_rows, n_columns = rows.layout.n_rows, rows.layout.n_columns
     if n_rows <= _CHUNK_ROWS:
