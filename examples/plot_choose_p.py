@@ -9,11 +9,11 @@ it. Here two costs are tried on the raw flights frame, and each picks its own ``
 import matplotlib.pyplot as plt
 from sklearn.compose import make_column_transformer
 from sklearn.metrics import make_scorer
-from sklearn.model_selection import GridSearchCV, KFold
+from sklearn.model_selection import KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
 
-from sklearn_lewis import LewisRegressor
+from sklearn_lewis import LewisRegressor, LewisSearchCV
 from sklearn_lewis.datasets import load_flights
 from sklearn_lewis.metrics import lp_loss
 
@@ -27,14 +27,14 @@ scorers = {
     "Mean absolute error": make_scorer(lp_loss, p=1, greater_is_better=False),
     "Fourth-power loss": make_scorer(lp_loss, p=4, greater_is_better=False),
 }
-search = GridSearchCV(
-    make_pipeline(features, LewisRegressor(random_state=0)),
-    {"lewisregressor__p": ps},
+search = LewisSearchCV(
+    LewisRegressor(random_state=0),
+    {"p": ps},
     scoring=scorers,
     refit=False,
     cv=KFold(3, shuffle=True, random_state=0),
-    n_jobs=2,
-).fit(X, y)
+)
+make_pipeline(features, search).fit(X, y)
 
 _, ax = plt.subplots(layout="constrained")
 for name in scorers:

@@ -82,10 +82,11 @@ class LewisClassifier(ClassifierMixin, SampledFitMixin):
     p : float, default=1.0
         The exponent of the Lewis weights. It never changes the loss.
     n_samples : int, float or "auto", default="auto"
-        The most rows in any one fit: a count, a fraction, or 500 per unit of rank and
-        at least 100 per coefficient. Below the rank or the number of classes it is
-        raised, with a warning. With groups it counts groups, and ``"auto"`` takes at
-        least 50 per unit of rank and 20 per coefficient.
+        The most rows in any one fit: a count, a fraction, or 500 per unit of rank.
+        For a known loss with many columns, ``"auto"`` takes as few as 50, and for
+        several classes at least 100 per coefficient. Below the rank or the number of
+        classes it is raised, with a warning. With groups it counts groups, and
+        ``"auto"`` takes at least 50 per unit of rank and 20 per coefficient.
     n_top_ups : int or "auto", default="auto"
         The refits, of which the best on all rows is kept; see :ref:`which-sample-size`.
         There are none under 6 rows per coefficient, or if the loss is not known. A
@@ -150,6 +151,7 @@ class LewisClassifier(ClassifierMixin, SampledFitMixin):
     See Also
     --------
     LewisRegressor : The same for a regressor.
+    LewisSearchCV : A grid search around it.
 
     Examples
     --------

@@ -51,10 +51,10 @@ default="auto"
         estimator's loss, and warns if it differs from that. ``numpy.inf`` samples with
         ``p=32``.
     n_samples : int, float or "auto", default="auto"
-        The most rows in any one fit: a count, a fraction, or 500 per unit of
-        rank. Below the rank it is raised to that, with a warning. With groups it counts
-        groups, which are drawn whole, and ``"auto"`` takes at least 50 per unit of
-        rank.
+        The most rows in any one fit: a count, a fraction, or 500 per unit of rank.
+        For a smooth loss with many columns, ``"auto"`` takes as few as 50. Below the
+        rank it is raised to that, with a warning. With groups it counts groups, which
+        are drawn whole, and ``"auto"`` takes at least 50 per unit of rank.
     n_top_ups : int or "auto", default="auto"
         The refits, of which the best on all rows is kept. They adapt the sample to
         the fit; see :ref:`which-sample-size`. ``"auto"`` refits until `excess_loss_` is
@@ -121,6 +121,7 @@ default="auto"
     See Also
     --------
     LewisClassifier : The same for a classifier.
+    LewisSearchCV : A grid search around it.
     LpRegressor : The exact fit on all rows.
     LewisWeightSampler : The sample alone.
 

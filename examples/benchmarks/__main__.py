@@ -13,6 +13,7 @@ NAMES = [
     "sampling",
     "top_ups",
     "glms",
+    "search",
     "weights",
     "matrices",
     "shapes",

@@ -10,7 +10,7 @@ from .._objective import Loss
 from .._progress import SILENT
 from .._rows import borrowed_threads
 from ._calibrate import calibrated
-from ._coverage import are_covered
+from ._coverage import Coverage, coverages
 from ._gradient_pass import LossSums, sums_within
 from ._sample import Population, Sample
 from ._sample_at_fit import SampleAtFit
@@ -43,9 +43,18 @@ class SharedSample(Generic[Model]):
     importance: Importance  # With the size of the anchor's sample.
     population: Population
     masks: Sequence[np.ndarray]  # Of the training rows of each fold.
-    is_covered: np.ndarray  # Whether such a sample suits those.
+    coverages: Sequence[Coverage]
     sums: Sequence[LossSums]  # Over those, at the anchor.
     _parts: dict[int, tuple[SampleAtFit, Sample]] = field(default_factory=dict)
+
+    @property
+    def served(self) -> list[int]:
+        """The folds that may use the sample, by their positions among the masks."""
+        return [
+            fold
+            for fold, own in enumerate(self.coverages)
+            if own != Coverage.NEGLECTED_ROWS
+        ]
 
     def part(self, fold: int) -> tuple[SampleAtFit, Sample]:
         """Return a fold's rows of the sample, as drawn and as calibrated for it."""
@@ -109,8 +118,8 @@ def share_sample(
     with borrowed_threads():
         local = anchor.fresh
         sums = schedule.sums or sums_within(population, [(local, m) for m in masks])
-        is_covered = last.is_covered if last else are_covered(importance, local, masks)
-    return SharedSample(anchor, importance, population, masks, is_covered, sums)
+        found = last.coverages if last else coverages(importance, local, masks)
+    return SharedSample(anchor, importance, population, masks, found, sums)
 
 
 class _AnchorSchedule(Schedule):
@@ -134,8 +143,8 @@ class _AnchorSchedule(Schedule):
         self._masks, self._drawn = masks, start.fresh if start else None
 
     def read(self, fitted: SampleAtFit) -> tuple[LossSums, SampleAtFit]:
-        # A kept sample that has failed once may lack some rows that matter.
-        drawn = self._drawn if self._may_keep and not self.sums else None
+        was_kept = bool(self.sums)  # It has then failed, and may lack rows that matter.
+        drawn = self._drawn if self._may_keep and not was_kept else None
         if drawn and drawn.excess_over(fitted.fit) <= _SMALL_MOVE:
             self.n_passes += 1
             checks = [(fitted, mask) for mask in (None, *self._masks)]

@@ -1,9 +1,11 @@
-"""Whether a sample of all rows also suits the training rows of a fold.
+"""How well a sample of all rows suits a fold, by the leverages of rows in that fold.
 
-It does not if a level is large, and only a few of its rows are among those. They then
+A large level is the usual trouble. If only a few of its rows are training rows, they
 have a high leverage in the fold and a low one in the table, and may well not be drawn.
+If none is, the test rows are far from all that the fit has seen.
 """
 
+import enum
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,30 +17,38 @@ from ._sample_at_fit import SampleAtFit
 from ._schedule import FEWEST_BY_WEIGHT
 from ._weigh import Importance
 
-# A training row may deserve this many times the chance that it has among all rows.
+# A row may deserve this many times the chance in a fold that it has among all rows.
 _MOST_RATIO = 5.0
 
 # From this ratio for any row of a sample, all rows are read to settle the question.
 _SUSPECT_RATIO = 3.0
 
 # A direction that only test rows have would otherwise have no leverage at all.
-_TEST_WEIGHT = 1e-3
+_TEST_WEIGHT = 1e-6
 
 
-def are_covered(
+class Coverage(enum.Enum):
+    GOOD = enum.auto()
+    FAR_TEST_ROWS = enum.auto()  # Their scores magnify any error of the fit.
+    NEGLECTED_ROWS = enum.auto()  # The sample may lack training rows that matter.
+
+
+def coverages(
     importance: Importance, local: SampleAtFit, masks: Sequence[np.ndarray]
-) -> np.ndarray:
+) -> list[Coverage]:
     """Answer for each mask of training rows. ``local`` is a sample of all rows."""
-    is_covered = _look_alike(local, masks)
-    if len(suspects := np.flatnonzero(~is_covered).tolist()):
-        is_covered[suspects] = _have_their_chances(
-            importance, [masks[fold] for fold in suspects]
-        )
-    return is_covered
+    suspects = _suspects(local, masks)
+    found = (
+        _from_all_rows(importance, [masks[fold] for fold in suspects])
+        if suspects
+        else []
+    )
+    by_fold = dict(zip(suspects, found, strict=True))
+    return [by_fold.get(fold, Coverage.GOOD) for fold in range(len(masks))]
 
 
-def _look_alike(local: SampleAtFit, masks: Sequence[np.ndarray]) -> np.ndarray:
-    """Say whether all sampled rows, test rows too, keep their leverage in a fold."""
+def _suspects(local: SampleAtFit, masks: Sequence[np.ndarray]) -> list[int]:
+    """Return the folds in which a sampled row, or test row, has far more leverage."""
     sample, Y = local.sample, local.features.span.Y
     weights, is_uncertain = sample.counts * local.rows.factors**2, sample.counts > 1
 
@@ -46,28 +56,32 @@ def _look_alike(local: SampleAtFit, masks: Sequence[np.ndarray]) -> np.ndarray:
         return Y.forms(Y.gram(weights * shares).factor())[is_uncertain]
 
     most = _SUSPECT_RATIO * leverages(1.0)
-    shares = (mask[sample.positions] + _TEST_WEIGHT for mask in masks)
-    return np.array([np.all(leverages(own) <= most) for own in shares])
+    return [
+        fold
+        for fold, mask in enumerate(masks)
+        if not np.all(leverages(mask[sample.positions] + _TEST_WEIGHT) <= most)
+    ]
 
 
-def _have_their_chances(
+def _from_all_rows(
     importance: Importance, masks: Sequence[np.ndarray]
-) -> np.ndarray:
-    """Compare each training row's leverage in its fold with that among all rows."""
+) -> list[Coverage]:
     basis = importance.solution.iterate.basis
     rows = in_chunks_for(basis, importance.rows)
 
     def grams(chunk: Chunk, *kept: np.ndarray) -> tuple[Any, ...]:
         Y = basis.block(chunk)
-        return Y.gram(), *(Y.gram(own.astype(np.float64)) for own in kept)
+        return Y.gram(), *(Y.gram(own + _TEST_WEIGHT) for own in kept)
 
-    def are_neglected(chunk: Chunk, *kept: np.ndarray) -> np.ndarray:
+    def faults(chunk: Chunk, *kept: np.ndarray) -> np.ndarray:
+        """Say whether any row stands out, and whether any training row does."""
         Y = basis.block(chunk)
         usual, *chances = (
             np.minimum(FEWEST_BY_WEIGHT * Y.forms(factor), 1) for factor in factors
         )
-        is_fine = np.stack(chances) <= _MOST_RATIO * usual
-        return (np.stack(kept) & ~is_fine).any(axis=1)
+        stands_out = ~(np.stack(chances) <= _MOST_RATIO * usual)
+        return np.stack([stands_out.any(1), (stands_out & np.stack(kept)).any(1)])
 
     factors = [gram.factor() for gram in rows.reduce(grams, *masks)]
-    return ~rows.reduce(are_neglected, *masks, combine=np.logical_or)
+    levels = rows.reduce(faults, *masks, combine=np.logical_or).sum(axis=0)
+    return [list(Coverage)[level] for level in levels]

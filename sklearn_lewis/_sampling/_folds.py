@@ -16,6 +16,7 @@ from .._objective import Loss
 from .._progress import SILENT
 from .._rows import borrowed_threads
 from ._anchor import SharedSample
+from ._coverage import Coverage
 from ._excess import Excess
 from ._gradient_pass import LossSums, sums_within
 from ._sample_at_fit import SampleAtFit
@@ -30,7 +31,7 @@ _SHARE_OF_GAIN = 0.1
 # The relative error of a test loss is about 10 sqrt(gain * excess / coefficients), for
 # five folds. This limit on what stands under the root holds that near 2e-4.
 _SQUARED_ERROR = 4e-10
-_LARGE_GAIN = 0.1  # As when the rows drift, and the test rows come last.
+_LARGE_GAIN = 0.1  # As when the rows drift, or the test rows have other levels.
 
 _NEGLIGIBLE = 1e-12  # An excess that may be rounding.
 
@@ -92,6 +93,8 @@ class _FoldSchedule(Schedule):
         self.is_good = False
         self._start, self._first_sums = start, first_sums
         self._goal, self._limit = 0.0, options.max_excess or np.inf
+        if shared.coverages[fold] == Coverage.FAR_TEST_ROWS:
+            self._limit = min(self._limit, excess_for_scores(start.fit.coef.size))
         self._has_foreign_start = True
 
     def read(self, fitted: SampleAtFit) -> tuple[LossSums, SampleAtFit]:
@@ -104,7 +107,9 @@ class _FoldSchedule(Schedule):
         return self._first_sums, replace(fitted, sample=self._start.sample)
 
     def next_sample(self, fresh: SampleAtFit) -> SampleAtFit:
-        return super().read(fresh)[1] if self.n_passes == 1 else fresh
+        if self.n_passes == 1:  # The shared pass drew none, so this takes another.
+            _, fresh = super().read(fresh)
+        return fresh
 
     def should_stop(
         self,

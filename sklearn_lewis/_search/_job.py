@@ -90,6 +90,12 @@ class SearchJob:
         ]
         return sum(scores) / len(scores) if scores else -np.inf
 
+    def show_error(self, candidate: int, error: Exception) -> None:
+        """Say why a candidate's folds are left to themselves."""
+        if self.verbose > 1:
+            name = f"candidate {candidate + 1}/{len(self.candidates)}"
+            print(f"[LewisSearchCV] {name} is not shared: {error!r}", flush=True)
+
     def show(self, outcomes: Outcomes, how: str) -> None:
         """Print a line for a task, and with more verbosity one for each of its fits."""
         if not (self.verbose and outcomes):

@@ -69,15 +69,16 @@ class SharedTask:
     def run(self) -> Outcomes:
         """Return the outcomes of the folds whose fits the shared sample leads to."""
         search, outcomes = self.search, {}
-        covered = np.flatnonzero(self.shared.is_covered).tolist()
-        for first in range(0, len(covered), FOLDS_AT_ONCE):
-            start, batch = perf_counter(), covered[first : first + FOLDS_AT_ONCE]
+        served = self.shared.served
+        for first in range(0, len(served), FOLDS_AT_ONCE):
+            start, batch = perf_counter(), served[first : first + FOLDS_AT_ONCE]
             try:
                 models = self._fit(batch)
-            except Exception:
+            except Exception as error:
+                search.show_error(self.candidate, error)
                 continue
             seconds = (perf_counter() - start) / len(batch)
-            seconds += self.anchor_time / len(covered)
+            seconds += self.anchor_time / len(served)
             with one_blas_thread():  # Waking more takes longer than a prediction.
                 for fold, model in models.items():
                     outcomes[self.candidate, fold] = search.outcome(
@@ -88,7 +89,7 @@ class SharedTask:
         return outcomes
 
     def _fit(self, batch: list[int]) -> dict[int, SampledFitMixin]:
-        """Return fitted wrappers by the numbers of their folds."""
+        """Fit the folds at these positions in `folds`. Return them by their numbers."""
         data, models, plans, learners = self.table.importance.data, {}, {}, {}
         for index in batch:
             fold, model = self.folds[index], self.search.wrapper(self.candidate)
@@ -96,8 +97,9 @@ class SharedTask:
             model._suit_to_data(plan, replace(data, classes=fold.classes))
             models[index], plans[index] = model, plan
             learners[index] = plan.learner(data, fold=fold.extent)
-        assert plan.loss is not None
-        fits = top_up_folds(self.shared, learners, plan.loss, plan.options)
+        loss, options = plans[batch[0]].loss, plans[batch[0]].options
+        assert loss is not None
+        fits = top_up_folds(self.shared, learners, loss, options)
         for index, best in fits.items():
             models[index]._store(best, plans[index], self.table)
         return {self.folds[index].number: models[index] for index in fits}
@@ -119,11 +121,12 @@ def shared_tasks(
             table = path.roughly_weighed(plan)
             if key != weighing_key(plan):
                 key, shared = weighing_key(plan), None
-            is_futile = shared is not None and not shared.is_covered.any()
+            is_futile = shared is not None and not shared.served
             if is_futile or anchor_size(table.importance, plan.options) is None:
                 continue
             shared = _share_sample(plan, table, folds, shared)
-        except Exception:
+        except Exception as error:
+            search.show_error(candidate, error)
             continue
         if shared is not None:
             seconds = perf_counter() - start

@@ -146,6 +146,10 @@ def _start_at_coefficients(estimator: Any, earlier: Any) -> bool:
     # liblinear takes no start, and from one newton-cg ends further from the best fit.
     if getattr(estimator, "solver", "") in ("liblinear", "newton-cg"):
         return False
+    # In older versions, newton-cholesky can stall from a start with several classes.
+    is_multinomial = len(getattr(earlier, "classes_", ())) > 2
+    if is_multinomial and rules.SKLEARN_VERSION < (1, 8):
+        return False
     estimator.warm_start = True
     estimator.coef_ = np.copy(earlier.coef_)
     estimator.intercept_ = np.copy(earlier.intercept_)

@@ -32,7 +32,7 @@ class FittedClone:
     estimator: Any
     weights: Vector  # As it was given them.
     warnings: list[HeldWarning]  # To be shown only if this fit is kept.
-    template: Any
+    template: Any  # Each candidate and each fold of a search has its own.
     has_foreign_start: bool = False  # Whether it goes back to another template's fit.
 
 

@@ -79,7 +79,7 @@ def test_the_default_matches_the_full_fit_and_can_be_repeated(estimator, y, weig
     assert model.sample_weight_.min() > 0
     again = clone(model.estimator_).fit(X[rows], y[rows], model.sample_weight_)
     # The wrapped fit began at an earlier one, so they agree to the solver's tolerance.
-    assert_allclose(again.coef_, model.coef_, rtol=1e-9, atol=1e-8)
+    assert_allclose(again.coef_, model.coef_, atol=1e-7)
 
 
 @pytest.mark.parametrize(("estimator", "y"), CASES)

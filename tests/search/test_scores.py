@@ -105,7 +105,7 @@ def test_a_wrapped_pipeline_shares_its_work_whatever_its_features():
 
 @pytest.mark.parametrize("form", [sparse.coo_array, pd.DataFrame, np.float32, list])
 def test_every_form_of_rows(form):
-    found = compare(newton(tol=1e-6), C, form(X), pd.Series(TWO), LOG_LOSS)
+    found = compare(newton(tol=1e-4), C, form(X), pd.Series(TWO), LOG_LOSS)
     assert found.check().n_shared == 12
 
 
@@ -148,6 +148,15 @@ def test_levels_that_a_fold_has_not_seen_get_no_effect(estimator, grid, form):
     estimator.set_params(fit_intercept=False)
     found = compare(estimator, grid, rows, y, SQUARES, GroupKFold(4), groups=levels)
     assert found.check().n_shared == 8
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_unseen_levels_do_not_magnify_the_error_of_a_fit(seed):
+    rng, years = np.random.default_rng(seed), np.arange(len(X)) * 24 // len(X)
+    rows = np.column_stack([X, dummies(years).toarray()[:, 1:]])
+    y, seeded = Y + rng.normal(size=24)[years], {"random_state": seed}
+    found = compare(Ridge(), {"alpha": [1e-2, 10]}, rows, y, SQUARES, KFold(4), seeded)
+    assert found.check(5e-4).n_shared == 8
 
 
 @pytest.mark.parametrize("n_levels", [5, 60], ids=["dense", "sparse"])
