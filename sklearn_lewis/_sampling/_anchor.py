@@ -21,16 +21,20 @@ from ._weigh import P_FOR_INFINITY, Importance, SampleOptions
 
 # With n_samples="auto", the shared sample has this many rows per coefficient, for a
 # smooth loss and for any other. If rows are scarce, half as many will do.
-_SMOOTH_ROWS, _OTHER_ROWS = 70, 200
-_FEWEST_ROWS = 4000  # A smaller sample is no quicker to fit.
+_SMOOTH_ROWS, _OTHER_ROWS = 70, 300
+# With few coefficients it is larger, since its fit then costs little beside a pass.
+_FEWEST_ROWS, _LEAST_SHARE = 6000, 1 / 50
 _MOST_SHARE = 1 / 3  # Of all rows. A larger sample would save next to nothing.
 
-# An anchor need be no nearer to the fit of all rows than a fold's fit is. That is an
-# excess of about this times coefficients / rows. One refit also removes this little.
-_FOLD_EXCESS, _SLIGHT_EXCESS = 0.2, 3e-5
+# An anchor should be about as near to the fit of all rows as a fold's fit is, since its
+# error does not average out over the folds. That is this times coefficients / rows.
+_FOLD_EXCESS = 0.15
 
 # A sample is kept while the fit moves by less than this excess.
 _SMALL_MOVE = 1e-2
+
+# Further steps gain little, and a fold that would have needed them is topped up.
+_CALIBRATION_STEPS = 2
 
 FOLDS_AT_ONCE = 10  # Each holds several copies of the sample.
 
@@ -64,7 +68,7 @@ class SharedSample(Generic[Model]):
         index = np.flatnonzero(self.masks[fold][whole.sample.positions])
         with borrowed_threads():
             own = whole.with_sample(whole.sample[index], whole.features[index])
-            part = own, calibrated(own, self.sums[fold])
+            part = own, calibrated(own, self.sums[fold], _CALIBRATION_STEPS)
         if len(self._parts) < FOLDS_AT_ONCE:  # For later candidates with this anchor.
             self._parts[fold] = part
         return part
@@ -78,7 +82,8 @@ def anchor_size(importance: Importance, options: SampleOptions) -> int | None:
     if options.n_samples is None:
         most = int(_MOST_SHARE * most)
         ample = (_SMOOTH_ROWS if options.is_lean else _OTHER_ROWS) * n_coefs
-        size, fewest = max(min(ample, most), min(size, _FEWEST_ROWS)), ample // 2
+        cheap = min(size, max(_FEWEST_ROWS, int(_LEAST_SHARE * data.n_rows)))
+        size, fewest = min(max(ample, cheap), most), max(ample, cheap) // 2
     is_worst_case = options.target and options.weighed_for.p > P_FOR_INFINITY
     return size if fewest <= size <= most and not is_worst_case else None
 
@@ -100,7 +105,7 @@ def share_sample(
     assert size is not None
     importance = replace(importance, size=size)
     n_coefs = count_coefficients(importance.rank, data)
-    near = _FOLD_EXCESS * n_coefs / data.n_rows + _SLIGHT_EXCESS
+    near = _FOLD_EXCESS * n_coefs / data.n_rows
     options = replace(options, n_top_ups=None, max_excess=None, good_enough=near)
     with borrowed_threads():
         population = last.population if last else Population.of(importance, loss)
@@ -136,15 +141,16 @@ class _AnchorSchedule(Schedule):
     ) -> None:
         super().__init__(importance, population, loss, options)
         # Near a kink, or at a large p, the rows that matter change with each move.
-        self._may_keep = not (self._plan.needs_confirming or self._plan.kept_per_column)
+        plan = self._plan
+        self.may_keep_sample = not (plan.needs_confirming or plan.kept_per_column)
         # The folds confirm the fit, and a pass costs more than a fit of this size.
-        self._plan = replace(self._plan, needs_confirming=False, first_share=1.0)
+        self._plan = replace(plan, needs_confirming=False, first_share=1.0)
         self.sums: Sequence[LossSums] = ()  # Of the folds, if the last pass has them.
         self._masks, self._drawn = masks, start.fresh if start else None
 
     def read(self, fitted: SampleAtFit) -> tuple[LossSums, SampleAtFit]:
         was_kept = bool(self.sums)  # It has then failed, and may lack rows that matter.
-        drawn = self._drawn if self._may_keep and not was_kept else None
+        drawn = self._drawn if self.may_keep_sample and not was_kept else None
         if drawn and drawn.excess_over(fitted.fit) <= _SMALL_MOVE:
             self.n_passes += 1
             checks = [(fitted, mask) for mask in (None, *self._masks)]

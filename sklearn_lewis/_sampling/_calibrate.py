@@ -26,14 +26,13 @@ from ._sample_at_fit import SampleAtFit
 _FACTORS = (0.2, 5.0)
 _MOST_STEPS = 5
 
-# Where the steps can be judged, they end once one leaves this share of the mismatch.
-_STALL = 0.5
-
 # A direction is not matched if the units left out have less than this share of it.
 _RIDGE = 1e-6
 
 
-def calibrated(local: SampleAtFit, full: LossSums) -> Sample:
+def calibrated(
+    local: SampleAtFit, full: LossSums, most_steps: int = _MOST_STEPS
+) -> Sample:
     """Return the sample with the gradient and the totals that all rows have."""
     sample, terms = local.sample, local.terms
     if not (local.loss.has_gradient and full.largest_cost < np.inf):
@@ -41,7 +40,9 @@ def calibrated(local: SampleAtFit, full: LossSums) -> Sample:
     counts = local.units.common(sample.counts)
     if terms.ties is not None:
         # Rows on the fit have no gradient, but they resist a step by their weight.
-        counts = _steps([_equations(local, terms.ties, full.ties)], counts)[0][-1]
+        counts = _steps([_equations(local, terms.ties, full.ties)], counts, most_steps)[
+            -1
+        ]
     by_class = zip(
         np.atleast_2d(local.negative_gradients.T),
         np.atleast_2d(full.negative_gradient.T),
@@ -49,11 +50,11 @@ def calibrated(local: SampleAtFit, full: LossSums) -> Sample:
     )
     equations = [_equations(local, *pair) for pair in by_class]
     equations[-1] = _with_totals(equations[-1], local, full)
-    # An lp or a Huber loss has too little curvature to judge the steps by.
-    can_judge = not isinstance(local.loss.loss, LpLoss | HuberLoss)
-    steps, has_matched = _steps(equations, counts, _STALL if can_judge else np.inf)
+    steps = _steps(equations, counts, most_steps)
     by_row = list(map(local.units.spread, steps))
-    if has_matched or not can_judge:
+    has_matched = len(steps) - 1 < most_steps  # The first entry is the start.
+    # An lp or a Huber loss has too little curvature to judge the steps by.
+    if has_matched or isinstance(local.loss.loss, LpLoss | HuberLoss):
         return sample.with_counts(by_row[-1])
     return sample.with_counts(_least_harmful(by_row, local, full))
 
@@ -101,26 +102,21 @@ def _with_totals(
 
 
 def _steps(
-    equations: Sequence[_Equations], counts: Vector, stall: float = np.inf
-) -> tuple[list[Vector], bool]:
-    """Return these counts and those after each step, and whether the last match."""
+    equations: Sequence[_Equations], counts: Vector, most_steps: int
+) -> list[Vector]:
+    """Return these counts, and those after each step toward meeting the equations."""
     others, Zs, found = counts - 1, [Z for Z, _ in equations], [counts]
-    most_mismatch = np.inf
-    for _ in range(_MOST_STEPS):
+    for _ in range(most_steps):
         missing = [target - (1 + others) @ Z for Z, target in equations]
-        weights = others + _RIDGE * counts
-        change = _least_change(Zs, weights, missing)
-        if not np.isfinite(change).all():
+        wanted = 1 + _least_change(Zs, others + _RIDGE * counts, missing)
+        if not np.isfinite(wanted).all():
             break
-        if (mismatch := float(weights @ change**2)) > most_mismatch:
-            break
-        wanted, most_mismatch = 1 + change, stall * mismatch
         allowed = np.clip(wanted, *_FACTORS)
         others *= allowed
         found.append(1 + others)
         if not np.any((wanted != allowed) & (others > 0)):
-            return found, True
-    return found, False
+            break
+    return found
 
 
 def _least_change(

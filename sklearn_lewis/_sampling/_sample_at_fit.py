@@ -134,7 +134,7 @@ class SampleFeatures:
         if self.part_of is None:
             return Span.of(self.A, self.units.of_rows)
         whole, index = self.part_of
-        return Span(whole.span.Y[index], whole.span.basis)
+        return Span(whole.span.Y.most(index), whole.span.basis)
 
     def free_span(self, is_free: np.ndarray, is_penalised: np.ndarray) -> Span:
         """Keep the free columns, and add a row of the identity for each penalised."""
@@ -150,7 +150,7 @@ class SampleFeatures:
             whole, index = self.part_of
             span = whole.free_span(is_free, is_penalised)
             added = np.arange(whole.X.shape[0], len(span.Y))
-            return Span(span.Y[np.append(index, added)], span.basis)
+            return Span(span.Y.most(np.append(index, added)), span.basis)
         A = self.A if is_free.all() else self.A[:, np.flatnonzero(is_free)]
         if len(penalised := np.flatnonzero(is_penalised[is_free])):
             A = with_rows(A, sparse.eye_array(A.shape[1], format="csr")[penalised])

@@ -66,6 +66,8 @@ class SampledFit(Generic[Model]):
 class Schedule:
     """The state of the top-ups of one fit."""
 
+    may_keep_sample = False  # Whether `read` may return the rows that were fitted.
+
     def __init__(
         self,
         importance: Importance,

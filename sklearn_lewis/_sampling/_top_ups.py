@@ -74,18 +74,15 @@ def refit(
     anchor: Anchor[Model] | None, learner: Learner[Model], schedule: Schedule
 ) -> Refit[Model]:
     """Fit an anchor's sample once that is calibrated, or else a new draw."""
+    earlier, features = anchor.model if anchor else None, None
     with borrowed_threads():
         if anchor is None or schedule.is_plain:
-            sample, features = schedule.first_sample(), None
+            sample = schedule.first_sample()
         else:
-            sample, features = (
-                calibrated(anchor.fresh, anchor.full),
-                anchor.fresh.features,
-            )
+            sample = calibrated(anchor.fresh, anchor.full)
+            features = anchor.fresh.features if schedule.may_keep_sample else None
     # The learner runs with BLAS's own threads.
-    return Refit(
-        learner.fit(sample, anchor.model if anchor else None), sample, features
-    )
+    return Refit(learner.fit(sample, earlier), sample, features)
 
 
 def top_up(
@@ -118,9 +115,8 @@ def top_up(
         del fresh
     model, sample, _ = current
     progress.report_fit(len(sample), 0.0)
-    return SampledFit(
-        model, sample.positions, Excess(0.0, 0.0), has_all_rows=True
-    ), None
+    exact = SampledFit(model, sample.positions, Excess(0.0, 0.0), has_all_rows=True)
+    return exact, None
 
 
 def _better(

@@ -36,6 +36,7 @@ class SearchJob:
     scorer: Scorer
     decisive: str  # The name of the score that chooses, if there are several.
     has_train_scores: bool
+    keeps_test_rows: bool
     verbose: int
     _kept: dict[int, tuple[Any, Any, Any]] = field(default_factory=dict, init=False)
 
@@ -66,12 +67,12 @@ class SearchJob:
         return FoldOutcome(fit_time, score_time, on_test, on_train)
 
     def _test_rows(self, fold: int) -> tuple[Any, Any, Any]:
-        """Keep up to one copy of the table, unless a scorer might change its rows."""
+        """Copy them, or reuse a copy. At most as many are kept as the table has."""
         if fold in self._kept:
             return self._kept[fold]
         rows = self.rows(self.splits[fold].test, self.routed.score)
         n_kept = sum(len(self.splits[own].test) for own in (fold, *self._kept))
-        if self.scorer.only_reads and n_kept <= self.n_rows:
+        if self.keeps_test_rows and n_kept <= self.n_rows:
             self._kept[fold] = rows
         return rows
 

@@ -19,7 +19,8 @@ from .._sampling import (
 )
 from .._wrapping import FittedClone, error_of_steps, pipeline_steps, tuning_parts
 
-_LARGEST_SHARED_P = 4.0
+# Up to this p, the weights of one p are a good enough start for another.
+_LARGEST_SHARED_P = 2.0
 
 
 class WeighingKey(NamedTuple):
@@ -38,7 +39,7 @@ class FitPath:
     ) -> None:
         self._reader, self._X, self._y, self._params = reader, X, y, params
         self._weighed: tuple[WeighingKey, WeighedTable] | None = None
-        self._anchor: tuple[Any, Anchor[FittedClone] | None] = None, None
+        self._anchor: tuple[WeighingKey | None, Anchor[FittedClone] | None] = None, None
 
     @cached_property
     def data(self) -> Data:
@@ -92,8 +93,8 @@ class FitPath:
         self.start_at(key, anchor)
         wrapper._store(best, plan, table)
 
-    def start_at(self, key: Any, anchor: Anchor[FittedClone] | None) -> None:
-        """Offer a start to the next fit that has this `weighing_key`."""
+    def start_at(self, key: WeighingKey, anchor: Anchor[FittedClone] | None) -> None:
+        """Offer a start to the next fit that has this key."""
         self._anchor = key, anchor
 
 

@@ -5,6 +5,7 @@ from time import perf_counter
 from typing import Any, Self
 
 import numpy as np
+from joblib import effective_n_jobs
 from sklearn.base import clone, is_classifier
 from sklearn.model_selection import GridSearchCV, ParameterGrid, check_cv
 from sklearn.pipeline import Pipeline
@@ -188,6 +189,8 @@ class LewisSearchCV(GridSearchCV):
             scorer,
             self.refit if isinstance(self.refit, str) else "",
             has_train_scores,
+            # A worker would keep them for one candidate alone.
+            scorer.only_reads and effective_n_jobs(self.n_jobs) == 1,
             int(self.verbose),
         )
         return search, path

@@ -7,7 +7,6 @@ reports the error if that recurs.
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from time import perf_counter
-from typing import Any
 
 import numpy as np
 
@@ -25,7 +24,7 @@ from .._sampling import (
 from .._types import Indices
 from .._wrapping import FittedClone
 from ._job import Outcomes, SearchJob
-from ._path import FitPath, aims_at_best_fit, has_own_fit, weighing_key
+from ._path import FitPath, WeighingKey, aims_at_best_fit, has_own_fit, weighing_key
 
 
 @dataclass(frozen=True)
@@ -60,7 +59,7 @@ class SharedTask:
 
     search: SearchJob
     candidate: int
-    key: Any  # The `weighing_key` of the table.
+    key: WeighingKey
     table: WeighedTable
     shared: SharedSample[FittedClone]
     folds: list[_SharedFold]
@@ -130,7 +129,9 @@ def shared_tasks(
             continue
         if shared is not None:
             seconds = perf_counter() - start
-            yield SharedTask(search, candidate, key, table, shared, folds, seconds)
+            yield SharedTask(
+                search, candidate, weighing_key(plan), table, shared, folds, seconds
+            )
 
 
 def _share_sample(
