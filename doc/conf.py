@@ -20,6 +20,8 @@ templates_path = ["_templates"]
 smartquotes = False  # Quotes in the types of parameters are Python's.
 default_role = "py:obj"
 myst_heading_anchors = 3
+# Properties that come from scikit-learn refer to terms of its own glossary.
+suppress_warnings = ["ref.term"]
 
 autodoc_default_options = {"members": True, "inherited-members": True}
 autodoc_typehints = "none"
