@@ -23,13 +23,13 @@ from ._input import (
     check_flag,
     check_n_samples,
     check_p,
-    check_solver_options,
+    check_weights_options,
     describe_features,
     make_generator,
     take_rows,
     with_lazy_frames,
 )
-from ._linalg import DenseBasis, SparseBasis, has_few_rows
+from ._linalg import DenseBasis, Probes, SparseBasis, has_few_rows
 from ._objective import LpLoss
 from ._rows import Rows, borrowed_threads
 from ._sampling import SampleOptions, warn_if_raised, weigh, weighted_rows
@@ -40,6 +40,7 @@ from ._weights import (
     CompactBasis,
     Weighing,
     canonical_basis,
+    probe_basis,
     score_rows,
     solve_and_warn,
     sum_of_squares,
@@ -77,7 +78,8 @@ class LewisWeightSampler(
     n_samples : int, float or "auto", default="auto"
         The size of the sample: a count, a fraction, or 500 rows per unit of rank. Below
         the rank it is raised to that, with a warning. With groups it counts groups,
-        which are drawn whole, and ``"auto"`` takes at least 50 per unit of rank.
+        which are drawn whole, and ``"auto"`` takes at least 50 per unit of rank. With
+        ``alpha``, the sum of the weights takes the place of the rank.
     fit_intercept : bool, default=False
         Whether to append a column of ones to ``X``.
     use_target : bool, default=False
@@ -90,27 +92,34 @@ class LewisWeightSampler(
         warns if the output feeds a later step of a Pipeline.
     tol : float, default=1e-8
         The relative error of each weight that is to be certified.
-    solver : {"auto", "newton", "fixed_point", "cohen_peng"}, default="auto"
-        See `lewis_weights`.
+    solver : {"auto", "newton", "fixed_point", "cohen_peng", "sketch"}, default="auto"
+        See `lewis_weights`. ``"sketch"`` estimates the weights of
+        :ref:`wide matrices <wide-matrices>`.
     max_iter : int, default=None
         The most passes over the rows; see `lewis_weights`.
     random_state : int, RandomState or Generator, default=None
-        Seeds the sample. The weights do not depend on it.
+        Seeds the sample, and a sketch. No other weights depend on it.
     verbose : int, default=0
         Above 0, print the error bound after each pass.
+    alpha : float, default=0.0
+        Above 0, gives ridge Lewis weights; see `lewis_weights`. The intercept and the
+        target are not penalised.
+    n_probes : int or "auto", default="auto"
+        The number of random directions of a sketch; see `lewis_weights`.
 
     Attributes
     ----------
     weights_ : ndarray of shape (n_rows,) or (n_groups,)
-        The Lewis weights. They sum to `rank_`.
+        The Lewis weights. They sum to `rank_`, or with ``alpha`` to less.
     sensitivity_bounds_ : ndarray of shape (n_rows, 2) or (n_groups, 2)
         A lower and an upper bound on each lp sensitivity.
     error_bound_ : float
-        A proven bound on the relative error of every weight.
+        A proven bound on the relative error of every weight. ``inf`` for a sketch.
     n_iter_ : int
         The passes that the weights took.
     rank_ : int
-        The numerical rank of the matrix that was weighed.
+        The numerical rank of the matrix that was weighed. For a sketch, the sum of the
+        weights, rounded up.
     groups_ : ndarray or None
         The sorted distinct labels, in the order of `weights_`.
     sample_indices_ : ndarray of shape (n_sampled,)
@@ -118,12 +127,12 @@ class LewisWeightSampler(
     sample_weight_ : ndarray of shape (n_sampled,)
         Each one's sample weight over its inclusion probability. A loss that is summed
         with these weights is unbiased for the loss of all rows.
-    components_ : ndarray of shape (n_components, n_components)
+    components_ : ndarray of shape (n_components, n_features + fit_intercept)
         The Lewis basis, with ``n_features_in_ + fit_intercept`` components:
         `transform` is ``[X, 1] @ components_.T``. It includes the number of
         ``unit_scale``, and never involves ``y``. For rows that are mostly zeros, or
         far fewer than the columns, it is formed when first used, up to 10,000
-        components.
+        components. A sketch has one component for each probe.
     n_features_in_ : int
         The number of columns seen in `fit`.
     feature_names_in_ : ndarray of shape (n_features,)
@@ -165,6 +174,8 @@ class LewisWeightSampler(
         max_iter: int | None = None,
         random_state: Any = None,
         verbose: int = 0,
+        alpha: float = 0.0,
+        n_probes: int | str = "auto",
     ) -> None:
         self.p = p
         self.n_samples = n_samples
@@ -176,6 +187,8 @@ class LewisWeightSampler(
         self.max_iter = max_iter
         self.random_state = random_state
         self.verbose = verbose
+        self.alpha = alpha
+        self.n_probes = n_probes
 
     @with_callbacks
     def fit(
@@ -201,10 +214,12 @@ class LewisWeightSampler(
             The fitted estimator.
         """
         p, n_samples = check_p(self.p), check_n_samples(self.n_samples)
-        solver = check_solver_options(p, self.tol, self.solver, self.max_iter)
+        rng = make_generator(self.random_state)
+        solver = check_weights_options(
+            p, self.tol, self.solver, self.max_iter, self.alpha, self.n_probes, rng
+        )
         intercept = check_flag(self.fit_intercept, "fit_intercept")
         target = check_flag(self.use_target, "use_target")
-        rng = make_generator(self.random_state)
         options = SampleOptions(LpLoss(p), intercept, target, n_samples, solver, rng)
         is_scaled = self.unit_scale is not None and check_flag(
             self.unit_scale, "unit_scale"
@@ -216,7 +231,9 @@ class LewisWeightSampler(
             borrowed_threads(),
         ):
             importance = weigh(data, options, progress)
-            warn_if_raised(n_samples, importance.size, importance.rank, data)
+            warn_if_raised(
+                n_samples, importance.size, importance.rank, data, solver.alpha
+            )
             positions, weights = weighted_rows(
                 importance.draw(importance.size, rng), data
             )
@@ -225,7 +242,7 @@ class LewisWeightSampler(
             if target:
                 rows = rows.without_target()
                 solution = solve_and_warn(rows, p, solver)
-            basis = _basis_attributes(rows, solution.iterate)
+            basis = _basis_attributes(rows, solution.iterate, solver.alpha)
             if is_scaled:
                 basis = _with_unit_scale(basis, data, intercept)
             found = (
@@ -281,7 +298,8 @@ class LewisWeightSampler(
 
         Without groups, sample weights, the target or ``unit_scale``, the rows that were
         fitted have ``norm(transform(X), axis=1) ** p == weights_``. The result is
-        dense, and is refused above 10,000 columns.
+        dense, and is refused above 10,000 columns. A sampler with a sketch has no such
+        limit, since it projects the rows on its probes.
 
         Parameters
         ----------
@@ -297,7 +315,7 @@ class LewisWeightSampler(
         data, rows = self._read(X)
         basis = np.ascontiguousarray(self._components().T)
         with borrowed_threads():
-            Y = rows.map(lambda chunk: chunk.times(basis), width=len(basis))
+            Y = rows.map(lambda chunk: chunk.times(basis), width=basis.shape[1])
         return data.partitioned(Y)
 
     def score_samples(self, X: Any) -> Any:
@@ -314,13 +332,14 @@ class LewisWeightSampler(
         Returns
         -------
         ndarray of shape (n_rows,)
-            Scores from 0 to 1. A row outside the fitted row space scores 1. A lazy
-            Dask array for Dask input.
+            Scores from 0 to 1. With no ``alpha``, a row outside the fitted row space
+            scores 1; a sketch has :ref:`one exception <wide-limits>`. A lazy Dask
+            array for Dask input.
         """
         data, rows = self._read(X)
         with borrowed_threads():
             if self._compact is None:
-                basis = self.components_.T / self._output_scale
+                basis = np.divide(self.components_.T, self._output_scale, order="C")
                 scores = score_rows(rows, basis, self._null_test, self._p)
             else:
                 scores = CompactBasis.restored(self._compact).score(rows, self._p)
@@ -328,9 +347,9 @@ class LewisWeightSampler(
 
     def _read(self, X: Any) -> tuple[Data, Rows]:
         check_is_fitted(self)
-        intercept = self._n_features_out > self.n_features_in_
+        scales = self._null_test if self._compact is None else self._compact["scales"]
         data = check_features(self, X)
-        return data, data.rows(intercept=intercept)
+        return data, data.rows(intercept=len(scales) > self.n_features_in_)
 
     @property
     def _n_features_out(self) -> int:
@@ -354,7 +373,9 @@ class LewisWeightSampler(
             raise AttributeError(str(error)) from None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"unit_scale": None} | state)  # Not in version 0.2.0.
+        # What the pickles of earlier versions may lack.
+        added = {"unit_scale": None, "alpha": 0.0, "n_probes": "auto"}
+        super().__setstate__(added | state)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -363,15 +384,18 @@ class LewisWeightSampler(
         return tags
 
 
-def _basis_attributes(rows: Rows, found: Weighing) -> dict[str, Any]:
+def _basis_attributes(rows: Rows, found: Weighing, alpha: float) -> dict[str, Any]:
     basis, log_scale = found.basis, found.log_scale
     if isinstance(basis, SparseBasis):
-        return {"_compact": CompactBasis.of(rows, basis, log_scale).stored()}
+        return {"_compact": CompactBasis.of(rows, basis, log_scale, alpha).stored()}
+    if isinstance(basis, Probes):
+        matrix, null_test = probe_basis(rows, basis, log_scale)
+        return {"components_": matrix.T, "_null_test": null_test, "_compact": None}
     assert isinstance(basis, DenseBasis)
-    if basis.rank and has_few_rows(rows, rows.layout.n_columns):
+    if basis.rank and not alpha and has_few_rows(rows, rows.layout.n_columns):
         return {"_compact": CompactBasis.of_few_rows(rows, basis, log_scale).stored()}
-    square, null_test = canonical_basis(rows, basis, log_scale)
-    return {"components_": square.T, "_null_test": null_test, "_compact": None}
+    matrix, null_test = canonical_basis(rows, basis, log_scale)
+    return {"components_": matrix.T, "_null_test": null_test, "_compact": None}
 
 
 def _with_unit_scale(
@@ -381,10 +405,12 @@ def _with_unit_scale(
     data = data.with_max_weight_one()
     rows = replace(data, codes=None, group_labels=None).rows(2, intercept=intercept)
     if basis["_compact"] is None:
-        total = sum_of_squares(rows, basis["components_"].T)
+        total = sum_of_squares(rows, np.ascontiguousarray(basis["components_"].T))
+        width = len(basis["components_"])
     else:
         total = CompactBasis.restored(basis["_compact"]).sum_of_squares(rows)
-    n_entries = data.total_weight("sum") * rows.layout.n_columns
+        width = rows.layout.n_columns
+    n_entries = data.total_weight("sum") * width
     scale = float(np.sqrt(n_entries / total)) if total else 1.0
     scaled = basis | {"_output_scale": scale}
     if "components_" in basis:  # A compact basis is scaled when it is expanded.

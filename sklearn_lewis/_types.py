@@ -43,3 +43,6 @@ class SolverOptions(NamedTuple):
     tol: float
     solver: str = "auto"
     max_iter: int | None = None
+    alpha: float = 0.0
+    n_probes: int | None = None  # Of a sketch. None is "auto".
+    seed: int = 0  # Of a sketch.

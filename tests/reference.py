@@ -10,23 +10,26 @@ from scipy.linalg import solve_triangular
 from scipy.optimize import linprog
 
 
-def squared_norms(X, factors, codes):
+def squared_norms(X, factors, codes, penalty_rows=()):
     """Return each group's squared norm in the basis that whitens the scaled rows."""
-    R = np.linalg.qr(X * factors[codes, None], mode="r")
+    R = np.linalg.qr(np.vstack([X * factors[codes, None], *penalty_rows]), mode="r")
     return np.bincount(codes, (solve_triangular(R, X.T, trans="T") ** 2).sum(axis=0))
 
 
-def plain_weights(X, p, groups=None):
+def plain_weights(X, p, groups=None, alpha=0, n_penalised=None):
     """Run the paper's Algorithm 1, or Cohen and Peng's loop up to p = 2.
 
-    The columns must be independent and no row zero.
+    No row may be zero, and the columns without a penalty must be independent.
     """
     codes = np.arange(len(X))
     if groups is not None:
         codes = np.unique(groups, return_inverse=True)[1]
     log_w = np.full(codes.max() + 1, np.log(X.shape[1] / (codes.max() + 1)))
+    n_penalised = (n_penalised or X.shape[1]) if alpha else 0
+    penalty_rows = [np.sqrt(alpha) * np.eye(n_penalised, X.shape[1])]
     for _ in range(int(36 * max(p / 2, 2 / p)) + 20):
-        log_q = np.log(squared_norms(X, np.exp((1 / 2 - 1 / p) * log_w), codes))
+        factors = np.exp((1 / 2 - 1 / p) * log_w)
+        log_q = np.log(squared_norms(X, factors, codes, penalty_rows))
         log_w = (1 - 2 / p) * log_w + log_q if p > 2 else p / 2 * log_q
     return np.exp(p / 2 * log_q)
 
@@ -37,6 +40,19 @@ def orthonormal_in_mpmath(X):
         A = mpmath.matrix(X.tolist())
         Q = A * mpmath.inverse(mpmath.cholesky(A.T * A).T)
         return np.array(Q.tolist(), dtype=float)
+
+
+def ridge_weights_in_mpmath(X, p, alpha):
+    """Run the same loop on X as stored, in 80-digit arithmetic."""
+    with mpmath.workdps(80):
+        A, p = np.vectorize(mpmath.mpf, otypes=[object])(X), mpmath.mpf(p)
+        w = np.full(len(X), mpmath.mpf(1))
+        for _ in range(int(40 * max(p / 2, 2 / p))):
+            gram = mpmath.matrix(((A.T * w ** (1 - 2 / p)) @ A).tolist())
+            inverse = mpmath.inverse(gram + alpha * mpmath.eye(X.shape[1]))
+            q = ((A @ np.array(inverse.tolist())) * A).sum(axis=1)
+            w = w ** (1 - 2 / p) * q if p > 2 else q ** (p / 2)
+        return (q ** (p / 2)).astype(float)
 
 
 def relative_error(weights, exact):

@@ -55,6 +55,7 @@ def test_every_check_passes_for_quantiles(options):
         LewisClassifier(),
         LewisClassifier(p=2),
         LewisWeightSampler(unit_scale=True),
+        LewisWeightSampler(p=3, alpha=1.0),
         LewisClassifier(DecisionTreeClassifier(random_state=0)),
         LewisRegressor(PoissonRegressor(alpha=0.01, solver="newton-cholesky")),
     ],

@@ -59,6 +59,7 @@ from ._parameters import (
     check_solver_options,
     check_tol,
     check_verbose,
+    check_weights_options,
     make_generator,
 )
 from ._partitions import in_memory, join

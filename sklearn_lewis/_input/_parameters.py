@@ -107,8 +107,40 @@ def check_choice(value: Any, name: str, choices: Sequence[str]) -> str:
 def check_solver_options(
     p: float, tol: Any, solver: Any, max_iter: Any
 ) -> SolverOptions:
-    """Check the options of a Lewis weight solver against ``p``."""
-    check_choice(solver, "solver", _SOLVERS)
+    """Check the options of a solver that proves its Lewis weights against ``p``."""
+    if isinstance(solver, str) and solver == "sketch":
+        raise ValueError(
+            'solver="sketch" is for lewis_weights and LewisWeightSampler alone. A '
+            'sampled fit needs the rank of its table, so use solver="auto".'
+        )
+    return _check_solver(p, tol, solver, max_iter, _SOLVERS)
+
+
+def check_weights_options(
+    p: float,
+    tol: Any,
+    solver: Any,
+    max_iter: Any,
+    alpha: Any,
+    n_probes: Any,
+    rng: np.random.Generator,
+) -> SolverOptions:
+    """Also check those of a ridge and a sketch. Only a sketch draws from ``rng``."""
+    options = _check_solver(p, tol, solver, max_iter, (*_SOLVERS, "sketch"))
+    alpha, n_probes = check_alpha(alpha), check_count_or_auto(n_probes, "n_probes")
+    if alpha and solver == "fixed_point":
+        raise ValueError(
+            f'solver="fixed_point" does not take alpha, got alpha={alpha:g}. Use '
+            'solver="auto".'
+        )
+    seed = int(rng.integers(2**62)) if solver == "sketch" else 0
+    return options._replace(alpha=alpha, n_probes=n_probes, seed=seed)
+
+
+def _check_solver(
+    p: float, tol: Any, solver: Any, max_iter: Any, choices: Sequence[str]
+) -> SolverOptions:
+    check_choice(solver, "solver", choices)
     if solver == "cohen_peng" and p >= 4:
         raise ValueError(
             f'solver="cohen_peng" converges only for p < 4, got p={p:g}. '

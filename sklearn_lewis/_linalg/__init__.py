@@ -8,6 +8,7 @@ from ._choice import (
     find_fit_basis,
     in_chunks_for,
     is_worth_making_dense,
+    probe_solver,
     resolve_basis,
 )
 from ._dropped import Dropped, Remainders
@@ -21,6 +22,7 @@ from ._protocols import (
     ProvableBasis,
     stacked,
 )
+from ._ridge import dense_ridge_basis, sparse_penalty_rows, sparse_ridge_basis
 from ._square import (
     MOST_DENSE_COLUMNS,
     TooWideError,
@@ -40,9 +42,11 @@ from .dense import (
     orthogonal_to,
     symmetric_power,
 )
+from .sketch import Probes, ProbeSolver
 from .sparse import (
     GRAM_TERM_ROUNDINGS,
     SparseBasis,
+    SparseBlock,
     SparseFactor,
     SparseGram,
     dense_gram,

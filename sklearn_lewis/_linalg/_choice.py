@@ -2,9 +2,10 @@
 
 Rows that are mostly zeros get the sparse basis, unless their entries do not suit it. So
 do rows that are too wide for the dense one. All others get that, whatever their
-container.
+container. It also chooses how a sketch finds its probes.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,8 +14,9 @@ from .._draw import fixed_uniform
 from .._rows import Chunk, Rows
 from ._dropped import Dropped
 from ._protocols import Basis, ProvableBasis
-from ._square import MOST_DENSE_COLUMNS
+from ._square import MOST_DENSE_COLUMNS, has_few_rows
 from .dense import DenseBasis, find_dense_basis, resolve_dense_basis, symmetric_power
+from .sketch import ConjugateGradients, ProbeSolver, SketchedFactor
 from .sparse import (
     DENSE_SHARE,
     GRAM_TERM_ROUNDINGS,
@@ -37,6 +39,10 @@ _JUDGED_ROWS = 256
 # bound, but not its tolerance, then ends with a warning.
 _MOST_WORK, _NEAR_MISS = 1e11, 1e-5
 
+# Up to this width a sketch is factored. So is one of many dense rows up to any width
+# that fits, since conjugate gradients take many steps on those, and each is slow.
+_MOST_FACTORED = 3000
+
 # Each round of whitening gains a factor of a million in the condition.
 _MOST_WHITENINGS = 6
 
@@ -51,10 +57,12 @@ class ColumnSpace:
     is_whitened: bool = False  # Whether Y has the singular values that a proof needs.
 
 
-def find_basis(rows: Rows) -> tuple[Rows, DenseBasis | SparseBasis]:
+def find_basis(
+    rows: Rows, *, warns: bool = True
+) -> tuple[Rows, DenseBasis | SparseBasis]:
     """Return a basis for Lewis weights, without directions that are only rounding."""
-    found = find_sparse_basis(rows) if _is_mostly_zeros(rows) else None
-    return found or (rows, find_dense_basis(rows))
+    found = find_sparse_basis(rows, warns=warns) if _is_mostly_zeros(rows) else None
+    return found or (rows, find_dense_basis(rows, warns=warns))
 
 
 def in_chunks_for(basis: Basis, rows: Rows) -> Rows:
@@ -118,6 +126,20 @@ def is_worth_making_dense(rows: Rows, basis: Basis, reached: float) -> bool:
     n_rows, n_columns = rows.layout.n_rows, rows.layout.n_columns
     is_slow = n_rows * n_columns**2 > _MOST_WORK and reached <= _NEAR_MISS
     return n_columns <= MOST_DENSE_COLUMNS and not is_slow
+
+
+def probe_solver(
+    rows: Rows, n_probes: int, seed: int, announce: Callable[[str], None]
+) -> ProbeSolver:
+    """Return the quicker way to the probes of a sketch, and announce its name."""
+    n_columns = rows.layout.n_columns
+    if n_columns <= _MOST_FACTORED or not (
+        has_few_rows(rows, n_columns) or _is_mostly_zeros(rows)
+    ):
+        announce("the factor of a sketch")
+        return SketchedFactor(rows, n_probes, seed)
+    announce("conjugate gradients on random probes")
+    return ConjugateGradients(rows, n_probes, seed)
 
 
 def _resolve_if_sparse(

@@ -30,7 +30,8 @@ def check_dense_width(n_columns: int, n_levels: int = 0) -> None:
             "10,000 are supported. Only one set of columns that never share a row, "
             "such as the dummies of a category, does not count. Select or combine "
             "columns of X first, as by min_frequency in an encoder or max_features in "
-            "a vectorizer."
+            "a vectorizer. To estimate the Lewis weights of all columns, give "
+            'solver="sketch" to lewis_weights or LewisWeightSampler.'
         )
 
 

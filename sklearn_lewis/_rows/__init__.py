@@ -27,6 +27,7 @@ from ._product import (
     THREADED_PRODUCT,
     exact_scales,
     gram_matrix,
+    gram_sum_depth,
     plain_sum_error,
     precise_product,
     precise_product_error,

@@ -113,7 +113,7 @@ class Chunk:
         n_features = self.X.shape[1]
         if factor.ndim == 2 and not sparse.issparse(self.X):
             return self._dense_times(factor)
-        if factor[:n_features].any():
+        if factor.ndim == 2 or factor[:n_features].any():
             product = self.X @ factor[:n_features]
         else:
             product = np.zeros((len(self), *factor.shape[1:]))

@@ -64,6 +64,11 @@ class Layout:
         return len(self.precision)
 
     @property
+    def n_features(self) -> int:
+        """The number of columns before an intercept and a target."""
+        return len(self.names.features) or self.n_columns
+
+    @property
     def n_units(self) -> int:
         """The number of groups, or of rows where there are no groups."""
         return self.n_rows if self.group_sizes is None else len(self.group_sizes)

@@ -160,7 +160,7 @@ def precise_sparse_product(left: Any, right: Matrix) -> Matrix:
             rest += terms - on_grid
         return row_sums(rounded) + row_sums(rest)
 
-    return np.array([times(column) for column in right.T]).T
+    return np.reshape([times(column) for column in right.T], (-1, left.shape[0])).T
 
 
 def precise_sparse_product_error(n_terms: int) -> float:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._linalg import in_chunks_for
+from .._linalg import Probes, in_chunks_for
 from .._rows import Chunk
 from ._sample_at_fit import SampleAtFit
 from ._schedule import FEWEST_BY_WEIGHT
@@ -67,6 +67,7 @@ def _from_all_rows(
     importance: Importance, masks: Sequence[np.ndarray]
 ) -> list[Coverage]:
     basis = importance.solution.iterate.basis
+    assert not isinstance(basis, Probes)  # No sampled fit takes a sketch.
     rows = in_chunks_for(basis, importance.rows)
 
     def grams(chunk: Chunk, *kept: np.ndarray) -> tuple[Any, ...]:

@@ -55,22 +55,38 @@ def sample_size(
 
 
 def warn_if_raised(
-    n_samples: int | float | None, size: int, rank: int, table: Table
+    n_samples: int | float | None,
+    size: int,
+    rank: int,
+    table: Table,
+    alpha: float | None = None,
 ) -> None:
-    """Warn if a sample must be larger than the user has asked for."""
-    if n_samples is not None and size > _asked_size(n_samples, table):
-        units = "groups" if table.has_groups else "rows"
-        needed = _RANK if size <= max(rank, 1) else "the number of classes"
-        warn_of_raised_size(n_samples, size, units, needed)
+    """Warn if a sample must be larger than the user has asked for.
+
+    ``alpha`` is None if the caller has no such parameter.
+    """
+    if n_samples is None or size <= _asked_size(n_samples, table):
+        return
+    units = "groups" if table.has_groups else "rows"
+    needed, cure = _RANK if size <= max(rank, 1) else "the number of classes", ""
+    if alpha:
+        needed = f"the effective dimension at alpha={alpha:g}"
+    if alpha is not None:
+        cure = " For a smaller sample, raise alpha, which ignores weak directions."
+    warn_of_raised_size(n_samples, size, units, needed, cure)
 
 
 def warn_of_raised_size(
-    n_samples: int | float, size: int, units: str = "rows", needed: str = _RANK
+    n_samples: int | float,
+    size: int,
+    units: str = "rows",
+    needed: str = _RANK,
+    cure: str = "",
 ) -> None:
     warn(
         f"n_samples={n_samples} is below {needed}, so the sample has {size:,} {units}. "
         f'Write n_samples={size} or more, or n_samples="auto" for a size that gives a '
-        "good fit."
+        f"good fit.{cure}"
     )
 
 

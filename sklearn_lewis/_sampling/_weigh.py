@@ -1,5 +1,6 @@
 """Step 1: weigh the rows, and turn their Lewis weights into chances of being drawn."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -65,10 +66,11 @@ class Importance:
     solution: Solution[Weighing]
     lewis_weights: Values
     size: int  # The units that a sample may have.
+    alpha: float = 0.0  # The strength of a ridge.
 
     @property
     def rank(self) -> int:
-        return self.solution.iterate.basis.rank
+        return self.solution.rank
 
     @property
     def certain_from(self) -> float:
@@ -92,7 +94,7 @@ class Importance:
         )
 
     def sensitivity_bounds(self) -> Values:
-        return sensitivity_bounds(self.rows, self.solution.iterate)
+        return sensitivity_bounds(self.rows, self.solution.iterate, self.alpha)
 
     def scores(self) -> Values:
         """Return scores for a `PriorityDraw` that favour units as `draw` does."""
@@ -146,9 +148,11 @@ def weigh(
         solution = solve_and_warn(
             rows, sampling_p(loss.p), options.solver, progress, aim
         )
-        rank = solution.iterate.basis.rank
-        size = sample_size(n_samples, rank, data, is_lean=options.is_lean)
-        return Importance(data, rows, solution, solution.iterate.weights(), size)
+        # Under a ridge, the sum of the weights takes the place of the rank.
+        dimension = min(math.ceil(solution.iterate.dimension), solution.rank)
+        size = sample_size(n_samples, dimension, data, is_lean=options.is_lean)
+        weights = solution.iterate.weights()
+        return Importance(data, rows, solution, weights, size, options.solver.alpha)
 
 
 def _one_unit_per_class(classes: Classes, table: Table) -> Indices:

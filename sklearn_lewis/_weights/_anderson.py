@@ -4,7 +4,7 @@ import numpy as np
 
 from .._linalg import symmetric_power
 from .._types import Matrix, Vector
-from ._minimize import curvature_solver
+from ._minimize import curvature_solver, unit_weights
 from ._surrogate import Surrogate
 
 # Of each solve with the sampled curvature, whose own error is larger than this anyway.
@@ -31,7 +31,7 @@ class AndersonSteps:
 
     def __init__(self, surrogate: Surrogate, p: float) -> None:
         self._solve = curvature_solver(
-            surrogate.units, surrogate.weights(p), p / 2 - 1, _ACCURACY
+            surrogate.units, unit_weights(surrogate, p)[0], p / 2 - 1, _ACCURACY
         )
         self._residuals: list[Matrix] = []
         self._offsets: list[Matrix] = []  # The step from here to each past iterate.

@@ -17,7 +17,7 @@ from .._types import ROUNDOFF, SAFE_SQUARES, Matrix, Vector
 from ._certificate import Rounding
 from ._minimize import Solver, conjugate_gradients, minimize
 from ._pass import Iterate, WeightsProblem, certified, log_norms, rescaled
-from ._surrogate import scaled_weights
+from ._ridge import RidgeTerm
 
 # Row factors with a larger logarithm could make a Gram matrix too ill-conditioned.
 _MOST_LOG_FACTOR = 20.0
@@ -34,19 +34,17 @@ class CondensedSurrogate:
     change: Matrix
     log_q: Vector
     traces: Vector  # The values of q before the change.
+    ridge: RidgeTerm
     log_count = 0.0
 
     @classmethod
-    def of(cls, grams: GroupGrams) -> "CondensedSurrogate":
+    def of(cls, grams: GroupGrams, ridge: RidgeTerm) -> "CondensedSurrogate":
         traces = grams.traces()
-        return cls(grams, np.eye(grams.width), np.log(traces), traces)
+        return cls(grams, np.eye(grams.width), np.log(traces), traces, ridge)
 
     @property
     def rank(self) -> int:
         return self.grams.width
-
-    def weights(self, p: float) -> Vector:
-        return scaled_weights(p / 2 * self.log_q, self.rank)
 
     def gram(self, weights: Vector) -> Matrix:
         total = self.grams.total(self._per_q(weights))
@@ -57,11 +55,11 @@ class CondensedSurrogate:
         return self._per_q(self.grams.inner_products(moved))
 
     def changed(self, change: Matrix) -> "CondensedSurrogate":
-        change = self.change @ change
+        ridge, change = self.ridge.changed(change), self.change @ change
         metric = change @ change.T
         noise = ROUNDOFF * np.trace(metric) * self.traces
         q = np.maximum(self.grams.inner_products(metric), noise)
-        return replace(self, change=change, log_q=np.log(q))
+        return replace(self, change=change, log_q=np.log(q), ridge=ridge)
 
     def curvature_solver(self, weights: Vector, a: float, accuracy: float) -> Solver:
         def apply(matrix: Matrix) -> Matrix:
@@ -87,7 +85,7 @@ def condensed_newton(
             break
         assert current.grams is not None
         try:
-            surrogate = CondensedSurrogate.of(current.grams)
+            surrogate = CondensedSurrogate.of(current.grams, current.ridge)
             change = minimize(surrogate, p, tol / (4 * max(p, 2)))[0]
             basis = as_triangular(basis.then(rescaled(change, current)))
         except np.linalg.LinAlgError:  # The step has left the range of a float.
@@ -106,7 +104,7 @@ def _measure(
     """Make one pass. Return None if a group is too small or too large to square."""
     rows, p, rank = problem.rows, problem.p, basis.rank
     grams = rows.group_grams(basis.rows, rank)
-    groups = CondensedSurrogate.of(grams)
+    groups = CondensedSurrogate.of(grams, RidgeTerm())
     if not _are_in_range(rows, basis, groups.traces):
         return None
     log_w = p / 2 * groups.log_q
@@ -125,7 +123,7 @@ def _measure(
         log_size=np.log(len(grams) * rank),
     )
     gram = groups.gram(np.exp(log_w - shift))
-    found = certified(p, basis, groups.log_q, (shift, gram), rounding)
+    found = certified(problem, basis, groups.log_q, (shift, gram), rounding)
     return replace(found, grams=grams)
 
 

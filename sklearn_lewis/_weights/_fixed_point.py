@@ -18,6 +18,7 @@ from ._pass import (
     measure,
     scaled_rows,
 )
+from ._ridge import Balance
 
 # A Gram matrix this well conditioned whitens to nearly full precision in one step.
 # Each further step undoes 13 orders of magnitude, and sample weights may span 600.
@@ -32,6 +33,8 @@ _RANK_MARGIN = 8
 
 # Block ranks are exact, but for the logarithm and exponential that they go through.
 _RANK_ERROR = 1e-14
+
+_AS_IT_IS = Balance(log_total=0.0)  # Leaves the scale of a basis unchanged.
 
 
 def _block_ranks(rows: Rows, basis: DenseBasis) -> Values:
@@ -94,7 +97,7 @@ def fixed_point(problem: WeightsProblem, basis: DenseBasis) -> Iterator[Iterate]
     current = measure(problem, basis.then(_whitening(rows, basis, log_w, p)))
     if total_rank == basis.rank:  # Independent blocks: the weights are their ranks.
         log_q = 2 / p * log_w
-        yield replace(current, log_q=log_q, log_total=0.0, error_bound=_RANK_ERROR)
+        yield replace(current, log_q=log_q, balance=_AS_IT_IS, error_bound=_RANK_ERROR)
         return
     yield current
     log_ratio = math.log(8 * p * math.sqrt(total_rank)) - math.log(min(problem.tol, 1))
@@ -102,5 +105,5 @@ def fixed_point(problem: WeightsProblem, basis: DenseBasis) -> Iterator[Iterate]
         log_w = _update(log_w, current.log_q, p)
         change = _whitening(rows, current.basis, log_w, p)
         # The whitening sets the scale of the basis, so `advance` must leave it be.
-        current = advance(problem, replace(current, log_total=0.0), change)
+        current = advance(problem, replace(current, balance=_AS_IT_IS), change)
         yield current

@@ -3,7 +3,8 @@
 The basis ``S`` minimises ``(2 n / p) log sum(w) - log det(S S')``. Here ``n`` is the
 rank and ``w`` the weights. At ``S = I`` the gradient in ``M = S S'`` is ``H - I``, for
 the reweighted Gram matrix ``H``. The Hessian is ``I + (p/2 - 1) K``, as in
-`curvature_solver`.
+`curvature_solver`. A ridge adds a term that is linear in ``M``, and so changes only
+``H``.
 """
 
 from collections.abc import Callable
@@ -15,6 +16,7 @@ from scipy.linalg import lapack
 from .._linalg import symmetric_power
 from .._rows import SMALL_PRODUCT, THREADED_PRODUCT, Gathered, ordered_map
 from .._types import Matrix, Vector
+from ._ridge import Balance, RidgeTerm
 
 Solver = Callable[[Matrix], Matrix]
 
@@ -135,8 +137,8 @@ class Units(Protocol):
     @property
     def log_count(self) -> Vector | float: ...
 
-    def weights(self, p: float) -> Vector:
-        """Return the weights at ``p``, scaled to sum to the rank."""
+    @property
+    def ridge(self) -> RidgeTerm: ...
 
     def gram(self, weights: Vector) -> Matrix:
         """Return the weighted sum of ``U``."""
@@ -154,12 +156,35 @@ class Units(Protocol):
 _Units = TypeVar("_Units", bound=Units)
 
 
+def _balanced(
+    log_w: Vector, log_ridge: float, p: float, rank: int
+) -> tuple[Vector, Balance]:
+    """Return ``exp(log_w)``, scaled to sum to the rank less the ridge's share."""
+    top = log_w.max()
+    weights = np.exp(np.maximum(log_w - top, -200))
+    total = weights.sum()
+    balance = Balance.of(float(top + np.log(total / rank)), log_ridge, p)
+    return weights * (rank / total * balance.row_share), balance
+
+
+def unit_weights(units: Units, p: float) -> tuple[Vector, Balance]:
+    """Return the weights at ``p``, and their scale."""
+    log_w = units.log_count + p / 2 * units.log_q
+    return _balanced(log_w, units.ridge.log_mean, p, units.rank)
+
+
+def reweighted(units: Units, p: float) -> tuple[Vector, Matrix]:
+    """Return the weights at ``p``, and their ``H``."""
+    weights, balance = unit_weights(units, p)
+    return weights, units.ridge.added_to(units.gram(weights), balance.ridge_share)
+
+
 def minimize(surrogate: _Units, p: float, distance: float) -> tuple[Matrix, _Units]:
     """Return a change of basis with ``|H - I| <= distance``, and its outcome."""
     identity = np.eye(surrogate.rank)
     stages = [p]
     while stages[-1] > 2 * _STAGE_RATIO:
-        gram = surrogate.gram(surrogate.weights(stages[-1]))
+        gram = reweighted(surrogate, stages[-1])[1]
         if np.linalg.norm(gram - identity) < _START_DISTANCE * np.sqrt(surrogate.rank):
             break
         stages.append(stages[-1] / _STAGE_RATIO)
@@ -169,8 +194,7 @@ def minimize(surrogate: _Units, p: float, distance: float) -> tuple[Matrix, _Uni
         goal = distance if stage == p else _STAGE_DISTANCE * np.sqrt(surrogate.rank)
         previous = np.inf
         for _ in range(_MOST_STEPS):
-            weights = surrogate.weights(stage)
-            gram = surrogate.gram(weights)
+            weights, gram = reweighted(surrogate, stage)
             reached = float(np.linalg.norm(gram - identity))
             if reached <= goal or (previous < 1e-8 and reached > previous / 2):
                 break
@@ -192,14 +216,14 @@ def _convex_step(
     longest = 0.95 / max(-eigenvalues[0], 1e-3)
     length = min(1.0, longest)
     if p * np.abs(eigenvalues).max() > 0.5:  # Else no weight changes by much.
-        slopes = surrogate.forms(D)
+        slopes, ridge_slope = surrogate.forms(D), surrogate.ridge.form(D)
         log_w = surrogate.log_count + p / 2 * surrogate.log_q
 
         def objective(t: float) -> float:
             terms = log_w + p / 2 * np.log1p(t * slopes)
-            top = terms.max()
-            log_sum = top + np.log(np.exp(terms - top).sum())
-            return float(2 * rank / p * log_sum - np.log1p(t * eigenvalues).sum())
+            log_ridge = surrogate.ridge.log_mean + np.log1p(t * ridge_slope)
+            balance = _balanced(terms, log_ridge, p, rank)[1]
+            return float(balance.objective(p, rank) - np.log1p(t * eigenvalues).sum())
 
         best = objective(length)
         for ratio in (0.6, 1.5):
@@ -232,8 +256,7 @@ def _geodesic_step(
         return change
 
     def objective(changed: Units, log_det: float) -> float:
-        growth = weights @ np.exp(p / 2 * _log_growth(surrogate, changed))
-        return float(2 * surrogate.rank / p * np.log(growth) - log_det)
+        return unit_weights(changed, p)[1].objective(p, changed.rank) - log_det
 
     safe_objective = objective(whitened, 2 * np.log(eigenvalues).sum())
     is_better = objective(surrogate.changed(change), logs.sum()) < safe_objective

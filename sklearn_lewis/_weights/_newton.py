@@ -14,7 +14,7 @@ import numpy as np
 from .._linalg import DenseBasis
 from .._types import Matrix
 from ._anderson import AndersonSteps
-from ._minimize import minimize
+from ._minimize import minimize, unit_weights
 from ._pass import Iterate, Watch, WeightsProblem, advance, measure
 from ._pilot import pilot_basis
 from ._surrogate import Pool, Surrogate, draw_surrogate, most_rows
@@ -198,7 +198,7 @@ def _pilot_size(problem: WeightsProblem, rank: int) -> int:
     layout, p = problem.rows.layout, problem.p
     if problem.tol < _LOOSE_TOL:  # A first surrogate is then the better start.
         return 0
-    is_orthonormal = not (problem.is_warm or layout.is_scaled)
+    is_orthonormal = not (problem.is_warm or layout.is_scaled or problem.alpha)
     if not is_orthonormal or layout.group_sizes is not None or p == 2 or p > _MILD_P:
         return 0
     size = max(
@@ -243,7 +243,7 @@ def _heavy_units(surrogate: Surrogate | None, p: float, n_rows: int) -> np.ndarr
     if surrogate is None:
         return np.empty(0, dtype=np.intp)
     # A unit is heavy if it weighs more than its rows would in an even sample.
-    own_weight = surrogate.weights(p) * np.exp(-surrogate.log_count)
+    own_weight = unit_weights(surrogate, p)[0] * np.exp(-surrogate.log_count)
     return surrogate.positions[
         own_weight > surrogate.units.sizes * surrogate.rank / n_rows
     ]

@@ -2,17 +2,18 @@
 
 With ``Y = X @ T``, let ``q`` be the squared norms of its rows or groups. The weights
 are ``w = q ** (p/2)``, and they are exact when ``H = Y' diag(w / q) Y`` is ``I``.
-They then sum to the rank, which is called ``n`` here. Everything is kept in logarithms,
-so that no ``p`` overflows.
+They then sum to the rank, which is called ``n`` here. A ridge adds a term to ``H``, and
+takes its share of that sum. Everything is kept in logarithms, so that no ``p``
+overflows.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from .._draw import Shortlist
-from .._linalg import Basis, DenseBasis, TriangularMap, symmetric_power
+from .._linalg import Basis, DenseBasis, Probes, TriangularMap, symmetric_power
 from .._rows import Chunk, GroupGrams, Rows, add, gram_matrix, map_values, reduce_values
 from .._types import (
     LEAST_POWER,
@@ -24,6 +25,7 @@ from .._types import (
     Vector,
 )
 from ._certificate import Rounding, error_bound
+from ._ridge import Balance, RidgeTerm
 
 # Short chunks round less in their sums, for a pass that needs every digit.
 _PRECISE_CHUNK_ROWS = 256
@@ -47,6 +49,13 @@ class WeightsProblem:
     p: float
     tol: float
     is_warm: bool = False  # Whether the first basis comes from earlier passes.
+    alpha: float = 0.0  # The strength of the ridge.
+
+    def ridge_in(self, basis: DenseBasis) -> RidgeTerm:
+        if not self.alpha:
+            return RidgeTerm()
+        penalised = basis.matrix[: self.rows.layout.n_features]
+        return RidgeTerm.of(penalised, np.log(self.alpha))
 
 
 @dataclass(frozen=True)
@@ -54,16 +63,26 @@ class Weighing:
     """The weights that one pass found, and what is proven of them."""
 
     p: float
-    basis: Basis
+    basis: Basis | Probes
     log_q: Values
-    log_total: float  # Subtracted from (p/2) log q, it makes the weights sum to n.
+    balance: Balance
     distance: float  # Frobenius norm of H - I, or a bound on it.
     error_bound: float
     rounding_floor: float  # What the bound would be if H came out as I.
 
     @property
+    def log_total(self) -> float:
+        """What is subtracted from ``(p/2) log q`` to give the weights' logarithms."""
+        return self.balance.log_total
+
+    @property
+    def dimension(self) -> float:
+        """The sum of the weights: the rank, or a ridge's effective dimension."""
+        return self.balance.row_share * self.basis.rank
+
+    @property
     def log_scale(self) -> float:
-        """The logarithm of the factor on the basis that makes the weights sum to n."""
+        """The logarithm of the factor on the basis that gives the weights that sum."""
         return -self.log_total / self.p
 
     def weights(self) -> Values:
@@ -79,11 +98,12 @@ class Iterate(Weighing):
     gram: Matrix  # H for those weights. Its trace is n.
     watched: Shortlist | None = None  # The sum of what a `Watch` made of the chunks.
     grams: GroupGrams | None = None  # Of the groups, if the pass condensed them.
+    ridge: RidgeTerm = field(default_factory=RidgeTerm)
 
     @property
     def objective(self) -> float:
         """The function of the basis that the Lewis basis minimises."""
-        return 2 * self.basis.rank / self.p * self.log_total - 2 * self.basis.log_det
+        return self.balance.objective(self.p, self.basis.rank) - 2 * self.basis.log_det
 
     def safe_step(self) -> Matrix:
         """Return a change of basis that is proven to lower the objective."""
@@ -124,7 +144,7 @@ def scaled_rows(chunk: Chunk, basis: DenseBasis, log_q: Vector | None = None) ->
     return Y
 
 
-def log_norms(rows: Rows, basis: DenseBasis) -> Values:
+def log_norms(rows: Rows, basis: DenseBasis | Probes) -> Values:
     """Return ``log q`` for every row or group."""
 
     def per_row(chunk: Chunk) -> Vector:
@@ -164,6 +184,11 @@ def log_power_sums(log_q: Values, powers: Sequence[float]) -> Vector:
         return np.log(sums) + np.multiply(powers, top)
 
     return reduce_values(on_block, log_q, combine=np.logaddexp)
+
+
+def log_mean_power(log_q: Values, p: float, rank: int) -> float:
+    """Return the logarithm of ``sum(q ** (p/2)) / rank``."""
+    return float(log_power_sums(log_q, [p / 2])[0] - np.log(rank))
 
 
 def _group_depth(rows: Rows, basis: DenseBasis) -> int:
@@ -268,7 +293,8 @@ def measure(
         log_q = log_norms(rows, basis)
         shift, gram = log_weighted_gram(rows, basis, (p / 2 - 1) * log_q)
     rounding = pass_rounding(problem, basis, in_basis.rounding)
-    return replace(certified(p, basis, log_q, (shift, gram), rounding), watched=watched)
+    found = certified(problem, basis, log_q, (shift, gram), rounding)
+    return replace(found, watched=watched)
 
 
 def pass_rounding(problem: WeightsProblem, basis: DenseBasis, row: float) -> Rounding:
@@ -289,21 +315,28 @@ def pass_rounding(problem: WeightsProblem, basis: DenseBasis, row: float) -> Rou
 
 
 def certified(
-    p: float, basis: DenseBasis, log_q: Values, total: ShiftedGram, rounding: Rounding
+    problem: WeightsProblem,
+    basis: DenseBasis,
+    log_q: Values,
+    total: ShiftedGram,
+    rounding: Rounding,
 ) -> Iterate:
     """Scale the ``H`` of a pass to a trace of n, and bound the weights' error by it."""
-    (shift, gram), rank = total, basis.rank
-    mean_weight = np.trace(gram) / rank
-    gram = gram / mean_weight
-    log_total = float(shift + np.log(mean_weight))
-    rounding = replace(rounding, log_size=rounding.log_size + abs(log_total))
+    (shift, gram), p, rank = total, problem.p, basis.rank
+    mean_weight, ridge = np.trace(gram) / rank, problem.ridge_in(basis)
+    balance = Balance.of(float(shift + np.log(mean_weight)), ridge.log_mean, p)
+    gram = ridge.added_to(gram / mean_weight * balance.row_share, balance.ridge_share)
+    log_size = rounding.log_size + abs(balance.log_total) - balance.log_row_share
+    depth = rounding.gram_depth + ridge.roundings(problem.alpha, balance.log_total, p)
+    rounding = replace(rounding, log_size=log_size, gram_depth=depth)
     eigenvalues = np.linalg.eigvalsh(gram)
     return Iterate(
         p,
         basis,
         log_q,
-        log_total,
+        balance,
         gram=gram,
+        ridge=ridge,
         distance=float(np.linalg.norm(eigenvalues - 1)),
         error_bound=error_bound(eigenvalues, p, rounding),
         rounding_floor=error_bound(np.ones(rank), p, rounding),

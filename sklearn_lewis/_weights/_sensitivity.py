@@ -2,11 +2,12 @@
 
 For ``f = n ** (p/2 - 1)``, and ``t`` the share of a group's squared norm that lies in
 its top direction (1 for a row), the sensitivity is between ``t ** (p/2) w min(1, f)``
-and ``t ** (p/2) w max(1, f)``.
+and ``t ** (p/2) w max(1, f)``. With a ridge, ``n`` is one more than the weights' sum.
 """
 
 import numpy as np
 
+from .._linalg import Probes
 from .._rows import WORKSPACE_FLOATS, Rows, group_spectra, map_values
 from .._types import LOG_RANGE, ROUNDOFF, TINY, Matrix, Values, Vector
 from ._pass import Iterate, Weighing, scaled_rows
@@ -15,12 +16,17 @@ from ._pass import Iterate, Weighing, scaled_rows
 _MOST_SPECTRUM_FLOATS = 4 * WORKSPACE_FLOATS
 
 
-def sensitivity_bounds(rows: Rows, iterate: Weighing) -> Values:
+def sensitivity_bounds(rows: Rows, iterate: Weighing, alpha: float) -> Values:
     """Return an array of two columns, with one row per weight."""
     p, rank, log_total = iterate.p, iterate.basis.rank, iterate.log_total
+    if isinstance(iterate.basis, Probes):  # A sketch proves nothing.
+        return map_values(
+            lambda _, x: np.tile([0.0, 1], (len(x), 1)), iterate.log_q, width=2
+        )
     if not rank:
         return map_values(lambda _, x: np.zeros((len(x), 2)), iterate.log_q, width=2)
-    log_f = (p / 2 - 1) * np.log(rank)
+    most_dimension = np.fmin(iterate.dimension * (1 + iterate.error_bound), rank)
+    log_f = (p / 2 - 1) * np.log(most_dimension + 1 if alpha else rank)
     # Each of log w and log f takes 4 roundings of its size at most, and their sum 4.
     margin = np.log1p(iterate.error_bound) + 8 * ROUNDOFF * (abs(log_f) + LOG_RANGE)
     below, above = min(log_f, 0) - margin, max(log_f, 0) + margin

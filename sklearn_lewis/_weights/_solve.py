@@ -8,7 +8,13 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from .._linalg import DenseBasis, find_basis, find_dense_basis, is_worth_making_dense
+from .._linalg import (
+    DenseBasis,
+    dense_ridge_basis,
+    find_basis,
+    find_dense_basis,
+    is_worth_making_dense,
+)
 from .._progress import SILENT, Progress
 from .._rows import Rows
 from .._types import SolverOptions
@@ -18,6 +24,8 @@ from ._condensed import condensed_newton
 from ._fixed_point import fixed_point
 from ._newton import sampled_newton
 from ._pass import Iterate, Weighing, WeightsProblem
+from ._ridge import Balance
+from ._sketch import sketch_weights
 from ._sparse_solver import sparse_iterates
 from ._wide import wide_anderson
 
@@ -84,6 +92,7 @@ class Solution(Generic[Found]):
     iterate: Found
     n_iter: int
     converged: bool
+    rank: int  # Of the rows. The basis of a ridge has more columns.
     hit_rounding: bool = False
 
     def shortfall(self, tol: float) -> str:
@@ -118,20 +127,25 @@ def solve(
     ``n_done`` passes, of another solver, count towards a given ``max_iter``.
     """
     progress.begin()
-    basis = basis or find_dense_basis(problem.rows)
-    if not basis.rank:
+    basis = basis or find_dense_basis(problem.rows, warns=not problem.alpha)
+    if not (rank := basis.rank):
         log_q = problem.rows.unit_sums(lambda chunk: np.zeros(len(chunk))) - np.inf
         progress.end(1, 0.0)
-        zero = Iterate(problem.p, basis, log_q, 0.0, 0.0, 0.0, 0.0, np.empty((0, 0)))
-        return Solution(zero, 1, converged=True)
+        zero = Iterate(
+            problem.p, basis, log_q, Balance(0.0), 0.0, 0.0, 0.0, np.empty((0, 0))
+        )
+        return Solution(zero, 1, converged=True, rank=0)
+    if problem.alpha:
+        basis = dense_ridge_basis(basis, problem.alpha, problem.rows.layout.n_features)
     default_max_iter = _DEFAULT_MAX_ITER[solver]
     max_iter = max_iter or (default_max_iter and n_done + default_max_iter)
     iterates = _iterates(solver, problem, basis, progress)
-    return _run(iterates, problem.tol, n_done, max_iter, progress)
+    return _run(iterates, rank, problem.tol, n_done, max_iter, progress)
 
 
 def _run(
     iterates: Iterator[Found],
+    rank: int,
     tol: float,
     n_done: int,
     max_iter: int | None,
@@ -149,25 +163,26 @@ def _run(
     except np.linalg.LinAlgError:  # At an extreme p, no float can hold the basis.
         n_stalled += 1
     hit_rounding = n_stalled > 0 or best.rounding_floor == np.inf
-    return Solution(best, n_iter, best.error_bound <= tol, hit_rounding)
+    return Solution(best, n_iter, best.error_bound <= tol, rank, hit_rounding)
 
 
 def _solve_any(
     problem: WeightsProblem, options: SolverOptions, progress: Progress
 ) -> Solution[Weighing]:
     """Keep sparse rows sparse, unless only a dense basis can prove their weights."""
-    _, solver, max_iter = options
+    solver, max_iter = options.solver, options.max_iter
     progress.begin()
     solve_dense = partial(solve, problem, solver, max_iter, progress=progress)
     if solver not in ("auto", "newton"):
         return solve_dense()
-    rows, basis = find_basis(problem.rows)
+    rows, basis = find_basis(problem.rows, warns=not problem.alpha)
     if isinstance(basis, DenseBasis):
         return solve_dense(basis=basis)
     if (iterates := sparse_iterates(replace(problem, rows=rows), basis)) is None:
         return solve_dense()
     progress.start_solver("Anderson acceleration on sparse rows")
-    first = _run(iterates, problem.tol, 0, max_iter or _SPARSE_MAX_ITER, progress)
+    most_passes = max_iter or _SPARSE_MAX_ITER
+    first = _run(iterates, basis.rank, problem.tol, 0, most_passes, progress)
     is_over = first.converged or first.n_iter == max_iter or progress.was_stopped
     if is_over or not is_worth_making_dense(rows, basis, first.iterate.error_bound):
         return first
@@ -185,7 +200,10 @@ def solve_and_warn(
     aim: float | None = None,
 ) -> Solution[Weighing]:
     """Solve to ``aim``, or else to ``tol``, and warn if ``tol`` is missed."""
-    problem = WeightsProblem(rows, p, aim or options.tol)
+    if options.solver == "sketch":  # It has no tolerance, and warnings of its own.
+        estimate, n_iter = sketch_weights(rows, p, options, progress)
+        return Solution(estimate, n_iter, converged=False, rank=estimate.basis.rank)
+    problem = WeightsProblem(rows, p, aim or options.tol, alpha=options.alpha)
     solution = _solve_any(problem, options, progress)
     if not (solution.iterate.error_bound <= options.tol or progress.was_stopped):
         warn_unconverged(solution.shortfall(options.tol))

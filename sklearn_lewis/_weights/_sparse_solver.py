@@ -12,15 +12,19 @@ import numpy as np
 from .._linalg import (
     GRAM_TERM_ROUNDINGS,
     SparseBasis,
+    SparseBlock,
     SparseFactor,
     SparseGram,
     inner_roundings,
+    sparse_penalty_rows,
+    sparse_ridge_basis,
 )
 from .._rows import Chunk, Rows, largest_log_factor, map_values, persist, reduce_values
 from .._types import LOG_RANGE, ROUNDOFF, Matrix, Values, Vector
 from ._anderson import anderson_shares
 from ._certificate import log_error_bound
-from ._pass import Weighing, WeightsProblem, log_power_sums
+from ._pass import Weighing, WeightsProblem, log_mean_power
+from ._ridge import Balance
 
 # No square underflows if the logarithms of the row factors are within the first, those
 # of d are within the second, and the forms are at least the third.
@@ -87,7 +91,7 @@ def measure_sparse(
     Any factors ``d`` give a Gram matrix ``G``, and the forms ``q = y' G^-1 y``. In a
     basis that makes ``G`` the identity, ``H - I`` is the sum of ``(r - 1) d y y'``,
     where ``r = q ** (p/2 - 1) / d``. So ``|H - I|^2 <= sum(l (r - 1)^2)``, with
-    ``l = d q``.
+    ``l = d q``. A ridge is part of both ``G`` and ``H``, and so has an ``r`` of 1.
     """
     rows, p, power = problem.rows, problem.p, problem.p / 2 - 1
 
@@ -96,11 +100,14 @@ def measure_sparse(
         return np.where(block > -np.inf, log_d, 0)
 
     log_d = map_values(log_factors, guess)
-    factor = SparseFactor(_gram(rows, basis, log_d), 0.0, is_precise=basis.is_precise)
+    factor = SparseFactor(
+        _gram(problem, basis, log_d), 0.0, is_precise=basis.is_precise
+    )
     basis = replace(basis, metric=factor)
     found = _logs_and_errors(rows, basis, log_size)
     log_q, errors = found[:, 0], found[:, 1]
-    log_total = log_mean_power(log_q, p, basis.rank)
+    log_mean = log_mean_power(log_q, p, basis.rank)
+    log_total = 0.0 if problem.alpha else log_mean  # A ridge in G has set the scale.
 
     def on_block(
         start: int, log_q: Vector, error: Vector, log_d: Vector
@@ -123,16 +130,18 @@ def measure_sparse(
         combine=lambda a, b: (a[0] + b[0], np.maximum(a[1], b[1])),
     )
     distance, in_forms = np.sqrt(squares) * [1, 1.1]
-    in_gram = 1.1 * factor.mismatch(_depth(rows, basis), basis.n_terms)
+    in_gram = 1.1 * factor.mismatch(_depth(problem, basis), basis.n_terms)
     # The logarithms of r and of w each take 4 more roundings of their size.
     error = 1.1 * (abs(power) + 1) * error + 8 * ROUNDOFF * (LOG_RANGE + abs(log_total))
     allowance = _Allowance(in_gram, in_forms, error)
+    if problem.alpha:
+        log_least, log_most = max(log_least, 0), max(log_most, 0)
     ratios = np.exp([-log_least, log_most])
     return SparseWeighing(
         p,
         basis,
         log_q,
-        log_total,
+        Balance(log_total, log_mean - log_total),
         distance=float(distance) if distance < np.inf else np.inf,
         error_bound=allowance.bound(p, distance, ratios),
         rounding_floor=allowance.bound(p, 0.0, np.ones(2)),
@@ -141,27 +150,33 @@ def measure_sparse(
     )
 
 
-def log_mean_power(log_q: Values, p: float, rank: int) -> float:
-    """Return the logarithm of ``sum(q ** (p/2)) / rank``."""
-    return float(log_power_sums(log_q, [p / 2])[0] - np.log(rank))
-
-
-def _gram(rows: Rows, basis: SparseBasis, log_d: Values) -> SparseGram:
+def _gram(problem: WeightsProblem, basis: SparseBasis, log_d: Values) -> SparseGram:
+    rows = problem.rows
     per_group = None if rows.layout.group_sizes is None else log_d
+
+    def weighted(Y: SparseBlock, d: Vector) -> SparseGram:
+        return Y.precise_gram(d) if basis.is_precise else Y.gram(d)
 
     def on_chunk(chunk: Chunk, per_row: Values = None) -> SparseGram:
         d = np.exp(per_row if per_group is None else per_group[chunk.groups])
-        Y = basis.block(chunk)
-        return Y.precise_gram(d) if basis.is_precise else Y.gram(d)
+        return weighted(basis.block(chunk), d)
 
-    return rows.reduce(on_chunk, *([log_d] if per_group is None else []))
+    gram = rows.reduce(on_chunk, *([log_d] if per_group is None else []))
+    if not problem.alpha:
+        return gram
+    penalty_rows = sparse_penalty_rows(basis, rows.layout.n_features)
+    return gram + weighted(penalty_rows, np.full(len(penalty_rows), problem.alpha))
 
 
-def _depth(rows: Rows, basis: SparseBasis) -> float:
+def _depth(problem: WeightsProblem, basis: SparseBasis) -> float:
     """Bound the roundings of a term in `_gram`."""
-    size = min(rows.layout.chunk_rows, rows.layout.n_rows)
+    layout = problem.rows.layout
+    size = min(layout.chunk_rows, layout.n_rows)
+    n_merges = problem.rows.n_merges(size)
+    if problem.alpha:  # Its rows are one more chunk, and each entry is rounded once.
+        size, n_merges = max(size, layout.n_features), n_merges + 3
     in_chunk = inner_roundings(size) * basis.n_terms if basis.is_precise else size
-    return in_chunk + rows.n_merges(size) + GRAM_TERM_ROUNDINGS
+    return in_chunk + n_merges + GRAM_TERM_ROUNDINGS
 
 
 def _logs_and_errors(rows: Rows, basis: SparseBasis, log_size: float) -> Values:
@@ -201,10 +216,15 @@ def _logs_and_errors(rows: Rows, basis: SparseBasis, log_size: float) -> Values:
 def sparse_iterates(
     problem: WeightsProblem, basis: SparseBasis
 ) -> Iterator[SparseWeighing] | None:
-    """Return the outcomes of the passes, or None if row factors are too extreme."""
+    """Return the outcomes of the passes, or None if their scales are too extreme."""
     if (log_size := largest_log_factor(problem.rows)) > MOST_LOG_SCALE:
         return None
-    return _iterates(problem, basis.without_cancellation(), log_size)
+    if not problem.alpha:
+        return _iterates(problem, basis.without_cancellation(), log_size)
+    largest = basis.columns.largest[basis.columns.counts > 0]
+    if np.abs(np.log(np.sqrt(problem.alpha) / largest)).max() > MOST_LOG_SCALE:
+        return None
+    return _iterates(problem, sparse_ridge_basis(problem.rows, basis), log_size)
 
 
 @dataclass(frozen=True)
@@ -230,14 +250,19 @@ def _iterates(
         if _needs_extra_bits(current, last, problem.tol):
             basis = basis.precise()
 
-        # With weights that sum to n, the plain update always lowers this.
-        objective = np.sign(2 - p) * current.basis.factor.log_det()
+        # The plain update always lowers this. With no ridge, the guesses sum to n.
+        objective = current.basis.factor.log_det()
+        if problem.alpha:
+            objective -= (1 - 2 / p) * rank * np.exp(log_mean_power(guess, p, rank))
+        objective *= np.sign(2 - p)
         if len(history) > 1 and not objective <= best + _OBJECTIVE_NOISE * rank:
             history = history[-1:]
         else:
             best = objective
             history = [*history[-_MEMORY:], _plain_step(current, guess)]
-        guess, last = _mixed(history, current, rank), current.distance
+        guess, last = _mixed(history, current), current.distance
+        shift = 0.0 if problem.alpha else 2 / p * log_mean_power(guess, p, rank)
+        guess = persist(guess - shift)
         if is_first:  # The first guess was not scaled like the later ones: forget it.
             history, is_first = [], False
 
@@ -265,7 +290,7 @@ def _plain_step(current: SparseWeighing, guess: Values) -> _Step:
     return _Step(both[:, 0], both[:, 1])
 
 
-def _mixed(history: list[_Step], current: SparseWeighing, rank: int) -> Values:
+def _mixed(history: list[_Step], current: SparseWeighing) -> Values:
     """Mix the targets so that their residuals, weighted by leverage, cancel most."""
 
     def products(start: int, leverage: Vector, *residuals: Vector) -> Matrix:
@@ -281,6 +306,4 @@ def _mixed(history: list[_Step], current: SparseWeighing, rank: int) -> Values:
     def mix(start: int, log_q: Vector, *targets: Vector) -> Vector:
         return np.where(log_q > -np.inf, shares @ np.stack(targets), -np.inf)
 
-    mixed = map_values(mix, current.log_q, *(step.target for step in history))
-    shift = 2 / current.p * log_mean_power(mixed, current.p, rank)
-    return persist(map_values(lambda _, block: block - shift, mixed))
+    return map_values(mix, current.log_q, *(step.target for step in history))

@@ -5,7 +5,7 @@ memory, so it can be solved between two passes over the rows.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -29,8 +29,9 @@ from .._rows import (
     thin_product,
 )
 from .._types import TINY, Indices, Matrix, Vector
-from ._minimize import Solver, curvature_solver
+from ._minimize import Solver, curvature_solver, reweighted
 from ._pass import Iterate, WeightsProblem, log_power_sums, scaled_rows
+from ._ridge import RidgeTerm
 
 # Wide matrices get this many rows per column even beyond the work space.
 _FEWEST_ROWS_PER_COLUMN = 20
@@ -49,13 +50,11 @@ class Surrogate:
     log_count: Vector  # How many units each one stands for.
     positions: Indices
     is_complete: bool  # Whether no unit in it stands for others.
+    ridge: RidgeTerm = field(default_factory=RidgeTerm)
 
     @cached_property
     def rank(self) -> int:
         return self.units.rows.shape[1]
-
-    def weights(self, p: float) -> Vector:
-        return scaled_weights(self.log_count + p / 2 * self.log_q, self.rank)
 
     def gram(self, weights: Vector) -> Matrix:
         scaled = self.units.rows * self.units.spread(np.sqrt(weights))[:, None]
@@ -73,7 +72,8 @@ class Surrogate:
         squares = np.maximum(self.units.total(np.einsum("ij,ij->i", rows, rows)), TINY)
         rows *= self.units.spread(squares**-0.5)[:, None]
         units = Gathered(rows, self.units.starts)
-        return replace(self, units=units, log_q=self.log_q + np.log(squares))
+        log_q, ridge = self.log_q + np.log(squares), self.ridge.changed(change)
+        return replace(self, units=units, log_q=log_q, ridge=ridge)
 
     def calibrated(self, gram: Matrix, p: float) -> "Surrogate":
         """Tilt the rows so that the surrogate's Gram matrix is exactly this one.
@@ -81,7 +81,7 @@ class Surrogate:
         The surrogate's gradient is then that of all rows, and sampling error is left in
         its curvature alone.
         """
-        own = self.gram(self.weights(p))
+        own = reweighted(self, p)[1]
         tilted = self.changed(
             symmetric_power(own, -1 / 2) @ symmetric_power(gram, 1 / 2)
         )
@@ -89,12 +89,6 @@ class Surrogate:
         # basis. So each unit keeps its q, and its change in length goes into its count.
         log_count = self.log_count + tilted.log_q - self.log_q
         return replace(tilted, log_q=self.log_q, log_count=log_count)
-
-
-def scaled_weights(log_w: Vector, rank: int) -> Vector:
-    """Return ``exp(log_w)``, scaled to sum to the rank."""
-    weights = np.exp(np.maximum(log_w - log_w.max(), -200))
-    return weights * (rank / weights.sum())
 
 
 def most_rows(rank: int) -> int:
@@ -136,7 +130,7 @@ def draw_surrogate(
     group_log_q = None if sizes is None else log_q
     in_basis = partial(scaled_rows, basis=basis, log_q=group_log_q)
     units = gather(rows, positions, in_basis, basis.rank)
-    return Surrogate(units, own_log_q, log_count, positions, is_complete)
+    return Surrogate(units, own_log_q, log_count, positions, is_complete, current.ridge)
 
 
 def _score(current: Iterate, powers: tuple[float, ...]) -> Callable[[Vector], Vector]:
@@ -219,4 +213,7 @@ class Pool:
         table = listed.carried.table[index]
         units, log_count = Gathered(np.asfortranarray(table[:, :-1])), -np.log(chances)
         positions = listed.positions[index]
-        return Surrogate(units, table[:, -1], log_count, positions, not log_count.any())
+        is_complete = not log_count.any()
+        return Surrogate(
+            units, table[:, -1], log_count, positions, is_complete, current.ridge
+        )

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from .._draw import fixed_uniform
-from .._linalg import MOST_DENSE_COLUMNS, DenseBasis, SparseBasis, orthogonal_to
+from .._linalg import MOST_DENSE_COLUMNS, DenseBasis, Probes, SparseBasis, orthogonal_to
 from .._rows import WORKSPACE_FLOATS, Chunk, Rows, column_scales, with_ones
 from .._types import ROUNDOFF, Matrix, Values, Vector
 
@@ -40,6 +40,8 @@ def canonical_basis(
     ``found`` is the basis of a last pass, which ``exp(log_scale)`` multiplies.
     """
     scales, rank = column_scales(rows), found.rank
+    in_ridge_alone = (scales == 0) & found.inverse.any(axis=0)
+    scales[in_ridge_alone] = np.abs(found.matrix[in_ridge_alone]).max(axis=1, initial=0)
     is_used, n_columns = scales > 0, len(scales)
     basis = without_rotation(found.matrix * np.exp(log_scale), scales)
 
@@ -58,6 +60,15 @@ def canonical_basis(
     return basis, np.column_stack([scales, null])
 
 
+def probe_basis(rows: Rows, probes: Probes, log_scale: float) -> tuple[Matrix, Matrix]:
+    """Return the same two matrices for a sketch, with one column per probe."""
+    scales, null = probes.scales, probes.null
+    largest = np.abs(null / np.where(scales, scales, 1)[:, None]).max(axis=0)
+    noise = np.sqrt(rows.layout.precision.max())
+    null_test = np.column_stack([scales, null / (largest * noise)])
+    return probes.matrix * np.exp(log_scale), null_test
+
+
 def sum_of_squares(rows: Rows, basis: Matrix) -> float:
     """Add up the squared entries of the rows in this basis, times their factors."""
     return rows.reduce(
@@ -68,16 +79,18 @@ def sum_of_squares(rows: Rows, basis: Matrix) -> float:
 def score_rows(rows: Rows, basis: Matrix, null_test: Matrix, p: float) -> Values:
     """Return ``min(1, |x @ basis| ** p)``, and 1 for rows outside the row space."""
     scales, null = null_test[:, 0], null_test[:, 1:]
+    is_unseen = 1.0 * (scales == 0)
 
     def on_chunk(chunk: Chunk) -> Vector:
         scores = np.minimum(
             np.hypot.reduce(chunk.times(basis), axis=1, initial=0) ** p, 1
         )
-        if null.size or not scales.all():
+        if null.size:
             block = chunk.dense()
             outside = np.abs(block @ null).max(axis=1, initial=0)
             scores[outside > np.abs(block * scales).max(axis=1)] = 1
-            scores[block[:, scales == 0].any(axis=1)] = 1
+        if is_unseen.any():
+            scores[chunk.sizes().times(is_unseen) > 0] = 1
         return scores
 
     return rows.map(on_chunk)
@@ -100,7 +113,7 @@ class CompactBasis:
     noise: float  # Of the decision on the rank.
 
     @classmethod
-    def of(cls, rows: Rows, basis: SparseBasis, log_scale: float) -> Self:
+    def of(cls, rows: Rows, basis: SparseBasis, log_scale: float, alpha: float) -> Self:
         """Split the basis of a last pass, which ``exp(log_scale)`` multiplies."""
         factor, matrix = basis.factor, basis.matrix() * np.exp(log_scale)
         first, rest = matrix[:, : factor.n_levels], matrix[:, factor.n_levels :]
@@ -108,6 +121,11 @@ class CompactBasis:
         centring = rest - first @ sparse.csc_array(factor.centres)
         is_used = basis.columns.counts > 0
         scales, null = basis.columns.exact_scales * is_used, basis.null.vectors
+        if alpha:  # The ridge alone gives the length of an entry in an empty column.
+            empty = np.flatnonzero(~is_used[: rows.layout.n_features])
+            scales[empty] = alpha**-0.5
+            own = sparse.diags_array(scales, format="csc")[:, empty]
+            levels = sparse.hstack([levels, own * np.exp(log_scale)])
         if null is None:
             null = sparse.csc_array((len(scales), 0))
         else:

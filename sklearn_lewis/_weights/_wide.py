@@ -5,8 +5,9 @@ a factor ``d`` for each row, and the basis in which ``Y' diag(d) Y = I``. With `
 row's squared norm there, the solution has ``d`` in proportion to ``q ** (p/2 - 1)``.
 One pass moves each factor toward that, and adds up the Gram matrix of the moved
 factors. Anderson's method then mixes the factors of past passes. The Gram matrix is
-linear in them, so that of the mixture needs no second read. Such passes prove nothing;
-an ordinary one at the end does.
+linear in them, so that of the mixture needs no second read. A ridge is added to each
+Gram matrix with its share of the trace. Such passes prove nothing; an ordinary one at
+the end does.
 """
 
 from collections.abc import Generator
@@ -31,7 +32,7 @@ from ._pass import (
     Iterate,
     ShiftedGram,
     WeightsProblem,
-    log_power_sums,
+    log_mean_power,
     log_weighted_gram,
     measure,
     merge_shifted,
@@ -40,6 +41,7 @@ from ._pass import (
     rows_and_logs,
     shifted_gram,
 )
+from ._ridge import Balance
 
 _SAMPLE_ROWS = 500  # They set the scale of the first pass.
 _MEMORY = 8  # The past passes that are mixed.
@@ -99,7 +101,7 @@ def wide_anderson(
 ) -> Generator[Iterate, None, DenseBasis]:
     """Yield iterates. If they are slow, or rounding is in the way, return a basis."""
     if problem.rows.layout.is_scaled:
-        basis = _whitened_with_factors(problem.rows, basis)
+        basis = _whitened_with_factors(problem, basis)
     search, n_proofs = _FactorSearch(problem, basis), 0
     while n_proofs < _MOST_PROOFS:
         if search.expected_bound <= problem.tol / 2:
@@ -115,9 +117,13 @@ def wide_anderson(
     return search.best_basis
 
 
-def _whitened_with_factors(rows: Rows, basis: DenseBasis) -> DenseBasis:
+def _whitened_with_factors(problem: WeightsProblem, basis: DenseBasis) -> DenseBasis:
     """Return a basis in which the rows, times their own factors, are orthonormal."""
+    rows, ridge = problem.rows, problem.ridge_in(basis)
     shift, gram = log_weighted_gram(rows, basis, np.zeros(rows.layout.n_rows))
+    if problem.alpha:
+        of_ridge = ridge.log_mean, ridge.added_to(np.zeros_like(gram), 1.0)
+        shift, gram = merge_shifted((shift, gram), of_ridge)
     scale = np.exp(np.clip(-shift / 2, -_MOST_LOG_SCALE, _MOST_LOG_SCALE))
     return basis.then(scale * symmetric_power(gram, -1 / 2))
 
@@ -234,11 +240,14 @@ class _FactorSearch:
         if not (np.isfinite(shift) and np.isfinite(gram).all()):
             return None
         mean = np.trace(gram, dtype=np.float64) / rank
-        gram, log_q = gram.astype(np.float64) / mean, both[:, 0].copy()
-        self._remember(both[:, 1] - shift - np.log(mean), log_q, gram)
-        log_total = float(log_power_sums(log_q, [p / 2])[0] - np.log(rank))
+        log_q, ridge = both[:, 0].copy(), self._problem.ridge_in(self.basis)
+        balance = Balance.of(log_mean_power(log_q, p, rank), ridge.log_mean, p)
+        gram = gram.astype(np.float64) / mean * balance.row_share
+        gram = ridge.added_to(gram, balance.ridge_share)
+        moved = both[:, 1] - shift - np.log(mean) + balance.log_row_share
+        self._remember(moved, log_q, gram)
         distance = self._distances[-1]
-        return Iterate(p, self.basis, log_q, log_total, distance, np.inf, 0.0, gram)
+        return Iterate(p, self.basis, log_q, balance, distance, np.inf, 0.0, gram)
 
     def _remember(self, moved: Vector, log_q: Vector, gram: Matrix) -> None:
         distance = float(np.linalg.norm(gram - np.eye(len(gram))))

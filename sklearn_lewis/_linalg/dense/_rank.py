@@ -64,13 +64,14 @@ def _gram(rows: Rows, factor: Matrix | None = None) -> Matrix:
     return rows.reduce(on_chunk)
 
 
-def find_dense_basis(rows: Rows) -> DenseBasis:
+def find_dense_basis(rows: Rows, *, warns: bool = True) -> DenseBasis:
     """Return a basis of the numerical row space that makes the columns orthonormal.
 
-    It warns if it leaves out more than the rounding of the stored entries.
+    It ``warns`` if it leaves out more than the rounding of the stored entries.
     """
     basis, dropped = resolve_dense_basis(rows)
-    dropped.warn_unless_rounding()
+    if warns:
+        dropped.warn_unless_rounding()
     rotation, is_kept = above_stored_rounding(dropped, basis.head)
     if is_kept.all():
         return basis

@@ -5,8 +5,10 @@ each solve goes through a `SparseFactor` of their Gram matrix.
 """
 
 from ._basis import SparseBasis
-from ._block import GRAM_TERM_ROUNDINGS
+from ._block import GRAM_TERM_ROUNDINGS, SparseBlock, SparsePart
 from ._columns import DENSE_SHARE
 from ._factor import SparseFactor, SparseGram
 from ._find import find_sparse_basis, resolve_sparse_basis, sparse_chunk_rows
+from ._null import NullSpace
 from ._products import dense_gram, inner_roundings, with_data
+from ._spare_columns import most_weak_columns

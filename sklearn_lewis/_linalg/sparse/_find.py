@@ -39,7 +39,9 @@ _CLEARLY_INDEPENDENT = 1e-4
 _DENSE_ROUNDING = 1e-13
 
 
-def find_sparse_basis(rows: Rows) -> tuple[Rows, SparseBasis] | None:
+def find_sparse_basis(
+    rows: Rows, *, warns: bool = True
+) -> tuple[Rows, SparseBasis] | None:
     """Return the rows in sparse chunks and their basis, or None if they do not suit.
 
     The rank is judged as `find_dense_basis` judges it. Row factors only remove rows.
@@ -48,7 +50,8 @@ def find_sparse_basis(rows: Rows) -> tuple[Rows, SparseBasis] | None:
     if found is None:
         return None
     rows, basis, dropped = found
-    dropped.warn_unless_rounding()
+    if warns:
+        dropped.warn_unless_rounding()
     head = basis.dense_coefficients()
     rotation, is_kept = above_stored_rounding(dropped, head)
     if is_kept.all():

@@ -61,7 +61,7 @@ def find_spare_columns(rows: Rows, columns: Columns) -> SpareColumns | None:
         independent = SparseFactor(replace(gram, unused=suspects), ridge=0.0)
         is_dependent = _are_dependent(rows, columns, independent)
         weak = suspects[~is_dependent]
-        if len(weak) <= _most_weak(rows):
+        if len(weak) <= most_weak_columns(rows):
             break
     else:
         if rows.layout.n_columns <= MOST_DENSE_COLUMNS:
@@ -83,7 +83,8 @@ def _sparse_gram(columns: Columns, chunk: Chunk) -> SparseGram:
     return SparseBlock(columns.sparse_part(chunk), no_dense, _NONE).gram()
 
 
-def _most_weak(rows: Rows) -> float:
+def most_weak_columns(rows: Rows) -> float:
+    """Return how many sparse columns are worth making dense, for their condition."""
     affordable = _MOST_WEAK_FLOATS / rows.layout.n_rows
     return max(_MOST_WEAK, min(affordable, rows.layout.n_columns / 4))
 
