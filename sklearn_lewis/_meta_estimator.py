@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from ._base import PairedRegressorMixin
 from ._input import (
     Data,
+    DummyRule,
     UnpreparedError,
     check_features,
     check_flag,
@@ -28,9 +29,11 @@ from ._rows import is_dask
 from ._wrapping import (
     check_folds,
     check_regressor,
+    dummy_rule,
     final_step,
     known_loss,
     own_score,
+    pipeline_steps,
     plain_metric,
     prediction,
     sampling_exponent,
@@ -56,7 +59,13 @@ class SampleMetaEstimator(MetaEstimatorMixin, BaseEstimator):
     def _checked_features(self, X: Any) -> Data:
         check_is_fitted(self)
         with self._advice_on_steps():
-            return check_features(self, X)
+            return check_features(self, X, self._fitted_dummies())
+
+    def _fitted_dummies(self) -> DummyRule | None:
+        """Return how `estimator_` expands the categories of ``X``, if it does."""
+        rule, steps = dummy_rule(self.estimator_), pipeline_steps(self.estimator_)[0]
+        # The levels of a last step are not those of X.
+        return rule.unfitted() if rule and steps else rule
 
     @contextmanager
     def _advice_on_steps(self) -> Iterator[None]:

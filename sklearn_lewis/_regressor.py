@@ -29,8 +29,8 @@ class LewisRegressor(SampleMetaRegressor, SampledFitMixin):
 
     The loss is known for `LpRegressor`, ``QuantileRegressor``, ``LinearRegression``,
     ``Ridge``, ``Lasso``, ``ElasticNet``, ``HuberRegressor``, ``PoissonRegressor``,
-    ``GammaRegressor``, ``TweedieRegressor`` and ``SGDRegressor`` with its default loss,
-    alone or as the last step of a Pipeline.
+    ``GammaRegressor``, ``TweedieRegressor``, ``SGDRegressor`` with its default loss and
+    glum's ``GeneralizedLinearRegressor``, alone or as the last step of a Pipeline.
 
     Parameters
     ----------
@@ -40,8 +40,8 @@ class LewisRegressor(SampleMetaRegressor, SampledFitMixin):
         weights gets them. See :ref:`wrapping`.
     loss : {"auto", "squared_error", "absolute_error", "poisson", "gamma"}, \
 default="auto"
-        Declares the loss of a linear model that is not in the list above, such as
-        glum's. It needs ``coef_`` and ``intercept_``, and may have any penalty.
+        Declares the loss of a linear model that is not in the list above. It
+        needs ``coef_`` and ``intercept_``, and may have any penalty.
         ``"poisson"`` and ``"gamma"`` mean the log link. It never changes the estimator.
     p : float, default=None
         The exponent to sample for. None takes that of the estimator or of a Pipeline's

@@ -9,6 +9,7 @@ from sklearn.base import is_classifier
 from ._callbacks import CallbackMixin, fit_progress, with_callbacks
 from ._input import (
     Data,
+    DummyRule,
     check_count_or_auto,
     check_data,
     check_flag,
@@ -41,6 +42,7 @@ from ._wrapping import (
     FittedClone,
     adapter_of,
     advice_on_loss,
+    dummy_rule,
     final_step,
     loss_of,
     warn_of_parts_that_need_all_rows,
@@ -116,7 +118,8 @@ class SampledFitMixin(LazyStateMixin, CallbackMixin, SampleMetaEstimator):
         Parameters
         ----------
         X : array-like, sparse matrix, data frame or Dask collection
-            The features, one row per sample. They must all be numbers.
+            The features, one row per sample. They must all be numbers, but for the
+            ``category`` columns of a frame if the estimator is glum's.
         y : array-like of shape (n_rows,)
             The target, or for a classifier the class of each row.
         sample_weight : array-like of shape (n_rows,), default=None
@@ -150,10 +153,20 @@ class SampledFitMixin(LazyStateMixin, CallbackMixin, SampleMetaEstimator):
 
     def _checked_data(self, X: Any, y: Any, sample_weight: Any, groups: Any) -> Data:
         with self._advice_on_steps():
-            has_classes = is_classifier(self)
             return check_data(
-                X, y, sample_weight, groups, needs_y=True, has_classes=has_classes
+                X,
+                y,
+                sample_weight,
+                groups,
+                needs_y=True,
+                has_classes=is_classifier(self),
+                dummies=self._dummies(),
             )
+
+    def _dummies(self) -> DummyRule | None:
+        """Return how the estimator will expand the categories of a frame, if at all."""
+        rule = dummy_rule(self.estimator)
+        return rule and rule.unfitted()
 
     def _suit_to_data(self, plan: FitPlan, data: Data) -> None:
         """Check that the estimator takes the data, and complete the template by them.

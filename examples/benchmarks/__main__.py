@@ -14,6 +14,7 @@ NAMES = [
     "top_ups",
     "glms",
     "search",
+    "intervals",
     "weights",
     "matrices",
     "shapes",

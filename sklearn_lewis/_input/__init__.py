@@ -13,6 +13,7 @@ from ._calls import (
     checked_matrix,
     describe_features,
 )
+from ._categories import DummyRule
 from ._column_types import describe_columns, with_column_types
 from ._containers import (
     copy_for_estimator,

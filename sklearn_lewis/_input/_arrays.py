@@ -7,7 +7,9 @@ from scipy import sparse
 from sklearn.utils import check_array, column_or_1d
 
 from .._types import Vector
+from ._categories import DummyRule
 from ._frames import (
+    Entries,
     FrameReader,
     UnpreparedError,
     first_text,
@@ -28,18 +30,24 @@ class SeveralTargetsError(ValueError):
 
 
 def as_matrix(
-    X: Any, name: str = "X", min_rows: int = 1
+    X: Any, name: str = "X", min_rows: int = 1, dummies: DummyRule | None = None
 ) -> tuple[Any, Vector, list[Any], list[Any] | None]:
     """Return a finite array, or a CSR matrix of floats with no repeated entry.
 
     With it come each column's machine epsilon, the names of unordered categories, and
-    the names of all columns if it is a frame.
+    the names of all columns if it is a frame. ``dummies`` expands its categories.
     """
     names, precision, categorical = None, None, []
     if is_frame(X):
         frame = FrameReader(X, name)
-        names, categorical = frame.names, frame.unordered_categories()
-        X, precision = _frame_values(frame, X.shape)
+        if dummies and frame.has_categories(dummies):
+            columns = list(frame.entries(dummies))
+            names = [column.name for column in columns]
+            X, precision = _joined_entries(columns, X.shape[0])
+            X = X.toarray() if X.nnz > 2 * _SPARSE_SHARE * np.prod(X.shape) else X
+        else:
+            names, categorical = frame.names, frame.unordered_categories()
+            X, precision = _frame_values(frame, X.shape)
     elif not sparse.issparse(X):
         X = _plain_values(X, name)
     is_plain = type(X) is np.ndarray and X.ndim == 2 and X.dtype.kind in "biuf"
@@ -86,16 +94,26 @@ def _sparse_values(
     frame: FrameReader, shape: tuple[int, int]
 ) -> tuple[Any, Vector] | None:
     """Read a frame of dummies with no dense copy. Give up if it has many entries."""
-    rows, values, ends = [], [], [0]
-    for own_rows, own_values in frame.entries():
-        rows.append(own_rows)
-        values.append(own_values)
-        ends.append(ends[-1] + len(own_rows))
-        if ends[-1] > _SPARSE_SHARE * shape[0] * shape[1]:
+    columns, n_entries = [], 0
+    for column in frame.entries():
+        columns.append(column)
+        n_entries += len(column.rows)
+        if n_entries > _SPARSE_SHARE * shape[0] * shape[1]:
             return None
+    return _joined_entries(columns, shape[0])
+
+
+def _joined_entries(columns: list[Entries], n_rows: int) -> tuple[Any, Vector]:
+    """Return these columns as a CSC matrix, and the machine epsilon of each."""
+    if not columns:
+        raise ValueError(
+            "X has no column but categories of one level, which is dropped."
+        )
+    _, rows, values = zip(*columns, strict=True)
+    shape, ends = (n_rows, len(columns)), np.cumsum([0, *map(len, rows)])
     index = np.int32 if max(ends[-1], *shape) < 2**31 else np.int64
     data = np.concatenate(values, dtype=np.float64, casting="unsafe")
-    parts = data, np.concatenate(rows, dtype=index), np.array(ends, dtype=index)
+    parts = data, np.concatenate(rows, dtype=index), ends.astype(index)
     precision = np.array([_precision(column.dtype) for column in values])
     return sparse.csc_array(parts, shape=shape), precision
 

@@ -11,6 +11,7 @@ from .._rows import is_dask, reduce_values
 from .._types import Vector
 from .._warnings import warn
 from ._arrays import as_matrix, as_vector, as_weights, check_length
+from ._categories import DummyRule
 from ._data import Data
 from ._frames import is_frame, unwrap
 from ._labels import check_labels, read_classes, weighted_classes
@@ -30,17 +31,19 @@ def check_data(
     name: str = "X",
     compute: bool = False,
     has_classes: bool = False,
+    dummies: DummyRule | None = None,
 ) -> Data:
     """Check the data of a fit. ``compute`` brings Dask input into memory first.
 
-    With ``has_classes``, ``y`` holds a classifier's labels.
+    With ``has_classes``, ``y`` holds a classifier's labels. ``dummies`` expands the
+    categories of a frame.
     """
     if needs_y and y is None:
         raise ValueError(
             "This estimator requires y to be passed, but the target y is None."
         )
     arguments = {name: X, "y": y, "sample_weight": sample_weight, "groups": groups}
-    data = _read(arguments, compute, has_classes)
+    data = _read(arguments, compute, has_classes, dummies)
     weights = data.sample_weight if needs_weight else None
     if weights is not None and not reduce_values(lambda _, w: int(w.any()), weights):
         raise ValueError(NO_WEIGHT)
@@ -55,15 +58,21 @@ def check_data(
 
 
 def _read(
-    arguments: dict[str, Any], compute: bool = False, has_classes: bool = False
+    arguments: dict[str, Any],
+    compute: bool = False,
+    has_classes: bool = False,
+    dummies: DummyRule | None = None,
 ) -> Data:
     given = [unwrap(data, name) for name, data in arguments.items()]
     if is_dask(given[0]) and not compute:
         from ._dask import check_dask
 
-        return check_dask(*given, has_classes=has_classes)
+        return check_dask(*given, has_classes=has_classes, dummies=dummies)
     return _check_in_memory(
-        next(iter(arguments)), *in_memory(**arguments), has_classes=has_classes
+        next(iter(arguments)),
+        *in_memory(**arguments),
+        has_classes=has_classes,
+        dummies=dummies,
     )
 
 
@@ -75,8 +84,9 @@ def _check_in_memory(
     groups: Any = None,
     *,
     has_classes: bool = False,
+    dummies: DummyRule | None = None,
 ) -> Data:
-    X, precision, categorical, names = as_matrix(given, name)
+    X, precision, categorical, names = as_matrix(given, name, dummies=dummies)
     n_rows = X.shape[0]
     labels = codes = classes = None
     if has_classes:
@@ -108,9 +118,9 @@ def _check_in_memory(
     )
 
 
-def checked_matrix(X: Any) -> Any:
+def checked_matrix(X: Any, dummies: DummyRule | None = None) -> Any:
     """Return rows in memory as an array or as CSR."""
-    return as_matrix(X)[0]
+    return as_matrix(X, dummies=dummies)[0]
 
 
 def check_vector(data: Any, name: str) -> Vector:
@@ -179,9 +189,11 @@ def check_columns(estimator: BaseEstimator, X: Any) -> None:
     validate_data(estimator, header, skip_check_array=True, reset=False)
 
 
-def check_features(estimator: BaseEstimator, X: Any) -> Data:
+def check_features(
+    estimator: BaseEstimator, X: Any, dummies: DummyRule | None = None
+) -> Data:
     """Check new rows, and that their columns are those of the fit."""
     # Wrong names explain more than the errors in the values that follow from them.
     data = None if is_frame(unwrap(X, "X")) else _read({"X": X})
     validate_data(estimator, _header(X, data), skip_check_array=True, reset=False)
-    return data or _read({"X": X})
+    return data or _read({"X": X}, dummies=dummies)

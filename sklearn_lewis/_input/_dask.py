@@ -12,6 +12,7 @@ import numpy as np
 
 from .._rows import is_dask
 from ._arrays import as_matrix, as_vector, as_weights, check_length
+from ._categories import DummyRule
 from ._checksums import Checksums, by_column, index_hashes, reordered_index
 from ._data import Data
 from ._frames import is_frame
@@ -34,8 +35,8 @@ class _Partition:
     index_hashes: tuple[int, int] | None
 
 
-def _read_matrix(block: Any) -> tuple[Any, Any]:
-    X, *detail = as_matrix(block, min_rows=0)
+def _read_matrix(dummies: DummyRule | None, block: Any) -> tuple[Any, Any]:
+    X, *detail = as_matrix(block, min_rows=0, dummies=dummies)
     return X, detail
 
 
@@ -152,6 +153,16 @@ def _refuse_reordered(source: _Source, X: _Source) -> None:
         raise reordered_index(source.name)
 
 
+def _same_dummies(names_by_partition: list[list[Any]]) -> list[Any]:
+    first, *others = names_by_partition
+    if any(names != first for names in others):
+        raise ValueError(
+            "The partitions of X have different levels in a category, or only some "
+            "have missing values there. Fill those in, and pass X.categorize()."
+        )
+    return first
+
+
 def check_dask(
     X: Any,
     y: Any = None,
@@ -159,11 +170,12 @@ def check_dask(
     groups: Any = None,
     *,
     has_classes: bool = False,
+    dummies: DummyRule | None = None,
 ) -> Data:
     """Return Dask arrays that are matched to ``X`` by position."""
     check_two_dimensions(X)
-    given = {
-        "X": (X, _read_matrix),
+    given: dict[str, tuple[Any, Callable[[Any], Any]]] = {
+        "X": (X, functools.partial(_read_matrix, dummies)),
         "y": (y, _read_classes if has_classes else _read_target),
         "sample_weight": (sample_weight, _read_weights),
         "groups": (groups, _read_labels),
@@ -180,6 +192,9 @@ def check_dask(
     features, sizes = sources["X"], sources["X"].sizes
     if not sizes:
         raise ValueError(NO_ROWS)
+    names = list(X.columns) if is_frame(X) else []
+    if dummies and names:
+        names = _same_dummies([part.detail[2] for part in features.found])
 
     arrays: dict[str, Any] = dict.fromkeys(given)
     labelled = ["groups", "y"] if has_classes else ["groups"]
@@ -208,7 +223,6 @@ def check_dask(
         )
     least_target = min(target.details) if target and not has_classes else None
     precision = np.max([part.detail[0] for part in features.found], axis=0)
-    names = list(X.columns) if is_frame(X) else []
     sums = [part.sums for part in features.found]
     return Data(
         arrays["X"],

@@ -1,7 +1,7 @@
 """Read the data frames of any library, through narwhals."""
 
 from collections.abc import Iterator
-from typing import Any, TypeGuard
+from typing import Any, NamedTuple, TypeGuard
 
 import narwhals.stable.v2 as nw
 import numpy as np
@@ -15,6 +15,7 @@ from scipy import sparse
 
 from .._rows import is_dask
 from .._types import Indices
+from ._categories import DummyRule
 
 
 class UnpreparedError(ValueError):
@@ -133,6 +134,14 @@ def series_values(series: Any) -> np.ndarray:
     return column.to_numpy()
 
 
+class Entries(NamedTuple):
+    """The rows in which a column is not zero, and its numbers there."""
+
+    name: Any
+    rows: Indices
+    values: np.ndarray
+
+
 class FrameReader:
     """The numbers in a data frame. ``name`` is the argument that it came as."""
 
@@ -162,17 +171,24 @@ class FrameReader:
         for name, key in zip(self.names, self._schema, strict=True):
             yield self._numbers(name, self._table[key])
 
-    def entries(self) -> Iterator[tuple[Indices, np.ndarray]]:
-        """Yield the rows in which each column is not zero, and its numbers there."""
+    def has_categories(self, rule: DummyRule) -> bool:
+        return any(map(rule.applies_to, self.names, self._schema.dtypes()))
+
+    def entries(self, rule: DummyRule | None = None) -> Iterator[Entries]:
+        """Yield those of each column, or with a rule those of a category's dummies."""
         for name, key in zip(self.names, self._schema, strict=True):
             column = self._table[key]
             array = getattr(column.to_native(), "array", None)
-            if _is_sparse_numbers(array):  # Narwhals would make it dense.
-                yield array.sp_index.to_int_index().indices, array.sp_values
+            if rule and rule.applies_to(name, column.dtype):
+                for label, rows in rule.dummies(name, column):
+                    yield Entries(label, rows, np.ones(len(rows)))
+            elif _is_sparse_numbers(array):  # Narwhals would make it dense.
+                rows = array.sp_index.to_int_index().indices
+                yield Entries(name, rows, array.sp_values)
             else:
                 values = self._numbers(name, column)
                 rows = np.flatnonzero(values if values.dtype == bool else values != 0)
-                yield rows, values[rows]
+                yield Entries(name, rows, values[rows])
 
     def _numbers(self, name: Any, column: nw.Series[Any]) -> np.ndarray:
         dtype = self._schema[column.name]

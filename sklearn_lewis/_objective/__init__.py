@@ -1,5 +1,6 @@
 """What a fit minimises: losses, penalties, and the norms of residuals."""
 
+from ._binomial import BinomialLoss
 from ._classification import (
     HingeLoss,
     LogLoss,

@@ -61,3 +61,12 @@ class TweedieLoss:
         if 1 < self.power <= 2:  # Only from 1 to 2 is the loss convex for every target.
             return mean**a * (b * mean - a * y)
         return mean**b
+
+    def second_derivative(self, y: Vector, prediction: Vector) -> Vector:
+        """Return that itself, which unlike `curvature` may be negative."""
+        mean, a, b = self.mean(prediction), 1 - self.power, 2 - self.power
+        if self.link == "log":
+            return mean**a * (b * mean - a * y)
+        if not self.power:
+            return np.ones(len(y))
+        return mean**-self.power * (a + self.power * y / mean)

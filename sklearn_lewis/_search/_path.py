@@ -46,6 +46,12 @@ class FitPath:
         weights, groups = map(self._params.get, ("sample_weight", "groups"))
         return self._reader._checked_data(self._X, self._y, weights, groups)
 
+    def serves(self, wrapper: SampledFitMixin) -> bool:
+        """Say whether a wrapper fits in the usual way, and reads the same columns."""
+        return (
+            not has_own_fit(wrapper) and wrapper._dummies() == self._reader._dummies()
+        )
+
     def plan(self, wrapper: SampledFitMixin) -> FitPlan:
         """Check a wrapper's parameters, and that it takes these rows."""
         plan = wrapper._plan(self._params.get("groups"))
@@ -75,7 +81,7 @@ class FitPath:
 
     def fit(self, wrapper: SampledFitMixin, *, is_scored: bool = False) -> None:
         """Do what the wrapper's ``fit`` does, or for a score get nearer to the best."""
-        if has_own_fit(wrapper):
+        if not self.serves(wrapper):
             wrapper.fit(self._X, self._y, **self._params)
             return
         plan = self.plan(wrapper)

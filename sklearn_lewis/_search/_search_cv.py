@@ -118,7 +118,7 @@ class LewisSearchCV(GridSearchCV):
         Parameters
         ----------
         X : array-like, sparse matrix or data frame
-            The features, in memory. They must all be numbers.
+            The features, in memory. They must suit the wrapper's ``fit``.
         y : array-like of shape (n_rows,), default=None
             The target, or for a classifier the class of each row. It is required.
         **params : dict

@@ -24,7 +24,7 @@ from .._sampling import (
 from .._types import Indices
 from .._wrapping import FittedClone
 from ._job import Outcomes, SearchJob
-from ._path import FitPath, WeighingKey, aims_at_best_fit, has_own_fit, weighing_key
+from ._path import FitPath, WeighingKey, aims_at_best_fit, weighing_key
 
 
 @dataclass(frozen=True)
@@ -115,7 +115,7 @@ def shared_tasks(
         start, wrapper = perf_counter(), search.wrapper(candidate)
         try:
             plan = path.plan(wrapper)
-            if has_own_fit(wrapper) or not aims_at_best_fit(plan):
+            if not (path.serves(wrapper) and aims_at_best_fit(plan)):
                 continue
             table = path.roughly_weighed(plan)
             if key != weighing_key(plan):

@@ -12,7 +12,7 @@ from ._clone import FitArguments, fit_clone
 from ._folds import check_folds
 from ._large_weights import SKLEARN_VERSION
 from ._learner import CloneLearner, FittedClone, apply_method, prediction
-from ._linear_fit import error_of_steps
+from ._linear_fit import error_of_steps, fitted_loss, objective_of
 from ._losses import (
     CLASSIFICATION_LOSSES,
     REGRESSION_LOSSES,
@@ -23,4 +23,11 @@ from ._losses import (
     sampling_exponent,
 )
 from ._scores import metric_takes_weights, own_score, plain_metric
-from ._traversal import final_step, parts_of, pipeline_steps, tuning_parts
+from ._traversal import (
+    dummy_rule,
+    final_step,
+    is_search,
+    parts_of,
+    pipeline_steps,
+    tuning_parts,
+)

@@ -23,7 +23,7 @@ from sklearn import (
 )
 from sklearn.base import is_classifier
 
-from .._input import check_real
+from .._input import DummyRule, check_real
 from .._linear_model import LpRegressor, start_next_fit_at
 from .._objective import (
     HuberLoss,
@@ -38,6 +38,7 @@ from .._objective import (
 from .._quantile import QuantileRegressor
 from .._sampling import StepError
 from . import _large_weights as rules
+from ._glum import glum_dummies, glum_loss, glum_penalty
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,8 @@ class Adapter:
     Each function is given the estimator, and reads or sets its parameters.
     """
 
-    kinds: tuple[type, ...] = ()
+    # Those of a library that we do not import are named, as in "library.Class".
+    kinds: tuple[type | str, ...] = ()
 
     # Its objective. A loss also knows the range of its targets.
     loss: Callable[[Any], Loss | None] = lambda estimator: None
@@ -65,6 +67,8 @@ class Adapter:
     balances_weights_from: tuple[int, int] | None = None
     exact_peer: str = ""  # An estimator that minimises the same loss more exactly.
     takes_groups: bool = False
+    # How it expands the categories of a frame, if it does so itself.
+    dummies: Callable[[Any], DummyRule | None] = lambda estimator: None
     # Starts its next fit at an earlier one, and says whether it has done so.
     warm_start: Callable[[Any, Any], bool] = lambda estimator, earlier: False
     # Whether it then leaves even a start that is within its ``tol``.
@@ -82,6 +86,14 @@ class Adapter:
     is_committee: bool = False  # Whether it hands them its weights, as a vote does.
     # They get its labels, the numbers of its classes, or problems of two classes.
     passes_classes: Literal["labels", "numbers", "pairs"] = "labels"
+
+    def is_for(self, estimator: Any) -> bool:
+        """Say whether it is of one of these classes, and not of a subclass."""
+        return any(key in self.kinds for key in _keys(type(estimator)))
+
+
+def _keys(kind: type) -> tuple[type, str]:
+    return kind, f"{kind.__module__.partition('.')[0]}.{kind.__name__}"
 
 
 def _tweedie_loss(estimator: Any) -> Loss:
@@ -252,6 +264,16 @@ ADAPTERS = (
         tunes_itself=True,
         exponents=_SQUARES,
     ),
+    Adapter(
+        ("glum.GeneralizedLinearRegressor",),
+        loss=glum_loss,
+        penalty=glum_penalty,
+        exponents=_SQUARES,
+        dummies=glum_dummies,
+    ),
+    Adapter(
+        ("glum.GeneralizedLinearRegressorCV",), tunes_itself=True, dummies=glum_dummies
+    ),
     Adapter((svm.LinearSVR,), is_robust=True, large_weights=rules.LIBLINEAR),
     # Linear classifiers.
     Adapter(
@@ -406,14 +428,14 @@ _UNKNOWN = Adapter(large_weights=rules.UNKNOWN_SOLVER)
 
 def family_of(estimator: Any) -> Adapter:
     """Return the entry of an estimator's class, or of its nearest base class."""
-    kinds = type(estimator).__mro__
-    return next((_BY_KIND[kind] for kind in kinds if kind in _BY_KIND), _UNKNOWN)
+    keys = (key for kind in type(estimator).__mro__ for key in _keys(kind))
+    return next((_BY_KIND[key] for key in keys if key in _BY_KIND), _UNKNOWN)
 
 
 def adapter_of(estimator: Any) -> Adapter:
     """Return that entry, without what a subclass may well have changed."""
     family = family_of(estimator)
-    if type(estimator) in family.kinds or family is _UNKNOWN:
+    if family.is_for(estimator) or family is _UNKNOWN:
         return family
     return replace(
         family,

@@ -156,7 +156,7 @@ def _features_of(part: Part, rows: FitArguments) -> Any:
 def _needs_smaller_weights(estimator: Any, weights: Vector) -> bool:
     last = pipeline_steps(estimator)[1]
     adapter = adapter_of(last)
-    is_stalled = type(last) in adapter.kinds and adapter.large_weights.has_stalled(last)
+    is_stalled = adapter.is_for(last) and adapter.large_weights.has_stalled(last)
     return is_stalled and weights.mean() > _LEAST_MEAN_WEIGHT
 
 

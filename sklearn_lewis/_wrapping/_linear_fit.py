@@ -10,7 +10,7 @@ import sklearn
 from sklearn.pipeline import Pipeline
 from sklearn.utils.class_weight import compute_class_weight
 
-from .._input import checked_matrix
+from .._input import DummyRule, checked_matrix
 from .._objective import (
     Extent,
     HuberLoss,
@@ -24,7 +24,7 @@ from .._objective import (
 )
 from .._sampling import LinearFit, StepError
 from ._adapters import adapter_of
-from ._traversal import children, is_frozen, pipeline_steps, tuning_parts
+from ._traversal import children, dummy_rule, is_frozen, pipeline_steps, tuning_parts
 
 
 def objective_of(
@@ -52,7 +52,7 @@ def linear_fit(estimator: Any, objective: Objective[Loss]) -> LinearFit:
         coef[:, 0] if coef.shape[1] == 1 else coef,
         has_intercept,
         replace(objective, loss=fitted_loss(last, objective.loss)),
-        partial(_features, steps, sklearn.get_config()),
+        partial(_features, steps, dummy_rule(last), sklearn.get_config()),
         is_transformed=bool(steps),
         step_error=error_of_steps(steps, has_intercept),
         is_tuned=bool(tuning_parts(estimator)),
@@ -79,11 +79,13 @@ def fitted_loss(last: Any, loss: Loss) -> Loss:
     return replace(loss, class_weights=weights)
 
 
-def _features(steps: list[Any], config: dict[str, Any], X: Any) -> Any:
+def _features(
+    steps: list[Any], dummies: DummyRule | None, config: dict[str, Any], X: Any
+) -> Any:
     with sklearn.config_context(**config):  # Each thread and worker has its own.
         for step in steps:
             X = step.transform(X)
-    return checked_matrix(X)
+    return checked_matrix(X, dummies)
 
 
 def error_of_steps(steps: Sequence[Any], has_intercept: bool) -> StepError:

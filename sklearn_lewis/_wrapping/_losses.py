@@ -13,6 +13,7 @@ from sklearn.base import is_classifier
 from .._input import Data, check_choice
 from .._linear_model import LpRegressor
 from .._objective import (
+    BinomialLoss,
     LogLoss,
     Loss,
     LpLoss,
@@ -22,7 +23,7 @@ from .._objective import (
     TweedieLoss,
     probabilities,
 )
-from .._rows import Chunk
+from .._rows import Chunk, reduce_values
 from .._types import TINY, Matrix
 from .._warnings import warn
 from ._adapters import adapter_of
@@ -150,6 +151,14 @@ def check_target_range(loss: Loss | None, data: Data) -> None:
             f"y holds {least:g}, which is out of the valid range of the {family} loss: "
             f"every target must be {allowed}. Drop such rows, or choose another loss."
         )
+    if isinstance(loss, BinomialLoss):
+        most = reduce_values(lambda _, y: float(y.max()), data.y, combine=max)
+        if (least := data.least_target()) < 0 or most > 1:
+            raise ValueError(
+                f"y holds {least if least < 0 else most:g}, which is out of the valid "
+                "range of the binomial loss. Give shares from 0 to 1, with the numbers "
+                "of trials as sample_weight."
+            )
 
 
 def sampling_exponent(regressor: Any, chosen: float | None, loss_name: Any) -> float:

@@ -8,6 +8,7 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.pipeline import Pipeline
 
+from .._input import DummyRule
 from ._adapters import Adapter, adapter_of
 
 
@@ -126,9 +127,9 @@ def tuning_parts(estimator: Any) -> list[Any]:
     """Return the parts that choose a parameter by the rows that they are fitted on."""
 
     def tunes(part: Part) -> bool:
-        kind, adapter = type(part.estimator), part.adapter
-        is_named_so = kind not in adapter.kinds and kind.__name__.endswith("CV")
-        return adapter.tunes_itself or is_search(part.estimator) or is_named_so
+        own, adapter = part.estimator, part.adapter
+        is_named_so = not adapter.is_for(own) and type(own).__name__.endswith("CV")
+        return adapter.tunes_itself or is_search(own) or is_named_so
 
     return [part.estimator for part in walk(estimator) if tunes(part)]
 
@@ -151,6 +152,12 @@ def final_step(estimator: Any) -> Any:
         return final_step(estimator[-1])
     inner = _delegate(estimator)
     return estimator if inner is None else final_step(inner)
+
+
+def dummy_rule(estimator: Any) -> DummyRule | None:
+    """Return how the estimator that predicts expands categories, if it does."""
+    final = final_step(estimator)
+    return adapter_of(final).dummies(final)
 
 
 def pipeline_steps(estimator: Any) -> tuple[list[Any], Any]:

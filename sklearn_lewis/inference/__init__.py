@@ -1,4 +1,4 @@
-"""Standard errors of exact fits, and a picture of coefficients across quantiles."""
+"""Standard errors of linear models, and a picture of coefficients across quantiles."""
 
 from ._display import QuantileProcessDisplay
 from ._table import CoefTable, coef_table

@@ -21,16 +21,6 @@ from .._wrapping import parts_of
 _SIMILAR_LOSS = 0.01
 
 
-def split_pipeline(model: Any) -> tuple[list[Pipeline], Any]:
-    """Return the runs of steps that transform, and the last step."""
-    runs = []
-    while isinstance(model, Pipeline):
-        if any(hasattr(step, "transform") for _, step in model.steps[:-1]):
-            runs.append(model[:-1])
-        model = model[-1]
-    return runs, model
-
-
 def feature_names(runs: list[Pipeline]) -> Any:
     """Return the names of what the steps put out, or None if one gives none."""
     names = None
@@ -42,14 +32,26 @@ def feature_names(runs: list[Pipeline]) -> Any:
     return names
 
 
+def transformed_features(runs: list[Pipeline], X: Any) -> Any:
+    """Return what the fitted steps make of new rows."""
+    for run in runs:
+        X = run.transform(_copy(X))
+    return X
+
+
+def replayed_features(runs: list[Pipeline], X: Any, y: Any) -> Any:
+    """Return what clones of the steps hand on while they are fitted."""
+    for run in runs:
+        X = clone(run).fit_transform(_copy(X), y)
+    return X
+
+
 def training_features(
     runs: list[Pipeline], last: Any, losses: list[LpLoss], X: Any, y: Any, weights: Any
 ) -> Any:
-    """Return the rows as the last step saw them in its fit, or refuse to guess."""
-    transformed = X
-    for run in runs:
-        transformed = run.transform(_copy(transformed))
-    if not (suspects := _cross_fitting_parts(runs)):
+    """Return the rows as an exact lp fit saw them in its fit, or refuse to guess."""
+    transformed = transformed_features(runs, X)
+    if not (suspects := cross_fitting_parts(runs)):
         return transformed
 
     def norms(model: Any, features: Any) -> Vector:
@@ -66,9 +68,7 @@ def training_features(
 
     if is_best_fit(transformed):
         return transformed
-    replayed = X
-    for run in runs:
-        replayed = clone(run).fit_transform(_copy(replayed), y)
+    replayed = replayed_features(runs, X, y)
     if np.shape(replayed) == np.shape(transformed):
         pair = norms(last, replayed), norms(last, transformed)
         if np.allclose(*pair, rtol=_SIMILAR_LOSS, atol=0) or is_best_fit(replayed):
@@ -84,10 +84,11 @@ def training_features(
 
 def refit_slack(runs: list[Pipeline]) -> float:
     """Return the excess that a fit may have on its `training_features`."""
-    return _SIMILAR_LOSS if _cross_fitting_parts(runs) else 0.0
+    return _SIMILAR_LOSS if cross_fitting_parts(runs) else 0.0
 
 
-def _cross_fitting_parts(runs: list[Pipeline]) -> list[Any]:
+def cross_fitting_parts(runs: list[Pipeline]) -> list[Any]:
+    """Return the steps whose ``fit_transform`` may differ from their ``transform``."""
     return [part for run in runs for part in parts_of(run) if _may_cross_fit(part)]
 
 

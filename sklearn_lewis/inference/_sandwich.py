@@ -1,7 +1,7 @@
 """The covariance ``C^-1 B C^-1`` of a fit, formed in a well-conditioned basis."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.stats import norm
@@ -20,6 +20,23 @@ _GRID = 12  # The widths are interpolated between so many counts of rows.
 
 # There is no density if more than this share of the window lies on the fit.
 _MOST_TIED = 0.35
+
+# From sample to sample, a fit crosses about this many rows per standard deviation of
+# the counts below it. A step of the target that holds fewer rows does no harm.
+_WOBBLE = 1.25
+
+# Of the residuals within one step, this share lies in the same share of its width,
+# unless their density ripples. By the second share of itself, it may.
+_CENTRE, _MOST_RIPPLE = 0.25, 0.1
+
+# Fitted values that vary by less than this many steps stick in many samples, if not in
+# this one.
+_LEAST_SMEAR = 0.6
+
+
+class LpCovariance(NamedTuple):
+    matrix: Matrix
+    is_rough: bool = False  # Whether ties in the target may have put it far off.
 
 
 @dataclass(frozen=True)
@@ -49,9 +66,31 @@ class Regressors:
             np.concatenate([basis.leverages(block) for block in blocks]),
         )
 
-    def covariance(self, loss: LpLoss, coef: Vector) -> Matrix | None:
+    def predict(self, coef: Vector) -> Vector:
+        """Return ``[X, 1] @ coef``, also for the rows of no weight."""
+        return Chunk(self.table.X, self.intercept).times(coef).astype(np.float64)
+
+    def weighted_sum(self, weights: Vector) -> Vector:
+        """Return ``weights @ [X, 1]``."""
+        return Chunk(self.table.X, self.intercept).weighted_sum(weights)
+
+    def response(self, curvatures: Vector) -> Matrix:
+        """Return ``C^-1`` for these weighted second derivatives, times `to_coef`."""
+        curvature = dense_gram(self.Y, np.maximum(curvatures, 0))
+        if len(negative := np.flatnonzero(curvatures < 0)):
+            curvature -= dense_gram(self.Y[negative], -curvatures[negative])
+        return solve_curvature(curvature, self.to_coef.T, _RIDGE)
+
+    def spread(self, scores: Vector) -> Matrix:
+        """Return ``B`` for these weighted gradients, of the rows or the clusters."""
+        if (codes := self.table.codes) is None:
+            return dense_gram(self.Y, scores**2)
+        n_rows = np.count_nonzero(self.table.row_weights())
+        return _cluster_spread(self.Y, scores, codes, int(n_rows))
+
+    def covariance(self, loss: LpLoss, coef: Vector) -> LpCovariance | None:
         """Return that of ``coef``, or None if the residuals have no density."""
-        table, Y, weights = self.table, self.Y, self.table.row_weights()
+        table, weights = self.table, self.table.row_weights()
         rows = table.rows(intercept=self.intercept, target=True)
         both = np.append(-coef, 1)
 
@@ -68,27 +107,28 @@ class Regressors:
 
         r, kept = rows.map(residual) * (weights > 0), weights > 0
         if not (unit := np.abs(r).max()):
-            return np.zeros((len(coef),) * 2) if loss.p > 1 else None
+            return LpCovariance(np.zeros((len(coef),) * 2)) if loss.p > 1 else None
         r /= unit
         if (found := curvatures(loss, r[kept], self.leverage[kept])) is None:
             return None
         scores = weights * loss.gradient(r, np.zeros(len(r)))
         row_curvatures = np.zeros(len(r))
         row_curvatures[kept] = found * weights[kept]
-        if table.codes is not None:
-            spread = _cluster_spread(Y, scores, table.codes, int(kept.sum()))
-        elif loss.p == 1:  # The score's known variance, which a rare level cannot show.
-            spread = dense_gram(Y, 4 * loss.quantile * (1 - loss.quantile) * weights**2)
-        else:
-            spread = dense_gram(Y, scores**2)
-        curvature = dense_gram(Y, row_curvatures)
-        sizes = np.sqrt(curvature.diagonal()) + 1e-150
-        scaled = curvature / sizes / sizes[:, None] + _RIDGE * np.eye(len(sizes))
-        response = (
-            np.linalg.solve(scaled, (self.to_coef * (unit / sizes)).T) / sizes[:, None]
+        if table.codes is None and loss.p == 1:
+            # The score has a known variance, which a rare level could not show.
+            scores = 2 * np.sqrt(loss.quantile * (1 - loss.quantile)) * weights
+        response = unit * self.response(row_curvatures)
+        is_rough = loss.p == 1 and _feels_the_steps(
+            table.y[kept], unit * r[kept], loss.quantile, self.Y.shape[1]
         )
-        covariance = response.T @ spread @ response
-        return (covariance + covariance.T) / 2
+        return LpCovariance(response.T @ self.spread(scores) @ response, is_rough)
+
+
+def solve_curvature(curvature: Matrix, target: Matrix, ridge: float) -> Matrix:
+    """Solve for a vector or a matrix, with a ridge of this share of the diagonal."""
+    sizes = np.sqrt(np.abs(curvature.diagonal())) + 1e-150
+    scaled = curvature / sizes / sizes[:, None] + ridge * np.eye(len(sizes))
+    return (np.linalg.solve(scaled, (target.T / sizes).T).T / sizes).T
 
 
 def _cluster_spread(Y: Any, scores: Vector, codes: np.ndarray, n_rows: int) -> Matrix:
@@ -133,6 +173,31 @@ def curvatures(loss: LpLoss, r: Vector, leverage: Vector) -> Vector | None:
     # The fit passes through some rows by construction. They say nothing of the density,
     # so each counts only by its leverage, which is 1 for the only row of a level.
     return smoothed * np.where(r == 0, np.minimum(leverage, 1), 1)
+
+
+def _feels_the_steps(y: Vector, r: Vector, quantile: float, rank: int) -> bool:
+    """Say whether the steps between the values of ``y`` show in the residuals near 0.
+
+    They do not if the fit varies enough to smear them, or if they are smaller than its
+    own error. Otherwise the fit sticks to a clump of residuals, and is far from normal.
+    """
+    wobble = _WOBBLE * np.sqrt(quantile * (1 - quantile) * len(r) * rank)
+    if len(gaps := np.diff(values := np.unique(y))) < 1:
+        return False
+    sizes, n_near = np.abs(r), min(int(wobble) + rank, len(r) - 1)
+    nearest = np.argpartition(sizes, n_near)[: n_near + 1]
+    places = np.searchsorted(values, y[nearest]).clip(max=len(gaps) - 1)
+    half_step = np.median(gaps[places]) / 2
+    # The fit passes through as many rows as its rank, whatever the target.
+    n_within, n_central = (
+        np.count_nonzero(sizes < share * half_step) - rank for share in (1, _CENTRE)
+    )
+    if n_within <= wobble:
+        return False
+    if np.std(y - r) < _LEAST_SMEAR * 2 * half_step:
+        return True
+    noise = 3 * np.sqrt(_CENTRE * (1 - _CENTRE) / n_within)
+    return bool(abs(n_central / n_within - _CENTRE) > _MOST_RIPPLE * _CENTRE + noise)
 
 
 def _windows(share: float, counts: Vector) -> Vector:

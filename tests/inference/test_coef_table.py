@@ -103,6 +103,27 @@ def test_ties_leave_no_density():
     assert_array_equal(np.isnan(errors).all(axis=1), [True, False])
 
 
+@pytest.mark.parametrize(
+    ("table", "slope", "step"),
+    [(np.c_[LEVELS % 2], 0.5, 0.1), (X[:, :1], 0.15, 0.3)],
+    ids=["dummies", "a weak slope"],
+)
+def test_steps_of_the_target_that_the_fit_sticks_to_get_a_warning(table, slope, step):
+    y = slope * table[:, 0] + np.random.default_rng(0).normal(size=4000)
+    rounded = step * np.round(y / step)
+    with pytest.warns(UserWarning, match=r"At quantile 0\.5, y has so many ties"):
+        errors = coef_table(LpRegressor(1).fit(table, rounded), table, rounded)
+    assert np.isfinite(errors.standard_error).all()
+
+
+@pytest.mark.parametrize(("slope", "step"), [(2, 1), (0, 0.005)])
+def test_steps_that_are_smeared_or_small_do_no_harm(slope, step):
+    y = slope * X[:, 0] + np.random.default_rng(0).normal(size=4000)
+    y = step * np.round(y / step)
+    error = coef_table(LpRegressor(1).fit(X, y), X, y).standard_error[1]
+    assert error == pytest.approx(np.sqrt(np.pi / 2 / 4000), rel=0.15)
+
+
 def test_a_pipeline_names_its_features_and_the_table_prints():
     frame = pd.DataFrame({"shop": np.array(list("abc"))[LEVELS % 3]})
     model = make_pipeline(OneHotEncoder(drop="first"), LpRegressor(1.5)).fit(frame, Y)
@@ -121,7 +142,7 @@ def test_a_pipeline_names_its_features_and_the_table_prints():
         (QuantileRegressor(), {}, "penalty alpha=1.0 biases"),
         (LpRegressor(3), {"groups": CLUSTERS}, "fitted with groups"),
         (LpRegressor(np.inf), {}, "finite p"),
-        (LewisRegressor(), {}, "those of sampling"),
+        (LewisRegressor(), {"groups": CLUSTERS}, "fitted with groups"),
     ],
 )
 def test_other_fits_are_refused(model, groups, reason):
