@@ -123,8 +123,8 @@ def lewis_weights(
         ``"fixed_point"`` does not take it.
     n_probes : int or "auto", default="auto"
         The number of random directions of a sketch. More are slower and closer.
-        ``"auto"`` is ``16 * p ** 2``, but from 64 to 1,024, and at most the number of
-        columns.
+        ``"auto"`` is 80 below ``p=2`` and ``16 * p ** 2`` from there, but at most 1,024
+        and at most the number of columns.
     random_state : int, RandomState or Generator, default=None
         Seeds a sketch. No other solver is random.
 

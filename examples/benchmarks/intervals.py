@@ -1,4 +1,4 @@
-"""Standard errors of GLMs beside statsmodels and glum, and glum's models in a wrapper."""
+"""Standard errors of GLMs beside statsmodels and glum, and wrapped glum models."""
 
 import warnings
 from dataclasses import dataclass
@@ -211,7 +211,7 @@ def _time(flights: Portfolio) -> Table:
     table = Table(
         "A logistic fit with its table",
         f"Each table has {N_ROWS:,} rows and 60 dense columns. We wrap "
-        "`newton-cholesky` with `max_excess_loss=1e-8`, and the peers fit all rows with "
+        "`newton-cholesky` with `max_excess_loss=1e-8`. The peers fit all rows with "
         f"robust errors. glum is version {version('glum')}. Times are medians of "
         f"{N_SEEDS} runs in turn.",
         ["Table", "Ours", "statsmodels", "Speed-up", "glum", "Speed-up"],

@@ -19,9 +19,12 @@ from ._pass import Weighing, log_norms, log_power_sums
 from ._ridge import Balance
 
 # With so many probes, over 99.9% of the forms are within a factor of 2. A weight is a
-# form to the power p/2, so above p = 2 the probes grow with the square of that. Below,
-# a row that alone carries a direction still has the full error of its form.
+# form to the power p/2, so above p = 2 the probes grow with the square of that.
 _PROBES, _MOST_PROBES = 64, 1024
+
+# Below p = 2, a row that alone carries a direction keeps the full error of its form,
+# and gains some from the factor that the round before gave it.
+_PROBES_BELOW_2 = 80
 
 # Of the logarithm of a weight. Above it, a tenth of them are off by a factor of 2.
 _MOST_DEVIATION = 0.4
@@ -37,6 +40,9 @@ _MOST_ROUNDS = 200
 # together and respond more. Above p = 2, steps that allow for this much are stable.
 _LEAST_RESPONSE = 0.5
 _LONGEST_STEP = 2.0  # Below p = 2, as a multiple of Cohen and Peng's.
+
+# A row that alone carries a direction may have an estimated leverage as low as this.
+_LONE_LEVERAGE = 0.65
 
 _MOST_LOG_RIDGE = 300.0  # Beside factors of at most 1, it stays within a float's range.
 
@@ -104,7 +110,9 @@ class _SketchSearch:
         self, rows: Rows, p: float, options: SolverOptions, passes: _PassCounter
     ) -> None:
         self._rows, self._p, self._alpha, self._passes = rows, p, options.alpha, passes
-        wanted = np.clip(_PROBES * np.square(p / 2), _PROBES, _MOST_PROBES)
+        wanted = (
+            min(_PROBES * np.square(p / 2), _MOST_PROBES) if p >= 2 else _PROBES_BELOW_2
+        )
         n_probes = options.n_probes or min(math.ceil(wanted), rows.layout.n_columns)
         announce = passes.progress.start_solver
         self._solver = probe_solver(rows, n_probes, options.seed, announce)
@@ -186,7 +194,7 @@ class _SketchSearch:
 
         def moved(start: int, log_d: Vector, log_q: Vector, most: Vector) -> Vector:
             own = _residuals(log_d, log_q, power) - mean
-            own /= damping(np.minimum(np.exp(log_d + log_q) / most, 1))
+            own /= damping(np.minimum(np.exp(log_d + log_q) / most / _LONE_LEVERAGE, 1))
             return np.where(log_q > -np.inf, log_d + own + common, -np.inf)
 
         return persist(map_values(moved, found.log_d, found.log_q, self._most_weights))

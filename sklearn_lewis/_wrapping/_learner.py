@@ -21,6 +21,7 @@ from ._adapters import adapter_of
 from ._clone import FitArguments, fit_clone
 from ._linear_fit import linear_fit, objective_of
 from ._losses import check_declared_loss, known_loss
+from ._traversal import dummy_rule
 
 # Below these rows times columns squared, BLAS's threads only slow an iterative fit
 # down. With them, one of 10,000 rows and 23 columns took ten times as long.
@@ -101,7 +102,8 @@ class CloneLearner:
         )
         n_columns = data.X.shape[1]
         # Of sparse rows, BLAS sees at most the square of the columns.
-        n_dense_rows = n_columns if sparse.issparse(sample.X) else len(sample)
+        seen = sample.X if dummy_rule(self.template) is None else data.X
+        n_dense_rows = n_columns if sparse.issparse(seen) else len(sample)
         is_small = n_dense_rows * n_columns**2 < _THREADED_WORK
         # Our own lp solver takes BLAS's count of threads as its budget.
         has_one_thread = is_small and not isinstance(self.loss, LpLoss | None)
