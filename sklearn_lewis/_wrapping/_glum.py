@@ -66,6 +66,17 @@ def glum_dummies(model: Any) -> DummyRule:
         model.cat_missing_method,
         model.categorical_format,
         model.cat_missing_name,
-        levels,
+        {name: _in_fitted_order(model, name, own) for name, own in levels.items()},
         has_missing and [name for name, is_so in has_missing.items() if is_so],
     )
+
+
+def _in_fitted_order(model: Any, name: Any, levels: Any) -> list[Any]:
+    """Order levels as the coefficients are. For polars, glum lists them otherwise."""
+    places = {label: place for place, label in enumerate(model.feature_names_)}
+
+    def place(level: Any) -> int:
+        label = model.categorical_format.format(name=name, category=level)
+        return places.get(label, -1)  # A level that was dropped comes first.
+
+    return sorted(levels, key=place)

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from sklearn.utils.validation import has_fit_parameter
 
 from .._objective import Loss, Penalty
 from .._types import TERM_NOISE, Matrix, Vector
@@ -131,7 +132,9 @@ def _blame_the_solver(last: Any) -> str:
     name = "gradient_tol" if hasattr(last, "gradient_tol") else "tol"
     if not hasattr(last, name):
         return f"The likely cause is that {_OTHER_ROWS}."
+    longer = ", raise its max_iter," * hasattr(last, "max_iter")
+    offset = " For an offset, pass the rate as y and the exposure as sample_weight."
     return (
         f"The likely cause is that {type(last).__name__} stopped early: lower its "
-        f"{name}, raise its max_iter, or scale the features. Or else {_OTHER_ROWS}."
-    )
+        f"{name}{longer} or scale the features. Or else {_OTHER_ROWS}."
+    ) + offset * has_fit_parameter(last, "offset")

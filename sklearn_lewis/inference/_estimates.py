@@ -115,11 +115,18 @@ def glm_estimates(model: NestedModel, rows: GivenRows) -> Estimates:
         regressors = Regressors.of(data.with_max_weight_one(), intercept)
         best = unpenalised_fit(regressors, loss, coef)
         best = replace(best, covariance=_blanked(best.covariance, best.regressors))
-        far, causes = distances(coef, best.coef, best.covariance), []
+        far = distances(coef, best.coef, best.covariance) * ~best.is_collapsed
+        causes = []
         if is_far(far):
             causes = causes_of_distance(model, regressors, loss, penalty, coef, best)
     _warn_if_unidentified(names, regressors)
     _warn_if_separated(names, regressors, best.regressors)
+    if collapsed := _named(names, best.is_collapsed):
+        warn(
+            f"The errors of {collapsed} are far too small, since the fit leaves no "
+            "residuals to show them. That is so for a level of one row, and for one "
+            "that lies in one cluster. Merge such levels, or ignore their errors."
+        )
     if not best.converged:
         warn(
             "The unpenalised fit of all rows was not found, so the errors may be far "
@@ -242,8 +249,9 @@ def _warn_if_unidentified(names: list[str], regressors: Regressors) -> None:
     if open_names := _named(names, ~regressors.is_identified):
         warn(
             f"The coefficients of {open_names} are not identified, because their "
-            "columns depend on each other, so their errors are NaN. Drop such columns, "
-            'as with OneHotEncoder(drop="first") or glum\'s drop_first=True.'
+            "columns depend on each other or are empty, so their errors are NaN. Drop "
+            'such columns, as with OneHotEncoder(drop="first") or glum\'s '
+            "drop_first=True, and remove any level that has no rows."
         )
 
 

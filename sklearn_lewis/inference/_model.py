@@ -14,6 +14,7 @@ from .._quantile import QuantileRegressor
 from .._wrapping import (
     CLASSIFICATION_LOSSES,
     REGRESSION_LOSSES,
+    dummy_rule,
     family_of,
     is_search,
     known_loss,
@@ -89,6 +90,8 @@ class NestedModel:
             loss = TweedieLoss(0.0, "identity")
         if not isinstance(loss, TweedieLoss | BinomialLoss | LogLoss):
             reason = "is not known" if loss is None else "is not that of a GLM"
+            if dummy_rule(self.last):
+                reason += " with this family, link or formula"
             raise ValueError(f"The loss of {name} {reason}. {_SERVED}")
         check_is_fitted(self.last, "coef_")
         if (n_classes := len(getattr(self.last, "classes_", ()))) > 2:

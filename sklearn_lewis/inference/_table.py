@@ -144,7 +144,8 @@ def coef_table(
         If errors are NaN: for coefficients that dependent columns leave open or that
         have no finite best value, or for a quantile that so many rows lie on that the
         target has no density there. Also if ties make the errors of a quantile rough,
-        or if there are fewer than 10 clusters. And if the model is not the unpenalised
+        if a GLM's level has one row or one cluster, or if there are fewer than 10
+        clusters. And if the model is not the unpenalised
         fit of these rows, by a quarter of a standard error, with the likely cause.
 
     Examples

@@ -25,6 +25,11 @@ _SMALL_STEP = 1e-3
 
 _MOST_STEPS, _MOST_HALVINGS = 100, 60
 
+_ALONE = 0.99  # From this leverage, rows may hold a direction on their own.
+
+# An error that should be ten times as large is no longer merely rough.
+_COLLAPSED_SHARE = 0.01
+
 # As a share of the diagonal. It holds still the directions of the separated rows.
 _RIDGE = 1e-13
 
@@ -37,6 +42,7 @@ class UnpenalisedFit:
     regressors: Regressors  # The separated rows have no weight in them.
     inverse_hessian: Matrix  # By the coefficients.
     covariance: Matrix
+    is_collapsed: np.ndarray  # Which errors no residual is left to show.
     converged: bool
 
 
@@ -48,21 +54,34 @@ def unpenalised_fit(
     converged = any(search.step() for _ in range(_MOST_STEPS))
     weights, table = search.active_weights(), regressors.table
     # Rows can hold a direction alone only if their leverages add up to 1.
-    if regressors.leverage @ (weights == 0) > 0.99:
+    if regressors.leverage @ (weights == 0) > _ALONE:
         remaining = replace(table, sample_weight=weights)
         regressors = Regressors.of(remaining, regressors.intercept)
     y, prediction = search.y, search.prediction
     # Like statsmodels, take the second derivative itself, and not its mean.
     second = loss.second_derivative if isinstance(loss, TweedieLoss) else loss.curvature
-    response = regressors.response(_weighted(weights, second(y, prediction)))
-    spread = regressors.spread(_weighted(weights, loss.gradient(y, prediction)))
-    inverse_hessian, covariance = (
-        regressors.to_coef @ response,
-        response.T @ spread @ response,
-    )
+    curvatures = _weighted(weights, second(y, prediction))
+    scores = _weighted(weights, loss.gradient(y, prediction))
+    response, spread = regressors.response(curvatures), regressors.spread(scores)
+    inverse, covariance = regressors.to_coef @ response, response.T @ spread @ response
+    usual = inverse.diagonal() * (scores @ scores / curvatures.sum())
+    is_collapsed = _collapsed(regressors, covariance.diagonal() / usual)
     return UnpenalisedFit(
-        search.coef, regressors, inverse_hessian, covariance, converged
+        search.coef, regressors, inverse, covariance, is_collapsed, converged
     )
+
+
+def _collapsed(regressors: Regressors, shares: Vector) -> np.ndarray:
+    """Say which errors are tiny because the fit leaves no residual to show them.
+
+    It leaves none in the only row of a level, or in the sum over a cluster that has its
+    own dummy. ``shares`` are the variances over those that equal dispersion would give.
+    """
+    is_alone = regressors.leverage > _ALONE
+    if np.array_equal(is_alone, regressors.table.row_weights() > 0):
+        return regressors.is_identified
+    is_possible = is_alone.any() or regressors.table.has_groups
+    return regressors.is_identified & (shares < _COLLAPSED_SHARE) & is_possible
 
 
 def _weighted(weights: Vector, values: Vector) -> Vector:

@@ -343,6 +343,32 @@ def test_dependent_columns_are_not_taken_for_separation():
     assert_allclose(errors[1:4], theirs.bse[1:4], rtol=1e-4)
 
 
+def test_errors_that_no_residual_can_show_get_a_warning():
+    table = np.c_[X, np.arange(N) == COUNTS.argmax()]
+    with pytest.warns(UserWarning, match="errors of 'x3' are far too small"):
+        coef_table(LinearRegression().fit(table, COUNTS), table, COUNTS)
+    with pytest.warns(UserWarning, match=r"errors of .*'x4'.* are far too small"):
+        ours = coef_table(
+            clone(POISSON).fit(WIDE, COUNTS), WIDE, COUNTS, clusters=LEVELS
+        )
+    theirs = their_fit(sm.families.Poisson(), WIDE, COUNTS, clusters=LEVELS)
+    assert_allclose(ours.standard_error[1:4], theirs.bse[1:4], rtol=1e-4)
+    with pytest.warns(
+        UserWarning, match="errors of 'x0', 'intercept' are far too small"
+    ):
+        coef_table(clone(POISSON).fit([[0], [1]], [3, 5]), [[0], [1]], [3, 5])
+
+
+def test_glums_levels_follow_its_coefficients_whatever_it_lists():
+    frame = FRAME.astype({"shop": "category"})
+    model = GeneralizedLinearRegressor(family="poisson", drop_first=True).fit(
+        frame, COUNTS
+    )
+    expected = coef_table(model, frame, COUNTS)
+    model._categorical_levels_ = {"shop": list("cba")}  # As it may after polars.
+    assert_array_equal(coef_table(model, frame, COUNTS).covariance, expected.covariance)
+
+
 def test_an_exact_fit_gets_no_warning():
     y = X @ [0.1, 0.7, 0] + 3
     assert coef_table(LinearRegression().fit(X, y), X, y).standard_error.max() < 1e-12
