@@ -16,6 +16,8 @@ from ._values import add, positions_within
 
 _MOST_NAMED = 8
 
+INTERCEPT = "the intercept"  # The name of that column.
+
 
 # The floats that a solver may hold in gathered rows. It works on a copy or two.
 WORKSPACE_FLOATS = 1_600_000
@@ -67,6 +69,10 @@ class Layout:
     def n_features(self) -> int:
         """The number of columns before an intercept and a target."""
         return len(self.names.features) or self.n_columns
+
+    @property
+    def has_intercept(self) -> bool:
+        return INTERCEPT in self.names.added
 
     @property
     def n_units(self) -> int:

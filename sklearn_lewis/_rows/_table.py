@@ -9,7 +9,7 @@ import numpy as np
 from .._types import ROUNDOFF, Indices, Values, Vector
 from ._chunk import Chunk
 from ._dask import DaskRows
-from ._interface import ColumnNames, Layout, Rows
+from ._interface import INTERCEPT, ColumnNames, Layout, Rows
 from ._lazy import is_dask
 from ._memory import MemoryRows
 from ._values import map_values, reduce_values
@@ -98,7 +98,7 @@ class Table:
             "log_scale": self.log_factors(p, group_loss),
             "groups": self.codes,
         }
-        added = ("the intercept",) * intercept + ("y",) * target
+        added = (INTERCEPT,) * intercept + ("y",) * target
         layout = Layout(
             self.n_rows,
             np.append(self.precision, np.full(len(added), 2 * ROUNDOFF)),

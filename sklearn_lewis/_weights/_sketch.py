@@ -34,6 +34,9 @@ _MOST_DEVIATION = 0.4
 _SETTLED = 0.4
 _UNSETTLED_SHARE, _UNSETTLED_WEIGHT = 1e-3, 0.3
 
+# Below p = 2, the growth that is expected of the weights' sum is trusted up to this.
+_MOST_GROWTH = 0.1
+
 _MOST_ROUNDS = 200
 
 # A form responds to its own factor in proportion to the leverage, but similar rows move
@@ -157,6 +160,8 @@ class _SketchSearch:
         found, power = self._round, self._p / 2 - 1
         if found.log_leverage == -np.inf:
             return True
+        if power < 0 and abs(self._expected_growth) > _MOST_GROWTH:
+            return False
         harmless = self._response * (found.log_weight - found.log_leverage)
 
         def share(start: int, log_d: Vector, log_q: Vector) -> float:
@@ -173,6 +178,15 @@ class _SketchSearch:
         """How far the forms follow a factor on all ``d``: at least this, of 1."""
         dimension = np.exp(self._round.log_leverage)
         return min(dimension / self._round.probes.rank, 1.0) if self._alpha else 1.0
+
+    @property
+    def _expected_growth(self) -> float:
+        """What one more step for the factors' scale would add to their log leverage."""
+        excess, response = (
+            self._round.log_weight - self._round.log_leverage,
+            self._response,
+        )
+        return excess * (1 - response) / (1 + (self._p / 2 - 1) * response)
 
     def _next_factors(self) -> Values:
         """Take Newton's step for each unit's own equation, and for their scale."""
@@ -209,14 +223,14 @@ class _SketchSearch:
 
     def weighing(self) -> Weighing:
         """Scale the weights, cut those that are too large, and sum them to the rank."""
-        found, p, response = self._round, self._p, self._response
+        found, p = self._round, self._p
         if found.log_leverage == -np.inf:
             log_total = 0.0
-        elif found.probes.is_rank_known and not self._alpha:
-            log_total = found.log_weight - np.log(found.probes.rank) + _BELOW_THE_RANK
-        else:  # What one more step for the scale of the factors would take off.
-            excess = found.log_weight - found.log_leverage
-            log_total = excess * p / 2 * response / (1 + (p / 2 - 1) * response)
+        else:
+            log_sum = np.log(found.probes.rank) - _BELOW_THE_RANK
+            if self._alpha or not found.probes.is_rank_known:
+                log_sum = min(log_sum, found.log_leverage + self._expected_growth)
+            log_total = found.log_weight - log_sum
 
         def capped(start: int, log_q: Vector, most: Vector) -> Vector:
             below = np.log(most) + log_total - _BELOW_THE_RANK
@@ -239,7 +253,13 @@ class _SketchSearch:
             cure = "Raise alpha" if self._alpha else "Give an alpha above 0, such as 1"
             return (
                 "Conjugate gradients did not converge, since too many columns nearly "
-                f"repeat others. {cure}, and centre any dense columns."
+                f"repeat others. {cure}, and cap any sample weights that dwarf others."
+            )
+        if probes.uncentred:
+            return (
+                f"The columns {self._rows.layout.names.describe(probes.uncentred)} are "
+                "nearly constant, so what they add may be lost. Centre them, or use "
+                "LewisWeightSampler with fit_intercept=True."
             )
         if p > 2 and (deviation := p / 2 * probes.variance**0.5) > _MOST_DEVIATION:
             return (

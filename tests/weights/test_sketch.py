@@ -244,6 +244,32 @@ def test_a_target_and_an_intercept_are_not_penalised():
     assert_allclose(np.mean(fitted.transform(X) ** 2), 1)
 
 
+@pytest.mark.parametrize("form", [sparse.csr_array, np.array])
+@pytest.mark.parametrize("p", [1, 2, 4])
+def test_a_year_and_a_shifted_target_are_not_lost_among_many_columns(p, form):
+    rng = np.random.default_rng(0)
+    words = np.c_[rng.random((300, 60)) < 0.1, np.zeros((300, 3000))]
+    years, y = rng.integers(2020, 2024, 300), rng.normal(size=300)
+    years[0], y[1] = 1990, 50
+    fitted = sampler(p, alpha=100, fit_intercept=True, use_target=True)
+    fitted.fit(form(np.c_[words, years]), y + 1e6)
+    exact = plain_weights(
+        np.c_[with_ones(np.c_[words[:, :60], years]), y], p, None, 100, 61
+    )
+    assert_within_a_factor_of_2(fitted.weights_, exact)
+    assert fitted.weights_[:2].min() > 0.4
+    with pytest.warns(ConvergenceWarning, match="columns 3060 are nearly constant"):
+        sketch(form(with_ones(np.c_[words, years])), p, alpha=1)
+
+
+@pytest.mark.parametrize(("p", "alpha"), [(0.1, 1e8), (0.5, 1e3), (0.5, 1e5), (8, 1e3)])
+def test_the_sum_under_a_ridge_at_an_extreme_p(p, alpha):
+    X = np.random.default_rng(0).standard_t(3, (300, 20))
+    result, exact = sketch(X, p, alpha=alpha), plain_weights(X, p, alpha=alpha)
+    assert_allclose(result.weights.sum(), exact.sum(), rtol=0.15)
+    assert result.rank <= 20
+
+
 def test_a_sample_by_estimates_is_unbiased():
     X = uneven_rows(200, 4)
     model = sampler(n_samples=20, n_probes=1)

@@ -1,7 +1,7 @@
 """The probes, and what a solver of weights may ask of whatever finds them."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
@@ -29,6 +29,7 @@ class Probes:
     is_rank_known: bool
     variance: float  # About that of the logarithm of an estimate.
     is_solved: bool = True  # False if an iteration was cut short.
+    uncentred: Sequence[int] = ()  # Nearly constant columns, which may have been lost.
 
     is_precise = False
 
