@@ -20,5 +20,12 @@ from ._lp import (
     top_and_power_sum,
     unit_norms,
 )
-from ._objective import Extent, Loss, Objective, Penalty, pinball_penalty
+from ._objective import (
+    Extent,
+    Loss,
+    Objective,
+    Penalty,
+    elastic_net_penalty,
+    pinball_penalty,
+)
 from ._tweedie import TweedieLoss

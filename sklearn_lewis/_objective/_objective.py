@@ -90,6 +90,11 @@ class Objective(Generic[_Loss]):
     takes_groups: bool = False  # Whether an lp loss is that of the groups' norms.
 
 
+def elastic_net_penalty(alpha: float, l1_ratio: float) -> Penalty:
+    """Return the elastic net that stands beside the weighted mean of the losses."""
+    return Penalty(alpha * l1_ratio, alpha * (1 - l1_ratio), mean_over="weights")
+
+
 def pinball_penalty(alpha: float) -> Penalty:
     """Return ``alpha`` times the L1 norm, beside the mean of the pinball loss."""
     return Penalty(l1=2 * alpha, mean_over="weights")  # `LpLoss` is twice that loss.

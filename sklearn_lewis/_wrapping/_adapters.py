@@ -33,6 +33,7 @@ from .._objective import (
     Penalty,
     SquaredHingeLoss,
     TweedieLoss,
+    elastic_net_penalty,
     pinball_penalty,
 )
 from .._quantile import QuantileRegressor
@@ -113,12 +114,8 @@ def _support_vector_loss(estimator: Any) -> Loss | None:
     return SquaredHingeLoss() if is_plain else None
 
 
-def _elastic_net(alpha: Any, l1_ratio: float) -> Penalty:
-    return Penalty(alpha * l1_ratio, alpha * (1 - l1_ratio), mean_over="weights")
-
-
 def _glm_penalty(estimator: Any) -> Penalty:
-    return _elastic_net(estimator.alpha, 0.0)
+    return elastic_net_penalty(estimator.alpha, 0.0)
 
 
 def _sgd_loss(estimator: Any) -> Loss | None:
@@ -135,7 +132,7 @@ def _sgd_penalty(estimator: Any) -> Penalty:
     if estimator.penalty is None:
         return Penalty()
     l1_ratio = {"l1": 1.0, "l2": 0.0}.get(estimator.penalty, estimator.l1_ratio)
-    return replace(_elastic_net(estimator.alpha, l1_ratio), mean_over="rows")
+    return replace(elastic_net_penalty(estimator.alpha, l1_ratio), mean_over="rows")
 
 
 def _classifier_penalty(estimator: Any) -> Penalty:
@@ -217,7 +214,7 @@ ADAPTERS = (
     Adapter(
         (linear_model.Lasso, linear_model.ElasticNet),
         loss=lambda _: LpLoss(2.0),
-        penalty=lambda own: _elastic_net(own.alpha, own.l1_ratio),
+        penalty=lambda own: elastic_net_penalty(own.alpha, own.l1_ratio),
         exponents=_SQUARES,
         warm_start=_start_at_coefficients,
     ),

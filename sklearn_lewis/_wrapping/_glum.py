@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._input import DummyRule
-from .._objective import BinomialLoss, Loss, Penalty, TweedieLoss
+from .._objective import BinomialLoss, Loss, Penalty, TweedieLoss, elastic_net_penalty
 
 _POWERS = {
     "NormalDistribution": 0.0,
@@ -47,8 +47,7 @@ def glum_penalty(model: Any) -> Penalty:
     are_plain = all(isinstance(own, str) for own in (model.P1, model.P2))
     if model.scale_predictors or not are_plain:
         return Penalty(is_known=False)
-    alpha, l1_ratio = model.alpha, model.l1_ratio
-    return Penalty(alpha * l1_ratio, alpha * (1 - l1_ratio), mean_over="weights")
+    return elastic_net_penalty(model.alpha, model.l1_ratio)
 
 
 def glum_dummies(model: Any) -> DummyRule:

@@ -1,6 +1,5 @@
 """Warn if a model is not the unpenalised fit of all rows, and say why it is not."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from .._types import TERM_NOISE, Matrix, Vector
 from .._warnings import warn
 from ._model import NestedModel
 from ._sandwich import Regressors
-from ._unpenalised import UnpenalisedFit
+from ._unpenalised import UnpenalisedFit, weighted
 
 # In standard errors. At this distance a 95% interval still covers 94% of the time.
 _MOST_DISTANCE = 0.25
@@ -71,12 +70,10 @@ def causes_of_distance(
     assert table.y is not None
     by_row = loss.gradient(table.y, regressors.predict(coef))
     weights = table.row_weights()
-    of_all = regressors.weighted_sum(np.where(weights > 0, weights * by_row, 0))
+    of_all = regressors.weighted_sum(weighted(weights, by_row))
     of_sample, in_sample = of_all, _sample_weights(model.wrapper, weights)
     if in_sample is not None:
-        of_sample = regressors.weighted_sum(
-            np.where(in_sample > 0, in_sample * by_row, 0)
-        )
+        of_sample = regressors.weighted_sum(weighted(in_sample, by_row))
 
     l1, l2 = (own[:width] for own in penalty.strengths(table.X.shape[1] + 1))
     of_penalty = np.where(coef == 0, np.clip(-of_sample, -l1, l1), l1 * np.sign(coef))
@@ -116,9 +113,7 @@ def _sample_weights(wrapper: Any, weights: Vector) -> Vector | None:
 
 def _blame_the_penalty(last: Any, penalty: Penalty) -> str:
     cure = "C=numpy.inf" if hasattr(last, "C") else "alpha=0"
-    if penalty.is_positive and not replace(penalty, is_positive=False).value(
-        np.ones(2)
-    ):
+    if penalty.is_positive and not (penalty.l1 or penalty.l2):
         return "The likely cause is the bound on the signs: fit with positive=False."
     if not penalty.is_known:
         return (

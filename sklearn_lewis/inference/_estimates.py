@@ -171,7 +171,8 @@ def _checked(
     """Check the last step's rows, and return them with the coefficients' names."""
     last, dummies = model.last, dummy_rule(model.last)
     n_slopes = np.shape(last.coef_)[-1]
-    if dummies is None:  # Such an estimator counts its dummies as its columns.
+    # An estimator that makes dummies counts those, and not the frame's columns.
+    if dummies is None:
         check_columns(last, rows.X)
     elif model.wrapper is not None and not model.steps:
         check_columns(model.wrapper, rows.X)

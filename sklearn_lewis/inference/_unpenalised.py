@@ -60,8 +60,8 @@ def unpenalised_fit(
     y, prediction = search.y, search.prediction
     # Like statsmodels, take the second derivative itself, and not its mean.
     second = loss.second_derivative if isinstance(loss, TweedieLoss) else loss.curvature
-    curvatures = _weighted(weights, second(y, prediction))
-    scores = _weighted(weights, loss.gradient(y, prediction))
+    curvatures = weighted(weights, second(y, prediction))
+    scores = weighted(weights, loss.gradient(y, prediction))
     response, spread = regressors.response(curvatures), regressors.spread(scores)
     inverse, covariance = regressors.to_coef @ response, response.T @ spread @ response
     usual = inverse.diagonal() * (scores @ scores / curvatures.sum())
@@ -84,7 +84,7 @@ def _collapsed(regressors: Regressors, shares: Vector) -> np.ndarray:
     return regressors.is_identified & (shares < _COLLAPSED_SHARE) & is_possible
 
 
-def _weighted(weights: Vector, values: Vector) -> Vector:
+def weighted(weights: Vector, values: Vector) -> Vector:
     """Multiply. A row of no weight may have any value."""
     return np.where(weights > 0, weights * values, 0)
 
@@ -119,15 +119,15 @@ class _NewtonFit:
 
     def _total(self, prediction: Vector) -> float:
         return float(
-            _weighted(self._weights, self._loss.value(self.y, prediction)).sum()
+            weighted(self._weights, self._loss.value(self.y, prediction)).sum()
         )
 
     def step(self) -> bool:
         """Take one, and say whether it was the last."""
         Y, y, loss = self._regressors.Y, self.y, self._loss
         weights = self.active_weights()
-        gradients = _weighted(weights, loss.gradient(y, self.prediction))
-        curvatures = _weighted(weights, loss.curvature(y, self.prediction))
+        gradients = weighted(weights, loss.gradient(y, self.prediction))
+        curvatures = weighted(weights, loss.curvature(y, self.prediction))
         step = -solve_curvature(dense_gram(Y, curvatures), Y.T @ gradients, _RIDGE)
         change = Y @ step
         # Least squares takes one step. With another identity link the unit is the mean.
