@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 from joblib import effective_n_jobs
-from sklearn.base import clone, is_classifier
+from sklearn.base import BaseEstimator, clone, is_classifier
 from sklearn.model_selection import GridSearchCV, ParameterGrid, check_cv
 from sklearn.pipeline import Pipeline
 from sklearn.utils import indexable
@@ -160,6 +160,8 @@ class LewisSearchCV(GridSearchCV):
         has_train_scores = check_flag(self.return_train_score, "return_train_score")
         if not (candidates := list(ParameterGrid(self.param_grid))):
             raise ValueError("param_grid has no candidate. Give it a dict of lists.")
+        for candidate in candidates:
+            _check_names(self.estimator, candidate)
         scorer = Scorer.of(self.estimator, self.scoring, self.error_score)
         _check_refit(self.refit, list(scorer.by_name) if scorer.by_name else None)
         routed, estimator = route(self, scorer, params), clone(self.estimator)
@@ -226,19 +228,38 @@ class LewisSearchCV(GridSearchCV):
 def _check_estimator(estimator: Any) -> None:
     if isinstance(estimator, SampledFitMixin):
         return
-    advice = (
-        "Wrap it, as in LewisSearchCV(LewisClassifier(estimator), grid) or with "
-        'LewisRegressor, and start the names in the grid with "estimator__".'
-    )
+    classifies = isinstance(estimator, BaseEstimator) and is_classifier(estimator)
+    wrapper = "LewisClassifier" if classifies else "LewisRegressor"
+    search = f"LewisSearchCV({wrapper}(estimator), grid)"
+    advice = f"Wrap it, as in {search}"
     if isinstance(estimator, Pipeline):
         advice = (
             "Make the search the last step of the Pipeline, as in "
-            "make_pipeline(step, LewisSearchCV(LewisRegressor(estimator), grid))."
+            f"make_pipeline(step, {search})"
         )
     raise ValueError(
         "The estimator of LewisSearchCV must be a LewisRegressor or a LewisClassifier, "
-        f"got {estimator!r}. {advice}"
+        f"got a {type(estimator).__name__}. {advice}, and start the names in the grid "
+        'with "estimator__".'
     )
+
+
+def _check_names(wrapper: Any, candidate: dict[str, Any]) -> None:
+    """Say how to reach the wrapped estimator. ``set_params`` refuses other names."""
+    own, kind = wrapper.get_params(deep=False), type(wrapper).__name__
+    wrapped = candidate.get("estimator", own["estimator"])
+    inner = wrapped.get_params() if hasattr(wrapped, "get_params") else {}
+    for name in candidate:
+        if name not in own and name in inner:
+            raise ValueError(
+                f"Invalid parameter {name!r} for {kind}. It belongs to the wrapped "
+                f'estimator, so write "estimator__{name}" in param_grid.'
+            )
+        if wrapped is None and name.startswith("estimator__"):
+            raise ValueError(
+                f"param_grid has {name!r}, but {kind} was given no estimator. Pass "
+                f"the one to tune, as in {kind}(estimator)."
+            )
 
 
 def _refuse_dask(arguments: dict[str, Any]) -> None:
