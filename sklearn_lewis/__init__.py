@@ -11,7 +11,7 @@ from ._sampler import LewisWeightSampler
 from ._search import LewisSearchCV
 from ._sensitivities import sensitivities
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "IncrementalLewisRegressor",

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn.base import clone, is_classifier
 from sklearn.exceptions import InconsistentVersionWarning
-from sklearn.linear_model import Ridge
+from sklearn.linear_model import PoissonRegressor, Ridge
 from sklearn.svm import LinearSVC
 
 import sklearn_lewis
@@ -21,6 +21,7 @@ from sklearn_lewis import (
     IncrementalLewisRegressor,
     LewisClassifier,
     LewisRegressor,
+    LewisSearchCV,
     LewisWeightSampler,
     LpRegressor,
     QuantileRegressor,
@@ -37,11 +38,14 @@ CLASSES = np.digitize(Y, [-0.5, 0.5])
 # Just large enough to stay sparse.
 DUMMIES = sparse.csr_array(np.eye(250)[np.arange(300) % 250])
 DUMMIES_Y = np.cos(np.arange(300.0) ** 2)
+NOT_NUMBERS = ["estimator_", "groups_"]
+NOT_NUMBERS += ["best_estimator_", "best_params_", "cv_results_", "scorer_"]
 
 
 def fit_models():
     stream = IncrementalLewisRegressor(p=1, n_samples=12, random_state=0)
     sampled = {"n_samples": 32, "random_state": 0}
+    sketched = {"solver": "sketch", "n_probes": 2, "random_state": 0}
     return [
         LpRegressor(1, quantile=0.8).fit(X, Y),
         LewisRegressor(p=8, n_samples=12, random_state=0).fit(X, Y, groups=GROUPS),
@@ -54,6 +58,19 @@ def fit_models():
         LewisWeightSampler(3, unit_scale=True, random_state=0).fit(X),
         LewisRegressor(Ridge(), loss="squared_error", **sampled).fit(X, Y),
         LewisClassifier(LinearSVC(), **sampled).fit(X, CLASSES),
+        LewisWeightSampler(3, alpha=2.0, n_samples=9, random_state=0).fit(X),
+        LewisWeightSampler(1, **sketched).fit(X),
+        LewisWeightSampler(alpha=1.0, **sketched).fit(DUMMIES),
+    ]
+
+
+def fit_searches():
+    """Beside their fitted wrapper, these hold scikit-learn's scorers."""
+    classifier = LewisClassifier(LinearSVC(), n_samples=32, random_state=0)
+    scoring = {"scoring": ["r2", "neg_mean_absolute_error"], "refit": "r2"}
+    return [
+        LewisSearchCV(classifier, {"estimator__C": [0.1, 1]}).fit(X, CLASSES),
+        LewisSearchCV(LewisRegressor(), {"p": [1, 4]}, **scoring).fit(X, Y),
     ]
 
 
@@ -66,6 +83,9 @@ def compute_results():
         design.failure_curves(X, path.allocations, [0, 1]),
         polytope.lewis_barrier(cube, np.ones(4), [0.1, 0.2]),
         inference.coef_table(LpRegressor().fit(X, Y), X, Y),
+        lewis_weights(X, 3, alpha=2.0),
+        lewis_weights(X, 1, solver="sketch", random_state=0),
+        inference.coef_table(PoissonRegressor(alpha=0).fit(X, CLASSES), X, CLASSES),
     ]
 
 
@@ -86,8 +106,13 @@ def answers(model):
     found = {
         name: as_list(value)
         for name, value in vars(model).items()
-        if name.endswith("_") and name not in ("estimator_", "groups_")
+        if name.endswith("_") and name not in NOT_NUMBERS
     }
+    if isinstance(model, LewisSearchCV):
+        table = model.cv_results_
+        found |= {name: as_list(table[name]) for name in table if name != "params"}
+        found |= model.best_params_ | {"score": model.score(rows, y)}
+        found |= {f"best {k}": v for k, v in answers(model.best_estimator_).items()}
     for method in ("predict", "decision_function", "transform", "score_samples"):
         if hasattr(model, method):
             found[method] = getattr(model, method)(rows[:40]).tolist()
@@ -110,7 +135,7 @@ def load(name):
 
 
 @pytest.mark.parametrize(
-    ("release", "count"), [("0.1.0", 3), ("0.2.0", 8), ("0.3.0", 11)]
+    ("release", "count"), [("0.1.0", 3), ("0.2.0", 8), ("0.3.0", 11), ("0.4.0", 16)]
 )
 def test_stored_models_give_their_stored_answers(release, count):
     stored = load(release)
@@ -126,7 +151,7 @@ def test_stored_models_give_their_stored_answers(release, count):
 
 
 @pytest.mark.parametrize(
-    ("release", "count"), [("0.1.0", 5), ("0.2.0", 6), ("0.3.0", 6)]
+    ("release", "count"), [("0.1.0", 5), ("0.2.0", 6), ("0.3.0", 6), ("0.4.0", 9)]
 )
 def test_stored_results_have_their_stored_fields(release, count):
     stored = load(f"{release}-results")
@@ -155,7 +180,7 @@ def test_fitted_state_is_arrays_plain_values_and_public_classes(model):
 
 if __name__ == "__main__":
     for suffix, objects, describe in [
-        ("", fit_models(), answers),
+        ("", fit_models() + fit_searches(), answers),
         ("-results", compute_results(), fields),
     ]:
         path = STORED / f"{sklearn_lewis.__version__}{suffix}.pickle"
