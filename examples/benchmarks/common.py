@@ -66,9 +66,11 @@ class Table:
         print(f"{self.title}:", *cells, sep="  ", flush=True)
 
     def markdown(self) -> str:
-        lines = [self.header, ["---"] * len(self.header), *self.rows]
-        body = "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
-        return f"### {self.title}\n\n{_wrapped(self.method)}\n\n{body}\n"
+        lines = [
+            f"| {' | '.join(map(str, row))} |" for row in [self.header, *self.rows]
+        ]
+        body = "\n".join([lines[0], "|---" * len(self.header) + "|", *lines[1:]])
+        return f"## {self.title}\n\n{_wrapped(self.method)}\n\n{body}\n"
 
 
 def side_by_side(

@@ -16,8 +16,8 @@ ARRAYS = [([2] * 7, 8), ([2] * 11, 12), ([2] * 15, 16), ([3] * 4, 9), ([4] * 5, 
 ARRAYS += [([2] + [3] * 7, 18), ([5] * 6, 25), ([3] * 10, 27)]
 
 
-def run() -> list[Table]:
-    return [_against_cvxpy(), _large_grid(), _against_pydoe3(), _orthogonal_arrays()]
+def details() -> list[Table]:
+    return [_beside_cvxpy(), _large_grid(), _orthogonal_arrays()]
 
 
 def _grid(n_levels: int, n_factors: int) -> np.ndarray:
@@ -29,7 +29,7 @@ def _quadratic(points: np.ndarray) -> np.ndarray:
     return PolynomialFeatures(2).fit_transform(points)
 
 
-def _against_cvxpy() -> Table:
+def _beside_cvxpy() -> Table:
     import cvxpy as cp
 
     X, codes = np.random.default_rng(0).normal(size=(153, 30)), np.arange(153) // 3
@@ -96,7 +96,7 @@ def _large_grid() -> Table:
     return table
 
 
-def _against_pydoe3() -> Table:
+def beside_pydoe3() -> Table:
     from pyDOE3.doe_optimal import optimal_design
 
     points, n_runs = _grid(11, 3), 20
@@ -109,7 +109,7 @@ def _against_pydoe3() -> Table:
         return optimal_design(points, n_runs, degree=2, method=method)[0]
 
     table = Table(
-        "An exact design of 20 runs",
+        "How good is a design of 20 runs?",
         "The model is a full quadratic on an 11 x 11 x 11 grid over [-1, 1]. The time "
         "of `select_runs` is a median of 5 runs. Each method of pyDOE3's "
         '`optimal_design` is run once, and `"sequential"` is its default.',

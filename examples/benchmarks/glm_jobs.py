@@ -1,4 +1,4 @@
-"""Generalised linear models and classifiers on real tables, and their objectives."""
+"""Regressors and classifiers on real tables, and their objectives."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +10,8 @@ from scipy.special import logsumexp
 from sklearn import clone
 from sklearn.linear_model import (
     GammaRegressor,
+    HuberRegressor,
+    Lasso,
     LogisticRegression,
     PoissonRegressor,
     TweedieRegressor,
@@ -19,7 +21,8 @@ from sklearn.preprocessing import scale
 from sklearn.svm import LinearSVC
 from sklearn.utils.class_weight import compute_sample_weight
 
-from sklearn_lewis import LewisClassifier, LewisRegressor
+from sklearn_lewis import LewisClassifier, LewisRegressor, LpRegressor
+from sklearn_lewis.metrics import lp_loss
 
 from .flights import design_matrix
 
@@ -41,26 +44,43 @@ class Targets:
     amount: np.ndarray  # Above 0.
 
 
+def regression_objective(fitted: Any, X: Any, y: np.ndarray) -> float:
+    """Return that of an lp, Lasso, Huber or ridge regression."""
+    prediction, coef = fitted.predict(X), fitted.coef_
+    r = y - prediction
+    if isinstance(fitted, LpRegressor):
+        return lp_loss(y, prediction, p=fitted.p, quantile=fitted.quantile)
+    if isinstance(fitted, Lasso):
+        return np.mean(r**2) / 2 + fitted.alpha * np.abs(coef).sum()
+    if isinstance(fitted, HuberRegressor):
+        size = np.abs(r) / fitted.scale_
+        inner = np.minimum(size, fitted.epsilon)
+        loss = fitted.scale_ * np.sum(1 + inner * (2 * size - inner))
+        return loss + fitted.alpha * coef @ coef
+    return r @ r + fitted.alpha * coef @ coef
+
+
 @dataclass(frozen=True)
 class Job:
     estimator: Any
     X: Any
     y: np.ndarray
     weights: np.ndarray | None = None
-    loss: str = "auto"
 
     def fit_all_rows(self) -> Any:
         return clone(self.estimator).fit(self.X, self.y, sample_weight=self.weights)
 
     def fit_sampled(self, **options: Any) -> Any:
         kind = LewisClassifier if hasattr(self.estimator, "C") else LewisRegressor
-        model = kind(self.estimator, loss=self.loss, **options)
+        model = kind(self.estimator, **options)
         return model.fit(self.X, self.y, self.weights)
 
     def objective(self, fitted: Any) -> float:
         """Return what the estimator's documentation says that it minimises."""
         if hasattr(self.estimator, "C"):
             return self._classifier_objective(fitted)
+        if isinstance(fitted, LpRegressor | Lasso | HuberRegressor):
+            return regression_objective(fitted, self.X, self.y)
         power = 2 if isinstance(fitted, GammaRegressor) else getattr(fitted, "power", 1)
         mean, weights = fitted.predict(self.X), self.weights
         deviance = mean_tweedie_deviance(
@@ -152,14 +172,12 @@ def jobs(data: Targets, *, is_tight: bool) -> dict[str, Job]:
     )
     saga = LogisticRegression(solver="saga", max_iter=1000, **L1)
     return {
-        "Poisson with exposure": Job(
-            PoissonRegressor(alpha=ALPHA, **newton), X, rate, data.exposure
-        ),
+        "Poisson": Job(PoissonRegressor(alpha=ALPHA, **newton), X, rate, data.exposure),
         "Gamma": Job(GammaRegressor(alpha=ALPHA, **newton), X, data.amount),
-        "Tweedie, power 1.5": Job(
+        "Tweedie": Job(
             TweedieRegressor(power=1.5, alpha=ALPHA, **newton), X, data.count
         ),
-        "glum's Poisson": Job(glum, X, rate, data.exposure, loss="poisson"),
+        "glum's Poisson": Job(glum, X, rate, data.exposure),
         "Logistic": Job(logistic, X, data.two),
         "Logistic, rare events": Job(logistic, X, data.rare),
         "Logistic, balanced": Job(
@@ -169,4 +187,10 @@ def jobs(data: Targets, *, is_tight: bool) -> dict[str, Job]:
         "Logistic, L1, liblinear": Job(liblinear, X, data.two),
         "Logistic, L1, saga": Job(saga, X, data.two),
         "LinearSVC": Job(LinearSVC(**tight(tol=1e-8)), X, data.two),
+        "Huber": Job(HuberRegressor(max_iter=1000), X, data.amount),
+        "Lasso": Job(Lasso(0.05, **tight(tol=1e-8, max_iter=100_000)), X, data.amount),
+        "Median": Job(LpRegressor(1), X, data.amount),
+        "Quantile 0.99": Job(LpRegressor(1, quantile=0.99), X, data.amount),
+        "p = 4": Job(LpRegressor(4), X, data.amount),
+        "Worst case": Job(LpRegressor(np.inf), X, data.amount),
     }

@@ -50,11 +50,10 @@ class Portfolio:
         return self.counts / self.exposure
 
 
-def run() -> list[Table]:
+def details() -> list[Table]:
     flights = _flights()
     return [
         _beside_statsmodels([flights, _doctor_visits()]),
-        _coverage(),
         _time(flights),
         _wrapped_glum([flights, _births()]),
     ]
@@ -167,12 +166,12 @@ def _beside_statsmodels(tables: list[Portfolio]) -> Table:
     return table
 
 
-def _coverage() -> Table:
+def coverage() -> Table:
     table = Table(
-        "Coverage of wrapped fits",
+        "Do the intervals of a wrapped fit cover?",
         f"Each of {N_SIMULATIONS} simulated tables has {N_ROWS:,} rows, 5 normal "
         "columns and 4 dummies. The share of 95% intervals that cover is over all "
-        "coefficients, first of all tables and then of those that got no warning.",
+        "coefficients, first of all tables and then of those without a warning.",
         ["Model", "`max_excess_loss`", "Cover", "Tables that warn", "Cover without"],
     )
     truth = np.array([-1, 0.5, -0.3, 0.2, 0, 0.1, 0.4, -0.4, 0.2, 0])

@@ -16,9 +16,9 @@ from .common import Table, times
 N_SAMPLES, N_CHAINS = 20_000, 4
 
 
-def run() -> list[Table]:
+def beside_hopsy() -> Table:
     table = Table(
-        "Beside hopsy",
+        "How fast are points from a polytope?",
         f"Each tool draws {N_SAMPLES:,} points, and its time includes the set-up. A "
         "rate is the effective sample size of the worst variable, by ArviZ, per "
         f"second of CPU time. hopsy rounds the polytope and runs {N_CHAINS} chains of "
@@ -42,7 +42,7 @@ def run() -> list[Table]:
         dimension, ours, theirs, distance = np.median(runs, axis=0)
         rates = f"{ours:,.0f}", f"{theirs:,.0f}", times(ours / theirs)
         table.add(name, f"{dimension:.0f}", *rates, f"{distance:.1f}")
-    return [table]
+    return table
 
 
 def _birkhoff() -> tuple[np.ndarray, ...]:

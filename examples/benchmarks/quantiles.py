@@ -17,7 +17,7 @@ TAILS = [0.001, 0.01, 0.1, 0.5, 0.9, 0.99, 0.999]
 Problems = dict[str, tuple[np.ndarray, np.ndarray]]
 
 
-def run() -> list[Table]:
+def details() -> list[Table]:
     flights = load_flights().frame
     problems = {"Flights": design_matrix(flights), "Diamonds": diamonds()}
     wide = sparse_matrix(flights, CATEGORIES_BY_WIDTH[504])

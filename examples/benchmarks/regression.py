@@ -20,13 +20,9 @@ N_SEEDS = 15
 OURS = "LpRegressor(p=1)"
 
 
-def run() -> list[Table]:
+def details() -> list[Table]:
     X, y = design_matrix(load_flights().frame)
-    tables = [
-        _median(X, y),
-        _against_least_squares({"Flights": (X, y), "Diamonds": diamonds()}),
-        _general_solvers(X, y),
-    ]
+    tables = [_general_solvers(X, y)]
     return [*tables, _middle_sizes(X, y)] if peers.quantreg_version() else tables
 
 
@@ -35,7 +31,8 @@ def _ours(X: np.ndarray, y: np.ndarray, p: float) -> peers.Result:
     return elapsed["fit"], models["fit"].predict(X)
 
 
-def _median(X: np.ndarray, y: np.ndarray) -> Table:
+def median() -> Table:
+    X, y = design_matrix(load_flights().frame)
     runs, has_r = defaultdict(list), peers.quantreg_version()
     for seed in range(N_SEEDS):
         runs[OURS].append(_ours(X, y, 1))
@@ -50,11 +47,10 @@ def _median(X: np.ndarray, y: np.ndarray) -> Table:
         runs[name].append(peers.within(LIMIT, peer, X, y, 1))
 
     table = Table(
-        "Median regression",
-        "The table has all 327,346 flights, with 22 features and an intercept. Times "
-        "are medians of the runs that finished. R runs in turn with `LpRegressor`, "
-        "and is timed inside R, around `rq.fit` alone. pyfixest and statsmodels also "
-        "compute their simplest standard errors.",
+        "How fast is exact median regression?",
+        "Each tool fits the flights. Times are medians of the runs that finished. R is "
+        "timed inside R, around `rq.fit` alone. pyfixest and statsmodels also compute "
+        "their simplest standard errors.",
         [
             "Tool",
             "Time",
@@ -98,22 +94,22 @@ def _draw(medians: dict[str, float]) -> None:
     ax.figure.savefig(DOC / "images" / "median_regression.png", dpi=100)
 
 
-def _against_least_squares(problems: dict[str, tuple]) -> Table:
+def beside_least_squares() -> Table:
+    problems = {"Flights": design_matrix(load_flights().frame), "Diamonds": diamonds()}
     ps = [1, 1.5, 4, 16, 64, np.inf]
     table = Table(
-        "Every p, beside least squares",
-        "Each time is a multiple of that of `LinearRegression`, as a median of 15 "
-        "runs in turn. The tables are the flights, and ggplot2's 53,940 diamonds with "
-        "20 features. The sample has 10,000 rows, top-ups included.",
+        "What does another p cost?",
+        "Each time is a multiple of that of `LinearRegression`, as a median of "
+        f"{N_SEEDS} runs. Both of our estimators have their defaults.",
         ["Table", "Estimator", *(f"p = {p}" for p in ps)],
     )
     for name, data in problems.items():
         ratios = []
         for p in ps:
-            sampled = LewisRegressor(p=p, n_samples=10_000, random_state=0)
+            sampled = LewisRegressor(p=p, random_state=0)
             models = LinearRegression(), LpRegressor(p), sampled
             jobs = {repr(model): partial(model.fit, *data) for model in models}
-            plain, *ours = side_by_side(jobs, 15)[0].values()
+            plain, *ours = side_by_side(jobs, N_SEEDS)[0].values()
             ratios.append([times(elapsed / plain) for elapsed in ours])
         for model, cells in zip(models[1:], np.transpose(ratios), strict=True):
             table.add(name, f"`{type(model).__name__}`", *cells)
@@ -125,7 +121,7 @@ def _middle_sizes(X: np.ndarray, y: np.ndarray) -> Table:
         "Tables of middle size",
         "`LpRegressor` fits the median of some flights on their five numeric "
         "features, in turn with the faster of R's methods `br` and `fn`. Times are "
-        "medians of 9 runs. Smaller tables are under [Small medians](#small-medians).",
+        "medians of 9 runs.",
         ["Rows", "`LpRegressor`", "R", "Speed-up"],
     )
     for size in 10_000, 30_000:

@@ -18,12 +18,12 @@ SIZES = [300, 1000, 3000, 10_000, 30_000]
 N_SEEDS = 9
 
 
-def run() -> list[Table]:
+def details() -> list[Table]:
     flights = load_flights().frame
     X, y = design_matrix(flights)
     aircraft = pd.factorize(flights["tailnum"])[0]
     tables = {"Flights": (X, y), "Diamonds": diamonds()}
-    return [_rows(X, y), _stream(tables), _aircraft(X, y, aircraft)]
+    return [_stream(tables), _aircraft(X, y, aircraft)]
 
 
 def _median_excess(
@@ -32,7 +32,9 @@ def _median_excess(
     return np.median([loss(fit(seed)) for seed in range(N_SEEDS)]) / loss(best) - 1
 
 
-def _rows(X: np.ndarray, y: np.ndarray) -> Table:
+def beside_uniform() -> Table:
+    X, y = design_matrix(load_flights().frame)
+
     def uniform(p: float, size: int, seed: int) -> LpRegressor:
         rows = np.random.default_rng(seed).choice(len(X), size, replace=False)
         return LpRegressor(p).fit(X[rows], y[rows])
@@ -47,11 +49,10 @@ def _rows(X: np.ndarray, y: np.ndarray) -> Table:
         "Default": partial(lewis, n_top_ups="auto"),
     }
     table = Table(
-        "One draw",
-        "`LpRegressor` is fitted on 10,000 flights, and its excess is measured on all "
-        f"of them, as a median of {N_SEEDS} seeds. One Lewis draw is what "
-        "`n_top_ups=0` gives. The default is under [Top-ups](#top-ups).",
-        ["p", *list(methods)[:2]],
+        "Would a uniform sample do as well?",
+        "The figures are the excess of `LpRegressor` on 10,000 flights, as a median of "
+        f"{N_SEEDS} seeds. One Lewis draw is what `n_top_ups=0` gives.",
+        ["p", *methods],
     )
     axes = Figure(figsize=(10, 3.4), layout="constrained").subplots(1, 3, sharey=True)
     for p, ax in zip((1, 4, 16), axes, strict=True):
@@ -65,7 +66,7 @@ def _rows(X: np.ndarray, y: np.ndarray) -> Table:
             ax.loglog(SIZES, np.maximum(found, 1e-8), "o-", label=name)
             cells.append(excess(found[SIZES.index(10_000)]))
         ax.set(title=f"p = {p}", xlabel="Rows in the sample")
-        table.add(p, *cells[:2])
+        table.add(p, *cells)
     axes[0].set_ylabel("Excess loss")
     axes[0].legend()
     axes[0].figure.savefig(DOC / "images" / "excess_loss.png", dpi=90)
@@ -77,9 +78,9 @@ def _stream(tables: dict[str, tuple[np.ndarray, np.ndarray]]) -> Table:
     table = Table(
         "One read",
         "`IncrementalLewisRegressor` keeps 10,000 rows of 20 batches that are sorted "
-        "by `y`, and its excess is measured as above. The peak memory is that of "
-        "`fit` at p = 1, in batches of 20,000 rows, for the table and for ten copies "
-        "of it.",
+        f"by `y`. Its excess is a median of {N_SEEDS} seeds. The peak memory is that "
+        "of `fit` at p = 1, in batches of 20,000 rows, for the table and for ten "
+        "copies of it.",
         ["Table", *(f"p = {p}" for p in ps), "Peak", "Peak on ten copies"],
     )
 

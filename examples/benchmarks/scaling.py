@@ -36,19 +36,25 @@ JOBS: dict[str, Callable[[Any, Any], Any]] = {
 }
 
 
-def run() -> list[Table]:
+def details() -> list[Table]:
+    X, y = _heavy_tailed_rows()
+    return [_reads(X[:400_000, :10].copy()), _cluster(X, y)]
+
+
+def _heavy_tailed_rows() -> tuple[np.ndarray, np.ndarray]:
     rng = np.random.default_rng(0)
     X = rng.standard_t(5, size=(N_ROWS, N_COLUMNS))
-    y = X.sum(axis=1) + rng.standard_t(5, N_ROWS)
-    return [_growth(X, y), _reads(X[:400_000, :10].copy()), _cluster(X, y)]
+    return X, X.sum(axis=1) + rng.standard_t(5, N_ROWS)
 
 
-def _growth(X: np.ndarray, y: np.ndarray) -> Table:
+def growth() -> Table:
+    X, y = _heavy_tailed_rows()
     table = Table(
-        "Time against rows",
+        "How do time and memory grow with the rows?",
         "The table has 50 columns from Student's t(5), and is in memory. Times are "
         "medians of 3 runs, and the growth from a tenth of the rows is in brackets. "
-        "The peak memory is for 10 million rows, and includes the results.",
+        "The peak is the most memory that `tracemalloc` sees beyond the input, for 10 "
+        "million rows.",
         ["Call", "100,000 rows", "1 million", "10 million", "Peak, in floats a row"],
     )
     for name, job in JOBS.items():
@@ -112,7 +118,7 @@ def _on_disk(array: np.ndarray, folder: Path, name: str) -> da.Array:
 def _cluster(X: np.ndarray, y: np.ndarray) -> Table:
     table = Table(
         "Data beyond the memory of a cluster",
-        f"`LewisRegressor(p=4, tol=1e-8)` on the same {X.nbytes / 1e9:g} GB, as 100 "
+        f"`LewisRegressor(p=4, tol=1e-8)` on {X.nbytes / 1e9:g} GB, as 100 "
         "files, with two worker processes of one thread and "
         f"{WORKER_BYTES / 1e9:g} GB each. In the last row a worker is killed a third "
         "of the way in, and Dask starts another. Differences are the largest relative "

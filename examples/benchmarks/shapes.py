@@ -20,7 +20,7 @@ Regression = tuple[np.ndarray, np.ndarray]
 Grouped = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
-def run() -> list[Table]:
+def details() -> list[Table]:
     frame = load_flights().frame
     flights, (*births, state_years) = design_matrix(frame), _births()
     grouped = {

@@ -11,10 +11,10 @@ from sklearn.preprocessing import scale
 
 from sklearn_lewis import LewisRegressor, LpRegressor
 from sklearn_lewis.datasets import load_flights
-from sklearn_lewis.metrics import lp_loss
 
 from .common import Table, diamonds, excess, n_good_estimates, side_by_side, times
 from .flights import CATEGORIES_BY_WIDTH, design_matrix, sparse_matrix
+from .glm_jobs import regression_objective
 
 N_SEEDS = 20
 ESTIMATORS = [
@@ -26,7 +26,7 @@ ESTIMATORS = [
 ]
 
 
-def run() -> list[Table]:
+def details() -> list[Table]:
     flights = load_flights().frame
     X, y = design_matrix(flights)
     wide = sparse_matrix(flights, CATEGORIES_BY_WIDTH[504])
@@ -39,29 +39,14 @@ def _name(estimator: Any) -> str:
     return "`" + re.sub(r"(, )?(max_iter|tol)=[^,)]*", "", repr(estimator)) + "`"
 
 
-def _objective(fitted: Any, X: Any, y: np.ndarray) -> float:
-    prediction, coef = fitted.predict(X), fitted.coef_
-    r = y - prediction
-    if isinstance(fitted, LpRegressor):
-        return lp_loss(y, prediction, p=fitted.p, quantile=fitted.quantile)
-    if isinstance(fitted, Lasso):
-        return np.mean(r**2) / 2 + fitted.alpha * np.abs(coef).sum()
-    if isinstance(fitted, HuberRegressor):
-        size = np.abs(r) / fitted.scale_
-        inner = np.minimum(size, fitted.epsilon)
-        loss = fitted.scale_ * np.sum(1 + inner * (2 * size - inner))
-        return loss + fitted.alpha * coef @ coef
-    return r @ r + fitted.alpha * coef @ coef
-
-
 def _trials(best: Any, X: Any, y: np.ndarray, n_seeds: int, **options: Any) -> Any:
     """Return the true excesses, their estimates, and the sizes of the samples."""
-    least = _objective(best, X, y)
+    least = regression_objective(best, X, y)
     fits = (LewisRegressor(best, random_state=n, **options) for n in range(n_seeds))
     return np.transpose(
         [
             (
-                _objective(model.fit(X, y).estimator_, X, y) / least - 1,
+                regression_objective(model.fit(X, y).estimator_, X, y) / least - 1,
                 model.excess_loss_,
                 len(model.sample_indices_),
             )

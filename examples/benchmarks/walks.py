@@ -11,7 +11,7 @@ from .common import Table, seconds
 N_DIMENSIONS, N_STEPS, N_COPIES = 5, 100_000, 1000
 
 
-def run() -> list[Table]:
+def details() -> list[Table]:
     table = Table(
         "A repeated face",
         f"{N_STEPS:,} steps from the centre of the cube [-1, 1] in {N_DIMENSIONS} "

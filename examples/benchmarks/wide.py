@@ -15,10 +15,13 @@ from .common import Table, peak_bytes, seconds, side_by_side, times
 N_LONE, N_CHECKED, N_PROBES = 300, 100, 64
 
 
-def run() -> list[Table]:
-    china = wide_tables.patches("china.jpg", 16, 60_000)
+def details() -> list[Table]:
     flights = wide_tables.crossed_flights()
-    return [_beside_exact(china), _many_columns(flights), _growth(china, flights)]
+    return [_many_columns(flights), _growth(_patches("china.jpg"), flights)]
+
+
+def _patches(image: str) -> np.ndarray:
+    return wide_tables.patches(image, 16, 60_000)
 
 
 def _sketch(X: Any, p: float, alpha: float = 0.0) -> LewisResult:
@@ -36,10 +39,10 @@ def _least_of_lone_rows(X: Any, p: float) -> str:
     return f"{_sketch(joined, p).weights[:N_LONE].min():.2f}"
 
 
-def _beside_exact(china: np.ndarray) -> Table:
+def beside_exact() -> Table:
     table = Table(
-        "A sketch beside the exact weights",
-        "The patches are 60,000 x 768, from scikit-learn's sample images. The "
+        "How fast and how near is a sketch?",
+        "Each of scikit-learn's images gives 60,000 patches of 768 numbers. The "
         "embeddings are 768 singular vectors of the words of 58,788 film titles, in "
         "float32. The letters are the TF-IDF of 2,000 runs of letters in 20,761 "
         "tweets, and are 5% full. The exact weights run once, and the sketch's time is "
@@ -48,12 +51,8 @@ def _beside_exact(china: np.ndarray) -> Table:
         ["Matrix", "p", "Exact", "Sketch", "Speed-up", "Within 2x", "Least lone row"],
     )
     for name, X, exponents in [
-        ("Patches of `china.jpg`", china, (1, 2, 4)),
-        (
-            "Patches of `flower.jpg`",
-            wide_tables.patches("flower.jpg", 16, 60_000),
-            (1, 2, 4),
-        ),
+        ("`china.jpg`", _patches("china.jpg"), (1, 2, 4)),
+        ("`flower.jpg`", _patches("flower.jpg"), (1, 2, 4)),
         ("Embeddings", wide_tables.embedded_film_titles(), (1, 2, 4)),
         ("Letters", wide_tables.letters_of_tweets(), (2,)),
     ]:
