@@ -1,18 +1,23 @@
 """
-A whole grid search from one sample
-===================================
+A whole grid search in the time of one fit
+==========================================
 
-A logistic regression learns which flights arrive a quarter of an hour late, and five
-folds choose its penalty. `LewisSearchCV` draws the same curve as ``GridSearchCV`` on
-all rows, in a small part of the time.
+A logistic regression with an L1 penalty learns which flights arrive a quarter of an
+hour late. Five folds choose among eight penalties, which makes 41 fits with the last.
+`LewisSearchCV` makes them all, and scikit-learn then repeats just one as a check.
+
+With ``--full``, ``GridSearchCV`` repeats the whole search, which takes many minutes.
 """
 
+import sys
 import time
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+import sklearn
 from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import log_loss
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.preprocessing import scale
 
@@ -24,27 +29,55 @@ names = ["dep_delay", "air_time", "distance", "hour", "month", "carrier", "origi
 X = scale(pd.get_dummies(flights[names], drop_first=True).to_numpy(float))
 y = delay.to_numpy() > 15
 
+# scikit-learn 1.8 changed the way to ask for an L1 penalty.
+is_recent = tuple(map(int, sklearn.__version__.split(".")[:2])) >= (1, 8)
+l1 = {"l1_ratio": 1} if is_recent else {"penalty": "l1"}
+logistic = LogisticRegression(solver="liblinear", random_state=0, **l1)
+
 # %%
-# The two searches differ only in the wrapper, which the name in the grid goes through.
-values = np.logspace(-3, 0.5, 8)
-logistic = LogisticRegression(solver="newton-cholesky")
-wrapped = LewisClassifier(logistic, random_state=0)
-options = {"scoring": "neg_log_loss", "cv": KFold(5, shuffle=True, random_state=0)}
-searches = {
-    "o-": GridSearchCV(logistic, {"C": values}, **options),
-    "x--": LewisSearchCV(wrapped, {"estimator__C": values}, **options),
-}
+# The search
+# ----------
+# It differs from ``GridSearchCV`` only in the wrapper, which the grid's name goes
+# through.
+values, folds = np.logspace(-2.5, 1, 8), KFold(5, shuffle=True, random_state=0)
+options = {"scoring": "neg_log_loss", "cv": folds}
+wrapper = LewisClassifier(logistic, random_state=0)
+search = LewisSearchCV(wrapper, {"estimator__C": values}, **options)
+
+start = time.perf_counter()
+results = search.fit(X, y).cv_results_
+search_time, best = time.perf_counter() - start, values[search.best_index_]
+print(f"LewisSearchCV made 41 fits of {len(y):,} flights in {search_time:.1f} s.")
+print(f"It chose C={best:.2g}. Now scikit-learn makes one of those fits.", flush=True)
+
+# %%
+# One of its fits, on all training rows
+# -------------------------------------
+train, test = next(folds.split(X))
+start = time.perf_counter()
+logistic.set_params(C=best).fit(X[train], y[train])
+fit_time = time.perf_counter() - start
+true_loss = log_loss(y[test], logistic.predict_proba(X[test]))
+our_loss = -results["split0_test_score"][search.best_index_]
+print(f"That took {fit_time:.1f} s. Its test loss is {true_loss:.6f},", end=" ")
+print(f"and the search found {our_loss:.6f}.")
+print(f"At that pace, the search is {41 * fit_time / search_time:.0f} times as fast.")
 
 _, ax = plt.subplots(layout="constrained")
-for style, search in searches.items():
+losses, spreads = -results["mean_test_score"], results["std_test_score"]
+ax.semilogx(values, losses, "o-", label=f"LewisSearchCV, {search_time:.0f} s")
+ax.fill_between(values, losses - spreads, losses + spreads, alpha=0.15)
+
+if "--full" in sys.argv:
     start = time.perf_counter()
-    results = search.fit(X, y).cv_results_
-    label = f"{type(search).__name__}, {time.perf_counter() - start:.1f} s"
-    losses, spreads = -results["mean_test_score"], results["std_test_score"]
-    ax.semilogx(values, losses, style, label=label)
-    ax.fill_between(values, losses - spreads, losses + spreads, alpha=0.15)
-    print(f"{label}: C={values[search.best_index_]:.2g}, {-search.best_score_:.6f}")
+    results = GridSearchCV(logistic, {"C": values}, **options).fit(X, y).cv_results_
+    label = f"GridSearchCV, {time.perf_counter() - start:.0f} s"
+    ax.semilogx(values, -results["mean_test_score"], "x--", label=label)
+    apart = np.abs(losses + results["mean_test_score"]).max()
+    print(f"{label}. Its mean scores are within {apart:.0e} of ours.")
+
 ax.set(xlabel="C", ylabel="Log loss of the test rows, with the spread of the folds")
-ax.set_title("8 values of C and 5 folds of the 327,346 flights")
+ax.set_title("8 penalties and 5 folds of the flights")
 ax.legend()
-plt.show()
+plt.savefig("search.png", dpi=100)
+print("The scores are drawn in search.png, in the current folder.")
