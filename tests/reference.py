@@ -30,7 +30,11 @@ def plain_weights(X, p, groups=None, alpha=0, n_penalised=None):
     for _ in range(int(36 * max(p / 2, 2 / p)) + 20):
         factors = np.exp((1 / 2 - 1 / p) * log_w)
         log_q = np.log(squared_norms(X, factors, codes, penalty_rows))
+        last = log_w
         log_w = (1 - 2 / p) * log_w + log_q if p > 2 else p / 2 * log_q
+        # The error that is left is about this multiple of the step.
+        if max(p / 2, 2 / p) * np.abs(log_w - last).max() < 1e-13:
+            break
     return np.exp(p / 2 * log_q)
 
 
