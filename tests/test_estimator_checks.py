@@ -49,6 +49,7 @@ def test_every_check_passes_for_quantiles(options):
     assert failures(QuantileRegressor(**options)) == {}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [

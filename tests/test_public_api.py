@@ -54,7 +54,7 @@ def test_every_public_name_has_an_example_and_a_place_in_the_docs(name):
 @pytest.mark.parametrize(
     "page",
     [
-        page
+        pytest.param(page, marks=() if page.parent == ROOT else pytest.mark.slow)
         for page in [ROOT / "README.md", *sorted(ROOT.glob("doc/*.md"))]
         if "```python" in page.read_text(encoding="utf-8")
     ],

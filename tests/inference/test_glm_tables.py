@@ -93,6 +93,7 @@ def their_fit(family, table, y, weights=None, clusters=None, **options):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAMILIES)
 @pytest.mark.parametrize(
     ("table", "weights", "clusters"),

@@ -95,6 +95,7 @@ def mpmath_weights(X, p, start):
         return w.astype(float)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "p"), [*enumerate([0.7, 1, 3, 4, 8, 1, 6])])
 def test_bounds_hold_against_mpmath_at_every_pass(any_size, never_dense, seed, p):
     rng = np.random.default_rng(seed)

@@ -3,7 +3,6 @@
 Set LEWIS_DRAWS for a longer run than the default.
 """
 
-import os
 import warnings
 from dataclasses import dataclass
 from fractions import Fraction
@@ -18,8 +17,8 @@ from sklearn_lewis import LpRegressor
 from sklearn_lewis._linalg import _choice
 from tests.rational import best_loss, echelon, loss, rational
 from tests.reference import highs_fit, with_ones
+from tests.seeds import few_then_slow
 
-N_DRAWS = int(os.environ.get("LEWIS_DRAWS", 80))
 LOSSES = [(2, 0.5), (1, 0.5), (2, 0.5), (1, 0.9), (np.inf, 0.5)]
 
 
@@ -97,7 +96,7 @@ def true_gap(model, case, A):
     return np.expm1(np.log1p(float(ratio - 1)) / (2 if model.p == 2 else 1))
 
 
-@pytest.mark.parametrize("seed", range(N_DRAWS))
+@pytest.mark.parametrize("seed", few_then_slow(80))
 def test_no_gap_is_below_the_truth_and_no_poor_fit_is_silent(seed, monkeypatch):
     case, (p, quantile) = draw(seed), LOSSES[seed % len(LOSSES)]
     monkeypatch.setattr(_choice, "_is_mostly_zeros", lambda rows: case.is_sparse)

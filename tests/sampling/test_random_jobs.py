@@ -3,7 +3,6 @@
 Set LEWIS_DRAWS for more draws.
 """
 
-import os
 import warnings
 from dataclasses import dataclass
 
@@ -17,8 +16,7 @@ from sklearn.metrics import mean_tweedie_deviance
 from sklearn.svm import LinearSVC
 
 from sklearn_lewis import LewisClassifier, LewisRegressor
-
-N_DRAWS = int(os.environ.get("LEWIS_DRAWS", "16"))
+from tests.seeds import few_then_slow
 
 
 @dataclass
@@ -132,7 +130,7 @@ def draw(seed):
     )
 
 
-@pytest.mark.parametrize("seed", range(N_DRAWS))
+@pytest.mark.parametrize("seed", few_then_slow(16))
 def test_no_fit_is_far_above_its_estimate_without_a_warning(seed, record_property):
     job, model, groups = draw(seed)
     with warnings.catch_warnings(record=True) as caught:

@@ -76,6 +76,7 @@ def assert_same_results(ours, plain):
         assert getattr(ours, name, None) == getattr(plain, name, None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

@@ -56,6 +56,7 @@ class OwnRidge(Ridge):
     """Its loss is not known, since a subclass may minimise anything."""
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weights", [None, WEIGHTS], ids=["plain", "weighted"])
 @pytest.mark.parametrize(
     ("estimator", "grid", "y", "scoring"),

@@ -67,6 +67,7 @@ def test_a_short_run_says_what_it_reached_and_what_to_change():
     assert got[0].filename == __file__
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("p", [1e-3, 0.05, 1e4, 1e7, 1e15])
 def test_extreme_p_gets_the_answer_or_a_warning_and_a_true_bound(p):
     X = np.repeat(np.eye(3), [1, 2, 4], axis=0) @ [[1, 2, 0], [0, 1, 3], [1, 0, 1]]
@@ -78,6 +79,7 @@ def test_extreme_p_gets_the_answer_or_a_warning_and_a_true_bound(p):
     assert relative_error(result.weights, exact) <= result.error_bound
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("condition", [1, 1e9])
 def test_after_a_pilot_one_pass_proves_a_loose_bound(condition):
     X = np.random.default_rng(3).standard_t(4, (25_000, 3))

@@ -20,6 +20,7 @@ def exact(kind, p):
     return exact_block_weights(*group_table(kind), p)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("p", [1, 4, 16])
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_bound_holds_against_mpmath_at_every_stop(kind, p):

@@ -19,6 +19,7 @@ from tests.reference import (
     ridge_weights_in_mpmath,
     with_ones,
 )
+from tests.seeds import few_then_slow
 from tests.tables import dummies, ill_conditioned, random_case, skewed_codes
 
 
@@ -141,7 +142,7 @@ def test_a_huge_alpha_leaves_only_the_lengths_of_the_rows():
     assert_proven(lewis_weights(X, 3, alpha=1e100), exact)
 
 
-@pytest.mark.parametrize("seed", range(200))
+@pytest.mark.parametrize("seed", few_then_slow(200))
 def test_no_bound_is_below_the_true_error(seed, request):
     rng = np.random.default_rng(seed)
     case = random_case(seed, n_rows=60, n_levels=8)

@@ -244,6 +244,7 @@ def test_a_target_and_an_intercept_are_not_penalised():
     assert_allclose(np.mean(fitted.transform(X) ** 2), 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [sparse.csr_array, np.array])
 @pytest.mark.parametrize("p", [1, 2, 4])
 def test_a_year_and_a_shifted_target_are_not_lost_among_many_columns(p, form):

@@ -137,6 +137,7 @@ PAIRS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "inner"), PAIRS)
 def test_each_meta_estimator_gets_its_fit_of_all_rows_or_says_why_not(name, inner):
     estimator = around(name, INNER[inner])
