@@ -71,8 +71,9 @@ class LpRegressor(CallbackMixin, LinearRegressorMixin, BaseEstimator):
         the loss. It is 0 only if each residual is within the rounding of ``y``. For a
         gap above ``tol``, see :ref:`warnings`.
     rank_ : int
-        The numerical rank of ``[X, 1]``, or of ``X`` without ``fit_intercept``, judged
-        in float64. Below the number of those columns, some depend on the others.
+        The numerical rank of ``[X, 1]``, or of ``X`` without ``fit_intercept``. Below
+        the number of those columns, some depend on the others. The rounding of float32
+        columns counts only if it says something of ``y``.
     n_iter_ : int
         The iterations over all rows: Newton steps, or at ``p=1`` and ``p=inf`` rounds
         of a working set.
@@ -169,6 +170,7 @@ class LpRegressor(CallbackMixin, LinearRegressorMixin, BaseEstimator):
                 attributes(fit.coef),
                 proof,
                 _has_groups=data.has_groups,
+                _precision=fit.precision,
             )
         return self
 

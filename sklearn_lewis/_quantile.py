@@ -148,7 +148,8 @@ class QuantileRegressor(CallbackMixin, LinearRegressorMixin, BaseEstimator):
             }
             if not np.ndim(self.quantile):
                 found = {k: v[0] if v.ndim > 1 else v.item() for k, v in found.items()}
-            store_fit(self, describe_features(X, data), found, _quantiles=quantiles)
+            seen = {"_quantiles": quantiles, "_precision": fits[0].precision}
+            store_fit(self, describe_features(X, data), found, seen)
         return self
 
     def _fitted_quantiles(self) -> Any:

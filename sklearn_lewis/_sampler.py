@@ -31,7 +31,7 @@ from ._input import (
 )
 from ._linalg import DenseBasis, Probes, SparseBasis, has_few_rows
 from ._objective import LpLoss
-from ._rows import Rows, borrowed_threads
+from ._rows import Rows, SplitMatrix, borrowed_threads
 from ._sampling import SampleOptions, warn_if_raised, weigh, weighted_rows
 from ._state import LazyStateMixin, store_fit, weights_attributes
 from ._types import Matrix
@@ -84,12 +84,11 @@ class LewisWeightSampler(
         Whether to append a column of ones to ``X``.
     use_target : bool, default=False
         Whether the weights and the sample also come from ``y``, as a last column.
-    unit_scale : bool, default=None
+    unit_scale : bool, default=True
         True multiplies the output of `transform` by one number, so that its entries
         have a mean square of 1 on the rows of `fit`, weighted by their sample weights.
         A penalised step after it then works as it does after ``StandardScaler``. False
-        gives the Lewis basis, whose entries are tiny on tall data. None does too, but
-        warns if the output feeds a later step of a Pipeline.
+        or None gives the Lewis basis itself, whose entries are tiny on tall data.
     tol : float, default=1e-8
         The relative error of each weight that is to be certified.
     solver : {"auto", "newton", "fixed_point", "cohen_peng", "sketch"}, default="auto"
@@ -168,7 +167,7 @@ class LewisWeightSampler(
         n_samples: int | float | str = "auto",
         fit_intercept: bool = False,
         use_target: bool = False,
-        unit_scale: bool | None = None,
+        unit_scale: bool | None = True,
         tol: float = 1e-8,
         solver: str = "auto",
         max_iter: int | None = None,
@@ -244,7 +243,7 @@ class LewisWeightSampler(
                 solution = solve_and_warn(rows, p, solver)
             basis = _basis_attributes(rows, solution.iterate, solver.alpha)
             if is_scaled:
-                basis = _with_unit_scale(basis, data, intercept)
+                basis = _with_unit_scale(basis, solution.iterate, data, intercept)
             found = (
                 describe_features(X, data),
                 weights_attributes(importance),
@@ -252,24 +251,13 @@ class LewisWeightSampler(
             )
             seen = {"_p": p, "_n_rows": data.n_rows, "_checksums": data.checksums}
             store_fit(self, *found, seen, basis, outdated=_BASIS_ATTRIBUTES)
-        if _is_feeding_a_step(self):
-            self._warn_of_next_step(has_size=n_samples is not None)
-        return self
-
-    def _warn_of_next_step(self, has_size: bool) -> None:
-        if has_size:
+        if n_samples is not None and _is_feeding_a_step(self):
             warn(
                 f"n_samples={self.n_samples} has no effect on the next step, because "
                 "transform keeps every row. To fit on a sample, end the Pipeline with "
                 "LewisRegressor(estimator, n_samples=...) or LewisClassifier instead."
             )
-        if self.unit_scale is None:
-            warn(
-                "The output of LewisWeightSampler feeds a later step, and on tall data "
-                "its entries are so small that a penalty, as in Ridge, would shrink "
-                "the fit to nearly nothing. Write unit_scale=True for entries with a "
-                "mean square of 1, or unit_scale=False to keep them as they are."
-            )
+        return self
 
     def resample(self, *arrays: Any) -> tuple[Any, ...]:
         """Return the sampled rows of each array, and then their weights.
@@ -296,8 +284,8 @@ class LewisWeightSampler(
     def transform(self, X: Any) -> Any:
         """Express every row in the Lewis basis.
 
-        Without groups, sample weights, the target or ``unit_scale``, the rows that were
-        fitted have ``norm(transform(X), axis=1) ** p == weights_``. The result is
+        With ``unit_scale=False`` and no groups, sample weights or target, the rows that
+        were fitted have ``norm(transform(X), axis=1) ** p == weights_``. The result is
         dense, and is refused above 10,000 columns. A sampler with a sketch has no such
         limit, since it projects the rows on its probes.
 
@@ -313,9 +301,13 @@ class LewisWeightSampler(
             frame if the output is set to pandas.
         """
         data, rows = self._read(X)
-        basis = np.ascontiguousarray(self._components().T)
+        # The output often spans a constant, or has dependent columns. The errors of a
+        # plain product follow the features, and a later fit would take them for one.
+        basis = SplitMatrix.of(np.ascontiguousarray(self._components().T))
         with borrowed_threads():
-            Y = rows.map(lambda chunk: chunk.times(basis), width=basis.shape[1])
+            Y = rows.map(
+                lambda chunk: basis.after(chunk.matrix()), width=basis.whole.shape[1]
+            )
         return data.partitioned(Y)
 
     def score_samples(self, X: Any) -> Any:
@@ -374,7 +366,7 @@ class LewisWeightSampler(
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # What the pickles of earlier versions may lack.
-        added = {"unit_scale": None, "alpha": 0.0, "n_probes": "auto"}
+        added = {"unit_scale": False, "alpha": 0.0, "n_probes": "auto"}
         super().__setstate__(added | state)
 
     def __sklearn_tags__(self) -> Tags:
@@ -399,17 +391,18 @@ def _basis_attributes(rows: Rows, found: Weighing, alpha: float) -> dict[str, An
 
 
 def _with_unit_scale(
-    basis: dict[str, Any], data: Data, intercept: bool
+    basis: dict[str, Any], found: Weighing, data: Data, intercept: bool
 ) -> dict[str, Any]:
     """Return the attributes of the basis, scaled to an output of mean square 1."""
-    data = data.with_max_weight_one()
+    data, compact = data.with_max_weight_one(), basis["_compact"]
     rows = replace(data, codes=None, group_labels=None).rows(2, intercept=intercept)
-    if basis["_compact"] is None:
+    if data.sample_weight is None and found.error_bound < np.inf:  # Spares a pass.
+        total = found.sum_of_squares()
+    elif compact is None:
         total = sum_of_squares(rows, np.ascontiguousarray(basis["components_"].T))
-        width = len(basis["components_"])
     else:
-        total = CompactBasis.restored(basis["_compact"]).sum_of_squares(rows)
-        width = rows.layout.n_columns
+        total = CompactBasis.restored(compact).sum_of_squares(rows)
+    width = len(basis["components_"] if compact is None else compact["scales"])
     n_entries = data.total_weight("sum") * width
     scale = float(np.sqrt(n_entries / total)) if total else 1.0
     scaled = basis | {"_output_scale": scale}

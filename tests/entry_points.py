@@ -22,7 +22,9 @@ from sklearn_lewis.diagnostics import lewis_iterates, local_rate
 
 
 def _sampler(X, y):
-    sampler = LewisWeightSampler(3, use_target=True, fit_intercept=True).fit(X, y)
+    sampler = LewisWeightSampler(
+        3, use_target=True, fit_intercept=True, unit_scale=False
+    ).fit(X, y)
     norms = np.linalg.norm(np.asarray(sampler.transform(X)), axis=1)
     return np.r_[np.asarray(sampler.weights_), norms, sampler.score_samples(X)]
 

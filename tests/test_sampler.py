@@ -24,7 +24,7 @@ def test_the_target_counts_only_when_asked_and_never_in_the_basis():
 
 @pytest.mark.parametrize("p", [0.5, 1, 2, 7, 200])
 def test_the_basis_gives_the_weights(p):
-    sampler = LewisWeightSampler(p).fit(np.c_[X, X[:, 0]])
+    sampler = LewisWeightSampler(p, unit_scale=False).fit(np.c_[X, X[:, 0]])
     norms = np.linalg.norm(sampler.transform(np.c_[X, X[:, 0]]), axis=1)
     assert_allclose(norms**p, sampler.weights_, rtol=1e-9, atol=1e-300)
     assert_allclose(sampler.score_samples(np.c_[X, X[:, 0]]), norms**p, rtol=1e-9)

@@ -11,7 +11,7 @@ from ._choice import (
     probe_solver,
     resolve_basis,
 )
-from ._dropped import Dropped, Remainders
+from ._dropped import Dropped, Remainders, probe_amounts
 from ._protocols import (
     LEAST_SINGULAR,
     Basis,

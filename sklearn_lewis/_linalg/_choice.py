@@ -6,16 +6,25 @@ container. It also chooses how a sketch finds its probes.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._draw import fixed_uniform
 from .._rows import Chunk, Rows
+from .._types import Matrix
 from ._dropped import Dropped
 from ._protocols import Basis, ProvableBasis
+from ._rounding import without_traces
 from ._square import MOST_DENSE_COLUMNS, has_few_rows
-from .dense import DenseBasis, find_dense_basis, resolve_dense_basis, symmetric_power
+from .dense import (
+    DenseBasis,
+    find_dense_basis,
+    in_echelon_form,
+    resolve_dense_basis,
+    symmetric_power,
+    without_stored_rounding,
+)
 from .sketch import ConjugateGradients, ProbeSolver, SketchedFactor
 from .sparse import (
     DENSE_SHARE,
@@ -24,6 +33,7 @@ from .sparse import (
     find_sparse_basis,
     resolve_sparse_basis,
     sparse_chunk_rows,
+    without_dense_rounding,
 )
 
 # Below these sizes dense products are as quick. Work is rows times columns squared.
@@ -46,6 +56,10 @@ _MOST_FACTORED = 3000
 # Each round of whitening gains a factor of a million in the condition.
 _MOST_WHITENINGS = 6
 
+# The rounding of float32 is a little correlated with any column. That gives the column
+# a part in the direction of the rounding, but one below this share of the largest.
+_LEAST_ROUNDED_PART = 1e-5
+
 
 @dataclass(frozen=True)
 class ColumnSpace:
@@ -53,8 +67,26 @@ class ColumnSpace:
 
     rows: Rows  # In the chunks that the basis needs.
     basis: ProvableBasis
-    dropped: Dropped
+    dropped: Dropped  # What float64 cannot tell from zero.
+    # As columns, the further directions that are only the rounding of a coarser type.
+    rounding: Matrix
     is_whitened: bool = False  # Whether Y has the singular values that a proof needs.
+
+    def rounded_combinations(self) -> tuple[Matrix, Matrix]:
+        """Return `rounding` with a vector per dependence, and those vectors' own parts.
+
+        The first are orthogonal to the basis. The second lack the unrelated columns.
+        """
+        norms = self.dropped.norms
+        vectors = in_echelon_form(self.rounding, norms)
+        return vectors, without_traces(vectors, norms, _LEAST_ROUNDED_PART)
+
+    def is_identified(self) -> np.ndarray:
+        """Say which columns are not zero, and in no dependence among the columns."""
+        if not self.rounding.size:
+            return self.basis.is_identified(self.dropped)
+        whole = resolve_basis(self.rows.as_float64()).is_identified()
+        return whole & ~self.rounded_combinations()[1].any(axis=1)
 
 
 def find_basis(
@@ -73,25 +105,21 @@ def in_chunks_for(basis: Basis, rows: Rows) -> Rows:
 
 
 def resolve_basis(rows: Rows, *, by_unit: bool = False) -> ColumnSpace:
-    """Return a basis of every direction that float64 can tell from zero.
+    """Return a basis of every direction that is more than the columns' rounding.
 
     With ``by_unit``, the rows of ``Y`` may be added up within each group.
     """
-    found = _resolve_if_sparse(rows, rows.layout.n_columns, by_unit)
-    if found is None:
-        return ColumnSpace(rows, *resolve_dense_basis(rows))
-    return ColumnSpace(*found)
+    return _sparse_space(rows, rows.layout.n_columns, by_unit) or _dense_space(rows)
 
 
 def find_fit_basis(rows: Rows, tol: float, *, by_unit: bool) -> ColumnSpace:
     """Return such a basis of all columns but the target, to prove a gap of ``tol``."""
-    found = _resolve_if_sparse(rows, rows.layout.n_columns - 1, by_unit)
-    if found is not None:
-        sparse_rows, basis, dropped = found
-        basis = basis.measured(sparse_rows)
-        is_whitened = _allows_a_proof(sparse_rows, basis)
+    if (space := _sparse_space(rows, rows.layout.n_columns - 1, by_unit)) is not None:
+        basis = space.basis.measured(space.rows)
+        assert isinstance(basis, SparseBasis)
+        is_whitened = _allows_a_proof(space.rows, basis)
         if is_whitened or rows.layout.n_columns > MOST_DENSE_COLUMNS:
-            return ColumnSpace(sparse_rows, basis, dropped, is_whitened)
+            return replace(space, basis=basis, is_whitened=is_whitened)
     return find_dense_fit_basis(rows, tol)
 
 
@@ -101,7 +129,9 @@ def find_dense_fit_basis(rows: Rows, tol: float) -> ColumnSpace:
     The singular values are measured, unless the last Gram matrix was well conditioned
     and the rows round by too little to matter.
     """
-    basis, dropped = resolve_dense_basis(rows.without_target())
+    space = _dense_space(rows.without_target())
+    basis = space.basis
+    assert isinstance(basis, DenseBasis)
     zeros = np.zeros(basis.rank)  # The target has no part in Y.
     basis = DenseBasis(
         np.vstack([basis.head, zeros]), np.column_stack([basis.inverse, zeros])
@@ -116,7 +146,8 @@ def find_dense_fit_basis(rows: Rows, tol: float) -> ColumnSpace:
         if not (is_whitened := 0.6 < least <= most < 1.5):
             basis = basis.then(symmetric_power(gram, -1 / 2))
             is_whitened = least > 1e-6 * most and basis.rounding < 1e-9
-    return ColumnSpace(rows, basis.rounding_below(tol), dropped, is_whitened)
+    basis = basis.rounding_below(tol)
+    return replace(space, rows=rows, basis=basis, is_whitened=is_whitened)
 
 
 def is_worth_making_dense(rows: Rows, basis: Basis, reached: float) -> bool:
@@ -142,12 +173,23 @@ def probe_solver(
     return ConjugateGradients(rows, n_probes, seed)
 
 
-def _resolve_if_sparse(
-    rows: Rows, n_columns: int, by_unit: bool
-) -> tuple[Rows, SparseBasis, Dropped] | None:
+def _dense_space(rows: Rows) -> ColumnSpace:
+    whole, dropped = resolve_dense_basis(rows.as_float64())
+    basis, rounding = without_stored_rounding(whole, replace(dropped, rows=rows))
+    return ColumnSpace(rows, basis, dropped, rounding)
+
+
+def _sparse_space(rows: Rows, n_columns: int, by_unit: bool) -> ColumnSpace | None:
+    """In float64, any sparse columns that depend within a coarser type become dense."""
     if not _is_mostly_zeros(rows):
         return None
-    return resolve_sparse_basis(rows, n_columns, by_unit=by_unit)
+    found = resolve_sparse_basis(rows.as_float64(), n_columns, by_unit=by_unit)
+    if found is None:
+        return None
+    chunked, whole, dropped = found
+    as_stored = replace(dropped, rows=chunked.with_precision(rows.layout.precision))
+    basis, rounding = without_dense_rounding(whole, as_stored)
+    return ColumnSpace(chunked, basis, dropped, rounding)
 
 
 def _allows_a_proof(rows: Rows, basis: SparseBasis) -> bool:

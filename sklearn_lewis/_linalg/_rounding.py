@@ -58,10 +58,12 @@ class StoredRounding:
         return cls(precision * np.sqrt(squares) / np.where(scales, scales, 1), n_terms)
 
 
-def without_traces(vectors: Matrix, norms: Vector) -> Matrix:
+def without_traces(
+    vectors: Matrix, norms: Vector, least: float = _LEAST_PART
+) -> Matrix:
     """Keep only their own columns in combinations of columns of these norms."""
     parts = np.abs(vectors) * norms[:, None]
-    return np.where(parts > _LEAST_PART * parts.max(axis=0), vectors, 0)
+    return np.where(parts > least * parts.max(axis=0), vectors, 0)
 
 
 def skimmed(chunk: Chunk, stride: int) -> Chunk:

@@ -140,6 +140,8 @@ class Fit:
     was_cut_short: bool = False
     is_at_floor: bool = False  # Whether rounding the coefficients explains the gap.
     lost_columns: str = ""  # Names those of a direction that float64 cannot resolve.
+    # The machine epsilon that each column of X was judged by. None is that of float64.
+    precision: Vector | None = None
 
     def shortfall(self, tol: float, can_raise_tol: bool = True) -> str:
         """Say what was proven and what to change, for a fit that did not converge."""

@@ -10,13 +10,13 @@ from .._linalg import find_dense_fit_basis, find_fit_basis, is_worth_making_dens
 from .._objective import LpLoss, Objective, lp_norm
 from .._progress import SILENT, Progress
 from .._rows import Rows, Table, borrowed_threads
-from .._types import NEGLIGIBLE_GAP, ROUNDOFF, Vector
+from .._types import NEGLIGIBLE_GAP, ROUNDOFF, Indices, Vector
 from ._condensed import CondensedGroups
 from ._minimax import minimax_regression
 from ._penalty_rows import penalised
 from ._problem import Fit, FitProblem, Proposal
 from ._start import Start
-from .proof import GapProof, is_exact_fit, lost_columns, prove_gap
+from .proof import GapProof, is_exact_fit, lost_columns, prove_gap, telling_columns
 from .quantile import quantile_regression, simplex_fit, suits_simplex
 from .smooth import pilot_fit, smooth_newton
 
@@ -80,10 +80,9 @@ def _fit_losses(
     row factor may exceed 1.
     """
     progress.begin()
-    # Any direction that coefficients can hold lowers the loss, float32's rounding too.
-    rows, max_iter = rows.as_float64(), max_iter or _DEFAULT_MAX_ITER
-    first = losses[0]
-    shared = FitProblem.of(find_fit_basis(rows, tol, by_unit=first.p != 2), first, tol)
+    first, max_iter = losses[0], max_iter or _DEFAULT_MAX_ITER
+    space = find_fit_basis(rows, tol, by_unit=first.p != 2)
+    shared = FitProblem.of(space, first, tol)
     dense = cache(lambda: FitProblem.of(find_dense_fit_basis(rows, tol), first, tol))
     cold, fits = Start.of(shared), dict[float, Fit]()
     # A direction that no row decides would keep the guess.
@@ -99,8 +98,23 @@ def _fit_losses(
             other = _fit(problem, Start.of(problem), fit.n_iter, max_iter, progress)
             is_better = other.converged or other.gap < fit.gap
             fit = other if is_better else replace(fit, n_iter=other.n_iter)
-        fits[loss.quantile] = fit
+        if space.rounding.size and fit.gap and not progress.was_stopped:
+            telling = telling_columns(replace(shared, loss=loss), space, fit.coef)
+            if len(telling):
+                finer = _with_exact_columns(rows, telling)
+                return _fit_losses(finer, losses, tol, max_iter, progress, None)
+        precision = rows.layout.precision[: rows.layout.n_features]
+        fits[loss.quantile] = replace(fit, precision=precision)
     return [fits[loss.quantile] for loss in losses]
+
+
+def _with_exact_columns(rows: Rows, columns: Indices) -> Rows:
+    """Judge these columns as float64, or all columns if these are so already."""
+    precision = rows.layout.precision.copy()
+    if precision[columns].max() <= 2 * ROUNDOFF:
+        return rows.as_float64()
+    precision[columns] = 2 * ROUNDOFF
+    return rows.with_precision(precision)
 
 
 def _fit(

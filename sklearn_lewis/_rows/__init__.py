@@ -36,6 +36,7 @@ from ._product import (
     thin_product,
     weighted_gram,
 )
+from ._split_matrix import SplitMatrix
 from ._table import Table
 from ._threads import borrowed_threads, one_blas_thread, ordered_map
 from ._values import (

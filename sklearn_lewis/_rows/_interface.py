@@ -198,11 +198,15 @@ class Rows(ABC):
         rows: Any = self
         return replace(rows, layout=replace(self.layout, fixed_chunk_rows=size))
 
-    def as_float64(self) -> Self:
-        """Return the same rows, to be judged as if they were stored as float64."""
+    def with_precision(self, precision: Vector) -> Self:
+        """Return the same rows, to be judged as if they had these machine epsilons."""
+        if np.array_equal(precision, self.layout.precision):
+            return self
         rows: Any = self
-        precision = np.full(self.layout.n_columns, 2 * ROUNDOFF)
         return replace(rows, layout=replace(self.layout, precision=precision))
+
+    def as_float64(self) -> Self:
+        return self.with_precision(np.full(self.layout.n_columns, 2 * ROUNDOFF))
 
     def take_chunk(self, positions: Indices) -> Chunk:
         """Bring the rows at these sorted positions into memory, without their factors.

@@ -89,6 +89,11 @@ class Weighing:
         half_p, log_total = self.p / 2, self.log_total
         return map_values(lambda _, x: np.exp(half_p * x - log_total), self.log_q)
 
+    def sum_of_squares(self) -> float:
+        """Add up the squared lengths of all units in the Lewis basis."""
+        log_sum = log_power_sums(self.log_q, [1])[0]
+        return float(np.exp(log_sum + 2 * self.log_scale))
+
 
 @dataclass(frozen=True)
 class Iterate(Weighing):

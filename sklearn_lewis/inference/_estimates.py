@@ -76,7 +76,8 @@ def lp_estimates(model: NestedModel, rows: GivenRows) -> Estimates:
     exact = clone(last).fit(data.X, data.y, data.sample_weight) if is_sampled else last
     coef, best = _coefficients(last, intercept), _coefficients(exact, intercept)
     with borrowed_threads():
-        regressors = Regressors.of(data.with_max_weight_one(), intercept)
+        precision = getattr(exact, "_precision", None)
+        regressors = Regressors.of(data.with_max_weight_one(), intercept, precision)
         found = list(map(regressors.covariance, losses, best))
         gaps = np.atleast_1d(exact.dual_gap_) + refit_slack(model.steps)
         if any(map(partial(has_better_fit, regressors), losses, best, gaps)):

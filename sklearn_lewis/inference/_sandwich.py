@@ -51,10 +51,18 @@ class Regressors:
     leverage: Vector
 
     @classmethod
-    def of(cls, table: Table, intercept: bool) -> "Regressors":
+    def of(
+        cls, table: Table, intercept: bool, precision: Vector | None = None
+    ) -> "Regressors":
+        """``precision`` is what a fit judged the columns by. None is float64's."""
         check_dense_width(table.X.shape[1] + intercept)
-        # The directions are those that the fit kept. Weights only remove rows.
-        space = resolve_basis(table.rows(np.inf, intercept=intercept).as_float64())
+        rows = table.rows(
+            np.inf, intercept=intercept
+        ).as_float64()  # Weights only remove rows.
+        if precision is not None:
+            rest = rows.layout.precision[table.X.shape[1] :]
+            rows = rows.with_precision(np.append(precision[: table.X.shape[1]], rest))
+        space = resolve_basis(rows)
         basis = space.basis.measured(space.rows)
         blocks = space.rows.reduce(lambda chunk: [basis.block(chunk)])
         return cls(
@@ -62,7 +70,7 @@ class Regressors:
             intercept,
             join_rows([block.to_matrix() for block in blocks]),
             basis.coefficient_matrix(),
-            basis.is_identified(space.dropped),
+            space.is_identified(),
             np.concatenate([basis.leverages(block) for block in blocks]),
         )
 

@@ -130,12 +130,6 @@ SAME_SPAN = {
 @pytest.mark.parametrize("kind", SAME_SPAN)
 def test_rank_and_scale(name, kind):
     given, clean = SAME_SPAN[kind]
-    if kind == "float32 sum" and name in FITS:
-        # A fit is the best of the stored numbers, so it uses their rounding too.
-        stored = given.astype(float)
-        clean = np.c_[
-            stored[:, :-1], 1e7 * (stored[:, -1] - stored[:, :-1].sum(axis=1))
-        ]
     assert_same(name, given, clean, rtol=1e-5)
 
 

@@ -53,7 +53,9 @@ def test_an_exact_fit_is_that_of_the_narrow_table(p):
 
 
 def test_the_sampler_scores_and_transforms_from_its_compact_basis():
-    sampler = pickle.loads(pickle.dumps(LewisWeightSampler(4).fit(WIDE)))
+    sampler = pickle.loads(
+        pickle.dumps(LewisWeightSampler(4, unit_scale=False).fit(WIDE))
+    )
     assert_allclose(sampler.score_samples(WIDE), sampler.weights_)
     assert_allclose(sampler.score_samples(1e-3 * FULL[:3]), 1)
     assert_allclose(

@@ -123,6 +123,37 @@ def test_a_float32_fit_is_that_of_the_same_numbers_in_float64(table, model):
     assert fitted_norm(model, X, y) == pytest.approx(best, rel=2e-5)
 
 
+@pytest.mark.parametrize("model", MODELS, ids=lambda model: type(model).__name__)
+def test_the_rounding_of_a_float32_total_is_no_feature(table, model):
+    """As one, it would get coefficients of some 1e5, and ruin any other prediction."""
+    f, g, y = np.float32(F), np.float32(G), F + NOISE
+    X, other = (table(f, g, f + g + shift, dtype=np.float32) for shift in (0, 1e-3))
+    best = fitted_norm(LpRegressor(getattr(model, "p", 1)), table(f, g), y)
+    assert fitted_norm(model, X, y) == pytest.approx(best, rel=1e-4)
+    assert_allclose(model.predict(other), model.predict(X), atol=1e-2)
+
+
+@pytest.mark.parametrize("p", [1, 2, 4, np.inf])
+def test_only_the_float32_rounding_that_says_something_of_y_is_fitted(table, p):
+    f, g, latitude = np.float32(F), np.float32(G), 40.7 + NOISE / 100
+    X = table(f, g, f + g, latitude, latitude**2, dtype=np.float32)
+    model = LpRegressor(p).fit(X, NOISE**2 + np.sin(np.arange(N_ROWS)) / 10)
+    assert model.rank_ == table.n_levels + 4 and model.dual_gap_ < 1e-8
+    assert model.coef_[-1] == pytest.approx(1e4, rel=0.6)  # The curvature of y.
+
+
+def test_a_table_has_no_errors_for_a_float32_total_and_its_parts(table):
+    f, g = np.float32(F), np.float32(G)
+    X, y = table(YEAR, f, g, f + g, dtype=np.float32), F + NOISE
+    with pytest.warns(UserWarning, match="not identified"):
+        found, right = (
+            coef_table(LpRegressor().fit(own, y), own, y).standard_error
+            for own in (X, table(YEAR, f, g))
+        )
+    assert np.isnan(found[-3:]).all()
+    assert found[-4] == pytest.approx(right[-3], rel=1e-5)
+
+
 START = 1.7e15 + RNG.integers(10**12, size=N_ROWS)
 HUGE_CODES = np.where(np.arange(N_ROWS) < 3, 9.97e36, [F, G])
 UNRESOLVED = {

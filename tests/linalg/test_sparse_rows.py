@@ -179,7 +179,7 @@ def test_a_wide_sampler_offers_all_but_the_square_basis(many_levels):
 
 
 def test_a_refit_forgets_the_old_basis():
-    sampler = LewisWeightSampler()
+    sampler = LewisWeightSampler(unit_scale=False)
     for table in X, X[:, 2:], PRICE[:, None], X:
         lengths = np.square(sampler.fit(table).transform(table)).sum(axis=1)
         assert_allclose(lengths, sampler.weights_)

@@ -6,6 +6,7 @@ Set LEWIS_DRAWS for a longer run than the default.
 import warnings
 from dataclasses import dataclass
 from fractions import Fraction
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -15,6 +16,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from sklearn_lewis import LpRegressor
 from sklearn_lewis._linalg import _choice
+from sklearn_lewis._regression import _solve
 from tests.rational import best_loss, echelon, loss, rational
 from tests.reference import highs_fit, with_ones
 from tests.seeds import few_then_slow
@@ -91,8 +93,11 @@ def residuals(model, case):
 def true_gap(model, case, A):
     """Return norm / best norm - 1, for the best fit on the columns of A."""
     settings = model.p, model.quantile, rational(case.weights)
-    best = best_loss(A, rational(case.y), *settings)
-    ratio = loss(residuals(model, case), *settings) / best
+    r = residuals(model, case)
+    is_plain = case.X.dtype == np.float64
+    ratio = loss(r, *settings) / best_loss(
+        A, rational(case.y) if is_plain else r, *settings
+    )
     return np.expm1(np.log1p(float(ratio - 1)) / (2 if model.p == 2 else 1))
 
 
@@ -101,6 +106,8 @@ def test_no_gap_is_below_the_truth_and_no_poor_fit_is_silent(seed, monkeypatch):
     case, (p, quantile) = draw(seed), LOSSES[seed % len(LOSSES)]
     monkeypatch.setattr(_choice, "_is_mostly_zeros", lambda rows: case.is_sparse)
     model = LpRegressor(p, quantile=quantile, fit_intercept=case.intercept)
+    proofs = mock.Mock(wraps=_solve.prove_gap)
+    monkeypatch.setattr(_solve, "prove_gap", proofs)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ConvergenceWarning)
         X = sparse.csr_array(case.X) if case.is_sparse else case.X
@@ -111,10 +118,15 @@ def test_no_gap_is_below_the_truth_and_no_poor_fit_is_silent(seed, monkeypatch):
         return
     A = rational(with_ones(case.X) if case.intercept else case.X)
     if model.dual_gap_ < np.inf and model.rank_ < len(echelon(A)[1]):
-        # The one direction that a proof may leave out is that of the last bits by
-        # which float64 splines miss a sum of 1.
-        assert case.last_spline is not None and case.X.dtype == np.float64
-        A = np.delete(A, case.last_spline, axis=1)
+        if case.X.dtype == np.float32:
+            # The gap is about the fits that differ from ours in the kept directions.
+            kept = proofs.call_args.args[0].basis.coefficient_matrix()[:-1]
+            A = A @ rational(kept)
+        else:
+            # The one direction that a proof may leave out is that of the last bits by
+            # which float64 splines miss a sum of 1.
+            assert case.last_spline is not None
+            A = np.delete(A, case.last_spline, axis=1)
     truth = true_gap(model, case, A)
     assert truth <= model.dual_gap_
     assert truth <= 1e-6 or caught

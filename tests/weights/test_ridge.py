@@ -210,7 +210,7 @@ def test_a_sampler_does_not_penalise_its_intercept_or_target(X, p):
 )
 def test_new_rows_are_scored_by_the_ridge_even_outside_the_row_space(X):
     A = sparse.csr_array(X).toarray()
-    sampler = LewisWeightSampler(4, alpha=9).fit(X)
+    sampler = LewisWeightSampler(4, alpha=9, unit_scale=False).fit(X)
     sampler = pickle.loads(pickle.dumps(sampler))
     gram = (A.T * np.sqrt(sampler.weights_)) @ A + 9 * np.eye(A.shape[1])
     new = np.random.default_rng(0).normal(size=(5, A.shape[1])) / 10

@@ -211,7 +211,9 @@ def test_float32_is_not_copied():
 @pytest.mark.parametrize("is_wide", [False, True])
 def test_a_sampler_resamples_transforms_and_scores(is_wide, p):
     X = blocks()[0] if is_wide else uneven_rows()
-    fitted = sampler(p, alpha=1, n_samples=0.6, n_probes=200, fit_intercept=True)
+    fitted = sampler(
+        p, alpha=1, n_samples=0.6, n_probes=200, fit_intercept=True, unit_scale=False
+    )
     fitted = pickle.loads(pickle.dumps(fitted.fit(X)))
     assert fitted.components_.shape == (200, X.shape[1] + 1)
     assert fitted.rank_ == math.ceil(fitted.weights_.sum())

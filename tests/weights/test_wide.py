@@ -137,6 +137,6 @@ def test_rows_of_huge_weight_take_their_directions_from_the_rest():
 
 def test_the_sampler_has_the_basis_of_those_weights():
     X = heavy_tailed().astype(np.float32)
-    sampler = LewisWeightSampler(3, fit_intercept=True).fit(X)
+    sampler = LewisWeightSampler(3, fit_intercept=True, unit_scale=False).fit(X)
     lengths = np.linalg.norm(sampler.transform(X), axis=1)
     assert_allclose(lengths**3, sampler.weights_, rtol=1e-9)

@@ -10,5 +10,6 @@ from ._rank import (
     orthogonal_to,
     resolution,
     resolve_dense_basis,
+    without_stored_rounding,
 )
 from ._triangular import Precision, TriangularMap, as_triangular

@@ -1,8 +1,8 @@
 """The numerical rank of the rows, and a basis in which their columns are orthonormal.
 
 It is found in two steps. `resolve_dense_basis` keeps every direction that float64 can
-tell from zero, and a regression stops there. `find_dense_basis` goes on to drop those
-that are within the rounding of a coarser type, such as float32.
+tell from zero. `without_stored_rounding` then drops those that are within the rounding
+of a coarser type, such as float32.
 
 Row factors play no part here, except that a factor of zero removes its row. So
 weights and repeated rows give the same rank and the same null space.
@@ -72,14 +72,22 @@ def find_dense_basis(rows: Rows, *, warns: bool = True) -> DenseBasis:
     basis, dropped = resolve_dense_basis(rows)
     if warns:
         dropped.warn_unless_rounding()
+    return without_stored_rounding(basis, dropped)[0]
+
+
+def without_stored_rounding(
+    basis: DenseBasis, dropped: Dropped
+) -> tuple[DenseBasis, Matrix]:
+    """Return the basis without the directions that are only rounding, and those."""
     rotation, is_kept = above_stored_rounding(dropped, basis.head)
     if is_kept.all():
-        return basis
-    head, scales = basis.head @ rotation, column_scales(rows)
+        return basis, basis.head[:, :0]
+    head, scales = basis.head @ rotation, column_scales(dropped.rows)
     units = np.where(scales, scales, 1)[:, None]
     null = np.hstack([dropped.vectors, head[:, ~is_kept]])
     shortest = units * orthogonal_to(null / units, head[:, is_kept] / units)
-    return DenseBasis(shortest, rotation[:, is_kept].T @ basis.inverse)
+    kept = DenseBasis(shortest, rotation[:, is_kept].T @ basis.inverse)
+    return kept, head[:, ~is_kept]
 
 
 def resolve_dense_basis(rows: Rows) -> tuple[DenseBasis, Dropped]:

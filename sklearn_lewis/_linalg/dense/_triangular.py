@@ -11,8 +11,8 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from ..._rows import Chunk, exact_scales, slice_bits
-from ..._types import ROUNDOFF, Matrix, Vector
+from ..._rows import Chunk, SplitMatrix, slice_bits
+from ..._types import ROUNDOFF, Matrix
 from ._basis import DenseBasis, norm_bound
 
 # Narrower blocks would skip more zeros, but BLAS is slower on them.
@@ -60,7 +60,7 @@ class TriangularMap:
             return _times_triangular(chunk.dense(np.float32), self._single)
         if self.precision is Precision.DOUBLE:
             return _times_triangular(chunk.dense(), self.basis.head)
-        return self._split_product(chunk.dense())
+        return self._split.after(chunk.dense(), _times_triangular)
 
     @property
     def rounding(self) -> float:
@@ -69,7 +69,7 @@ class TriangularMap:
             return np.inf
         if self.precision is Precision.DOUBLE:
             return self.basis.rounding
-        balance, whole, _, rest = self._slices
+        balance, whole, rest = self._split.balance, self._split.whole, self._split.rest
         n = len(whole)
         # For a balanced row x, the rest of the row is at most 2**-bits |x| an entry,
         # and its leading part is below 1.01 |x|. Only their products with the matrix
@@ -93,32 +93,5 @@ class TriangularMap:
         return self.basis.head.astype(np.float32)
 
     @cached_property
-    def _slices(self) -> tuple[Vector, Matrix, Matrix, Matrix]:
-        """Powers of two, the matrix with its rows over them, and its two parts."""
-        head = self.basis.head
-        largest = np.abs(head).max(axis=1)
-        scales = exact_scales(largest)
-        whole = head * scales[:, None]
-        leading = _leading_part(whole, 1.0, len(head))
-        return np.where(largest > 0, 1 / scales, 0), whole, leading, whole - leading
-
-    def _split_product(self, X: Matrix) -> Matrix:
-        """The leading parts are so short that the sums of their products are exact."""
-        balance, whole, leading, rest = self._slices
-        X = X * balance
-        largest = np.maximum(X.max(axis=1), -X.min(axis=1))
-        own = _leading_part(X, 1 / exact_scales(largest)[:, None], len(whole))
-        small = _times_triangular(own, rest)
-        X -= own
-        if X.any():  # Counts, dummies and pixels have no rest.
-            small += _times_triangular(X, whole)
-        small += _times_triangular(own, leading)
-        return small
-
-
-def _leading_part(matrix: Matrix, above: Matrix | float, n_terms: int) -> Matrix:
-    """Round to multiples of ``2**-bits`` times a power of two above the entries."""
-    shift = 1.5 * 2.0 ** (52 - slice_bits(n_terms)) * above
-    part = matrix + shift
-    part -= shift
-    return part
+    def _split(self) -> SplitMatrix:
+        return SplitMatrix.of(self.basis.head)

@@ -8,7 +8,12 @@ from ._basis import SparseBasis
 from ._block import GRAM_TERM_ROUNDINGS, SparseBlock, SparsePart
 from ._columns import DENSE_SHARE
 from ._factor import SparseFactor, SparseGram
-from ._find import find_sparse_basis, resolve_sparse_basis, sparse_chunk_rows
+from ._find import (
+    find_sparse_basis,
+    resolve_sparse_basis,
+    sparse_chunk_rows,
+    without_dense_rounding,
+)
 from ._null import NullSpace
 from ._products import dense_gram, inner_roundings, with_data
 from ._spare_columns import most_weak_columns

@@ -52,13 +52,20 @@ def find_sparse_basis(
     rows, basis, dropped = found
     if warns:
         dropped.warn_unless_rounding()
+    return rows, without_dense_rounding(basis, dropped)[0]
+
+
+def without_dense_rounding(
+    basis: SparseBasis, dropped: Dropped
+) -> tuple[SparseBasis, Matrix]:
+    """Do as `without_stored_rounding` does, among the dense columns of a basis."""
     head = basis.dense_coefficients()
     rotation, is_kept = above_stored_rounding(dropped, head)
     if is_kept.all():
-        return rows, basis
-    rounding = as_sparse_vectors(head @ rotation[:, ~is_kept], dropped.norms)
-    tail = basis.tail @ rotation[:, is_kept]
-    return rows, replace(basis, tail=tail, null=basis.null.joined(rounding))
+        return basis, head[:, :0]
+    rounding = head @ rotation[:, ~is_kept]
+    null = basis.null.joined(as_sparse_vectors(rounding, dropped.norms))
+    return replace(basis, tail=basis.tail @ rotation[:, is_kept], null=null), rounding
 
 
 def resolve_sparse_basis(

@@ -1,18 +1,20 @@
 """Decide whether a fit may leave out a direction that is not exactly zero.
 
-No float64 coefficients can use such a direction, since they would have to be so large
-that their predictions round by as much as they gain. It is left out in silence if it
-is only the last bits of a plain dependence, such as splines that add up to 1, and says
-nothing of ``y``. Otherwise the fit is not that of the table, and has no proven gap.
+If float64 cannot resolve it, coefficients that use it would have to be so large that
+their predictions round by as much as they gain. It is left out in silence if it is only
+the last bits of a plain dependence, such as splines that add up to 1, and says nothing
+of ``y``. Otherwise the fit is not that of the table, and has no proven gap.
+
+The rounding of float32 columns is left out by the same test, and is fitted otherwise.
 """
 
 import numpy as np
 from scipy import sparse
 from scipy.special import betaincc, ndtri
 
-from ..._linalg import Dropped, Remainders
-from ..._rows import Chunk
-from ..._types import NEGLIGIBLE_GAP, Indices, Matrix, Vector
+from ..._linalg import ColumnSpace, Dropped, probe_amounts
+from ..._rows import Chunk, Rows
+from ..._types import NEGLIGIBLE_GAP, Indices, Matrix, Values, Vector
 from .._problem import FitProblem
 
 # The columns of a plain dependence vary by this share of their size, and in every other
@@ -37,14 +39,30 @@ def lost_columns(problem: FitProblem, coef: Vector) -> Indices:
     found, dropped = problem.remainders, problem.dropped
     if found is None or dropped is None:
         return np.empty(0, dtype=np.intp)
-    matters = ~found.is_rounding | _may_hide_a_direction(dropped, found)
-    matters |= _explains_residuals(problem, found, coef)
+    matters = ~found.is_rounding | _has_nearly_constant_column(
+        dropped.rows, found.vectors
+    )
+    matters |= [_is_ill_conditioned(dropped, vector) for vector in found.vectors.T]
+    matters |= _explains_residuals(problem, found.vectors, found.values, coef)
     return found.columns(matters & ~found.is_zero)
 
 
-def _may_hide_a_direction(dropped: Dropped, found: Remainders) -> np.ndarray:
-    """Say which probes have columns that are nearly constant, or nearly dependent."""
-    own = np.flatnonzero(found.vectors.any(axis=1))
+def telling_columns(problem: FitProblem, space: ColumnSpace, beta: Vector) -> Indices:
+    """Return the columns whose stored rounding may say something of ``y``."""
+    amounts = probe_amounts(space.rounding.shape[1])
+    padding = [(0, len(beta) + 1 - len(space.rounding)), (0, 0)]  # For the target.
+    vectors, own = (
+        np.pad(part @ amounts, padding) for part in space.rounded_combinations()
+    )
+    values = problem.rows.map(lambda chunk: chunk.times(vectors), width=own.shape[1])
+    is_telling = _explains_residuals(problem, own, values, np.append(-beta, 1))
+    is_telling |= _has_nearly_constant_column(problem.rows, own)
+    return np.flatnonzero(own[:, is_telling].any(axis=1))
+
+
+def _has_nearly_constant_column(rows: Rows, vectors: Matrix) -> np.ndarray:
+    """Say which combinations have one."""
+    own = np.flatnonzero(vectors.any(axis=1))
 
     def extremes(chunk: Chunk) -> Matrix:
         """Return the largest entry of each column and minus its least, zeros aside."""
@@ -54,34 +72,28 @@ def _may_hide_a_direction(dropped: Dropped, found: Remainders) -> np.ndarray:
         np.maximum.at(tops[1], entries.col, -entries.data)
         return tops
 
-    tops = dropped.rows.reduce(extremes, combine=np.maximum)
+    tops = rows.reduce(extremes, combine=np.maximum)
     spread = tops.sum(axis=0) / np.abs(tops).max(axis=0)
-    is_nearly_constant = np.zeros(len(found.vectors), dtype=bool)
-    is_nearly_constant[own] = (spread > 0) & (spread < _LEAST_VARIATION)
+    return vectors[own[(spread > 0) & (spread < _LEAST_VARIATION)]].any(axis=0)
 
-    def is_ill_conditioned(is_own: np.ndarray) -> bool:
-        singular = np.linalg.svd(dropped.root[:, is_own], compute_uv=False)
-        return bool(np.any((singular > _DROPPED_BELOW) & (singular < _LEAST_VARIATION)))
 
-    return np.array(
-        [
-            is_nearly_constant[is_own].any() or is_ill_conditioned(is_own)
-            for is_own in found.vectors.T != 0
-        ]
-    )
+def _is_ill_conditioned(dropped: Dropped, vector: Vector) -> bool:
+    """Say whether the columns of a combination nearly depend in some other way too."""
+    singular = np.linalg.svd(dropped.root[:, vector != 0], compute_uv=False)
+    return bool(np.any((singular > _DROPPED_BELOW) & (singular < _LEAST_VARIATION)))
 
 
 def _explains_residuals(
-    problem: FitProblem, found: Remainders, coef: Vector
+    problem: FitProblem, vectors: Matrix, values: Values, coef: Vector
 ) -> np.ndarray:
-    """Test each remainder's correlation with the residuals, and with their signs.
+    """Test how each combination's values correlate with the residuals and their signs.
 
     Any direction explains a little by chance. Rows that agree in a probe's columns have
     the same rounding, so they count as one cluster: else the rounding of splines of the
     hour would be credited with what y does by the hour. The signs show an effect that
     an outlier would hide.
     """
-    quantile, vectors = problem.loss.quantile, found.vectors
+    quantile = problem.loss.quantile
     mixing = vectors * np.random.default_rng(0).uniform(1, 2, vectors.shape)
 
     def on_chunk(chunk: Chunk, remainders: Matrix) -> tuple[Matrix, ...]:
@@ -97,7 +109,7 @@ def _explains_residuals(
         squares = np.square(scores).sum(axis=1), np.square(remainders).sum(axis=0)
         return np.array(totals), *squares
 
-    totals, *squares = problem.rows.reduce(on_chunk, found.values)
+    totals, *squares = problem.rows.reduce(on_chunk, values)
     products = totals.sum(axis=2)
     shares = np.nan_to_num(products**2 / np.outer(*squares))
     level = _FALSE_ALARMS / products.size
