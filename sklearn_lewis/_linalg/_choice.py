@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._draw import fixed_uniform
-from .._rows import Chunk, Rows
-from .._types import Matrix
+from .._rows import Chunk, Rows, positions_within
+from .._types import Indices, Matrix
 from ._dropped import Dropped
 from ._protocols import Basis, ProvableBasis
 from ._rounding import without_traces
@@ -170,7 +170,7 @@ def probe_solver(
         announce("the factor of a sketch")
         return SketchedFactor(rows, n_probes, seed)
     announce("conjugate gradients on random probes")
-    return ConjugateGradients(rows, n_probes, seed)
+    return ConjugateGradients(rows, n_probes, seed, is_sparse=_is_sparse_pattern(rows))
 
 
 def _dense_space(rows: Rows) -> ColumnSpace:
@@ -208,10 +208,18 @@ def _is_mostly_zeros(rows: Rows) -> bool:
     n_rows, n_columns = rows.layout.n_rows, rows.layout.n_columns
     if n_columns > MOST_DENSE_COLUMNS:
         return True
-    if n_columns < _FEWEST_COLUMNS or n_rows * n_columns**2 < _LEAST_WORK:
-        return False
+    is_large = n_columns >= _FEWEST_COLUMNS and n_rows * n_columns**2 >= _LEAST_WORK
+    return is_large and _is_sparse_pattern(rows)
+
+
+def _is_sparse_pattern(rows: Rows) -> bool:
+    n_rows, n_columns = rows.layout.n_rows, rows.layout.n_columns
     positions = np.unique((fixed_uniform(0, _JUDGED_ROWS) * n_rows).astype(np.intp))
-    counts = rows.take(positions, Chunk.pattern).sum(axis=0)
+
+    def count_entries(chunk: Chunk) -> Indices:
+        return chunk[positions_within(positions, chunk.start, len(chunk))].counts()
+
+    counts = rows.in_chunks_of(n_rows).reduce(count_entries)
     is_dense = counts > DENSE_SHARE * max(counts.max(), len(positions) / 2)
     entries = counts[~is_dense].sum() / len(positions)
     return is_dense.mean() <= _MOST_DENSE and entries <= _MOST_ENTRIES * n_columns

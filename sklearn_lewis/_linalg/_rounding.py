@@ -76,9 +76,9 @@ def quick_stride(rows: Rows) -> int:
     return 16 if rows.layout.n_rows > 10_000 else 1
 
 
-def typical_entries(rows: Rows) -> Vector:
+def typical_entries(rows: Rows, stride: int | None = None) -> Vector:
     """Return about the geometric mean of each column's entries, or 0 if it has few."""
-    stride, width = quick_stride(rows), rows.layout.n_columns
+    stride, width = stride or quick_stride(rows), rows.layout.n_columns
 
     def on_chunk(chunk: Chunk) -> Matrix:
         entries = sparse.coo_array(skimmed(chunk, stride).matrix())

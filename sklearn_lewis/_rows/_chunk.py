@@ -68,10 +68,9 @@ class Chunk:
             rows[:, -1] = self.y
         return self._without_removed(rows)
 
-    def pattern(self) -> np.ndarray:
-        """Say which entries of ``X`` are not zero."""
-        is_entry = self.X != 0
-        return is_entry.toarray() if sparse.issparse(is_entry) else is_entry
+    def counts(self) -> Indices:
+        """Count the entries of each column of ``X`` that are not zero."""
+        return np.asarray((self.X != 0).sum(axis=0)).ravel()
 
     def as_sparse(self) -> "Chunk":
         """Return the same rows with ``X`` as float64 CSR that stores no zero."""

@@ -94,6 +94,16 @@ class DaskRows(Rows):
         layout = replace(self.layout, precision=self.layout.precision[:-1])
         return replace(self, arrays=arrays, layout=layout)
 
+    def with_features(self, columns: Indices) -> Self:
+        X = self.arrays["X"]
+        X = X.map_blocks(
+            lambda block: block[:, columns],
+            chunks=(X.chunks[0], (len(columns),)),
+            meta=np.empty((0, 0)),
+        )
+        layout = self.layout.with_features(columns)
+        return replace(self, arrays=self.arrays | {"X": X}, layout=layout)
+
     def n_merges(self, chunk_rows: int) -> int:
         sizes, task_rows = self.arrays["X"].chunks[0], self.layout.task_rows
         within = task_rows // chunk_rows + max(sizes) // task_rows

@@ -70,6 +70,15 @@ class Layout:
         """The number of columns before an intercept and a target."""
         return len(self.names.features) or self.n_columns
 
+    def with_features(self, columns: Indices) -> "Layout":
+        precision = np.append(
+            self.precision[columns], self.precision[self.n_features :]
+        )
+        labels = [self.names.features[column] for column in columns.tolist()]
+        return replace(
+            self, precision=precision, names=replace(self.names, features=labels)
+        )
+
     @property
     def has_intercept(self) -> bool:
         return INTERCEPT in self.names.added
@@ -180,6 +189,10 @@ class Rows(ABC):
     @abstractmethod
     def without_target(self) -> Self:
         """Return the same rows without their last column, ``y``."""
+
+    @abstractmethod
+    def with_features(self, columns: Indices) -> Self:
+        """Return a copy of the rows that has only these columns of ``X``."""
 
     @abstractmethod
     def n_merges(self, chunk_rows: int) -> int:

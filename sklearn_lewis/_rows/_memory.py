@@ -151,6 +151,10 @@ class MemoryRows(Rows):
         layout = replace(self.layout, precision=self.layout.precision[:-1])
         return replace(self, whole=replace(self.whole, y=None), layout=layout)
 
+    def with_features(self, columns: Indices) -> Self:
+        whole = replace(self.whole, X=self.whole.X[:, columns])
+        return replace(self, whole=whole, layout=self.layout.with_features(columns))
+
     def n_merges(self, chunk_rows: int) -> int:
         n_rows, task_rows = len(self.whole), self.layout.task_rows
         n_tasks = n_rows // task_rows + 1

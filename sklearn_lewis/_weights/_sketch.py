@@ -13,7 +13,7 @@ import numpy as np
 from .._linalg import Probes, probe_solver
 from .._progress import Progress
 from .._rows import Chunk, Rows, map_values, persist, reduce_values
-from .._types import SolverOptions, Values, Vector
+from .._types import Indices, SolverOptions, Values, Vector
 from .._warnings import warn_unconverged
 from ._pass import Weighing, log_norms, log_power_sums
 from ._ridge import Balance
@@ -39,6 +39,10 @@ _MOST_GROWTH = 0.1
 
 _MOST_ROUNDS = 200
 
+# Hashed features leave most columns empty. From so many columns, the others are copied
+# if they are fewer than this share.
+_MANY_COLUMNS, _MOST_USED = 3000, 0.75
+
 # A form responds to its own factor in proportion to the leverage, but similar rows move
 # together and respond more. Above p = 2, steps that allow for this much are stable.
 _LEAST_RESPONSE = 0.5
@@ -61,7 +65,10 @@ def sketch_weights(
 ) -> tuple[Weighing, int]:
     """Return the estimates and the number of passes. Warn if they are doubtful."""
     passes = _PassCounter(progress, options.max_iter)
-    search = _SketchSearch(rows, p, options, passes)
+    used = _used_features(rows)
+    search = _SketchSearch(
+        rows if used is None else rows.with_features(used), p, options, passes
+    )
     for _ in range(_MOST_ROUNDS):
         if search.is_settled or not (search.is_solved and passes.may_go_on()):
             break
@@ -69,7 +76,17 @@ def sketch_weights(
     passes.end()
     if (doubt := search.doubt()) and not progress.was_stopped:
         warn_unconverged(f"The sketched Lewis weights at p={p:g} may be off. {doubt}")
-    return search.weighing(), passes.count
+    return search.weighing(used), passes.count
+
+
+def _used_features(rows: Rows) -> Indices | None:
+    """Return the columns of ``X`` that have entries, if many more are empty."""
+    layout = rows.layout
+    if layout.n_features < _MANY_COLUMNS:
+        return None
+    in_halves = rows.in_chunks_of(-(-layout.n_rows // 2))
+    used = np.flatnonzero(in_halves.reduce(Chunk.counts))
+    return used if 0 < len(used) < _MOST_USED * layout.n_features else None
 
 
 class _PassCounter:
@@ -221,7 +238,7 @@ class _SketchSearch:
             return np.ones_like(self._log_sizes)
         return np.minimum(layout.group_sizes, layout.n_columns)
 
-    def weighing(self) -> Weighing:
+    def weighing(self, used: Indices | None) -> Weighing:
         """Scale the weights, cut those that are too large, and sum them to the rank."""
         found, p = self._round, self._p
         if found.log_leverage == -np.inf:
@@ -240,7 +257,10 @@ class _SketchSearch:
         log_q = map_values(capped, found.log_q, self._most_weights)
         balance = Balance(log_total + p * found.shift)
         total = np.exp(log_power_sums(log_q, [p / 2])[0] - balance.log_total)
-        probes = replace(found.probes, rank=math.ceil(total))
+        length = np.exp(found.shift) * self._alpha**-0.5 if self._alpha else 0.0
+        probes = replace(
+            found.probes, rank=math.ceil(total), features=used, ridge_length=length
+        )
         return Weighing(p, probes, log_q, balance, np.inf, np.inf, 0.0)
 
     def doubt(self) -> str:
@@ -254,6 +274,11 @@ class _SketchSearch:
             return (
                 "Conjugate gradients did not converge, since too many columns nearly "
                 f"repeat others. {cure}, and cap any sample weights that dwarf others."
+            )
+        if probes.is_blinded:
+            return (
+                "A few rows are so large that float64 cannot resolve the others beside "
+                "them. Replace huge codes for missing values."
             )
         if probes.uncentred:
             return (

@@ -62,6 +62,7 @@ def canonical_basis(
 
 def probe_basis(rows: Rows, probes: Probes, log_scale: float) -> tuple[Matrix, Matrix]:
     """Return the same two matrices for a sketch, with one column per probe."""
+    probes = probes.on_all_columns(rows.layout.n_features)
     scales, null = probes.scales, probes.null
     largest = np.abs(null / np.where(scales, scales, 1)[:, None]).max(axis=0)
     noise = np.sqrt(rows.layout.precision.max())

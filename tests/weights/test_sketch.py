@@ -19,6 +19,7 @@ from sklearn_lewis import (
     LewisWeightSampler,
     lewis_weights,
 )
+from sklearn_lewis._weights import _sketch
 from tests.reference import plain_weights, with_ones
 from tests.tables import dummies, skewed_codes
 
@@ -249,7 +250,10 @@ def test_a_target_and_an_intercept_are_not_penalised():
 @pytest.mark.slow
 @pytest.mark.parametrize("form", [sparse.csr_array, np.array])
 @pytest.mark.parametrize("p", [1, 2, 4])
-def test_a_year_and_a_shifted_target_are_not_lost_among_many_columns(p, form):
+def test_a_year_and_a_shifted_target_are_not_lost_among_many_columns(
+    p, form, monkeypatch
+):
+    monkeypatch.setattr(_sketch, "_MANY_COLUMNS", np.inf)  # The empty ones stay.
     rng = np.random.default_rng(0)
     words = np.c_[rng.random((300, 60)) < 0.1, np.zeros((300, 3000))]
     years, y = rng.integers(2020, 2024, 300), rng.normal(size=300)
@@ -304,6 +308,76 @@ def test_conjugate_gradients_that_do_not_converge_get_a_warning():
         sketch(X, n_probes=4)
     with warnings.catch_warnings(action="error"):
         sketch(X, n_probes=4, alpha=0.01)
+
+
+def leverages(X):
+    return np.sum(np.linalg.qr(X.astype(float))[0] ** 2, axis=1)
+
+
+@pytest.mark.parametrize("form", [np.array, sparse.csr_array, da.from_array])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("code", [-9999, -999_999, 1e9])
+@pytest.mark.parametrize("columns", [slice(None), slice(20)])
+def test_a_few_huge_rows_do_not_hide_the_others(columns, code, dtype, form):
+    X = np.random.default_rng(0).standard_t(5, (2000, 60)).astype(dtype) / 10
+    X[:100, columns] = code
+    assert_within_a_factor_of_2(sketch(form(X)).weights, leverages(X))
+
+
+def test_rows_too_huge_for_float64_get_a_warning():
+    X = uneven_rows()
+    X[:3] = 9.97e36
+    with pytest.warns(ConvergenceWarning, match="Replace huge codes"):
+        sketch(X)
+
+
+@pytest.mark.parametrize("size", [1e3, 1e6])
+def test_a_few_huge_rows_among_thousands_of_sparse_columns(size):
+    X, block = blocks()
+    coded = np.vstack([block, np.full(block.shape[1], size)])
+    found = sketch(sparse.block_diag([coded, coded, X])).weights
+    exact = np.r_[np.tile(leverages(coded), 2), np.tile(leverages(block), 150)]
+    assert_within_a_factor_of_2(found, exact)
+
+
+@pytest.mark.parametrize("p", [1, 2, 4])
+@pytest.mark.parametrize("kind", ["reference level", "bridge"])
+def test_a_row_that_alone_carries_a_weak_direction_is_found(kind, p):
+    rng, n_rows = np.random.default_rng(0), 12_000
+    workers, firms = rng.integers(3100, size=n_rows), rng.integers(20, size=n_rows)
+    if kind == "bridge":  # The first row alone joins two halves of a network.
+        firms = 2 * firms + (workers + (np.arange(n_rows) == 0)) % 2
+        X = sparse.hstack([dummies(workers), dummies(firms)])
+    else:
+        workers = np.append(0, 1 + workers[1:])
+        X = sparse.hstack([dummies(workers)[:, 1:], dummies(firms)])
+    assert sketch(X, p, n_probes=64).weights[0] > 0.5
+
+
+@pytest.mark.parametrize(
+    "form", [lambda X: X, lambda X: da.from_array(X, (300, -1), asarray=False)]
+)
+@pytest.mark.parametrize("alpha", [0, 4])
+def test_empty_columns_are_left_out_and_still_score_new_rows(alpha, form):
+    X, places = sparse.csr_array(uneven_rows(600, 20)), 1000 * np.arange(20)
+    hashed = sparse.csr_matrix((X.data, places[X.indices], X.indptr), (600, 20_000))
+    fitted = sampler(alpha=alpha, fit_intercept=True).fit(form(hashed))
+    exact = plain_weights(with_ones(X.toarray()), 2, None, alpha, n_penalised=20)
+    assert_within_a_factor_of_2(fitted.weights_, exact)
+    assert_allclose(fitted.score_samples(hashed), fitted.weights_, rtol=1e-6)
+    unseen = sparse.csr_array(([0.0, 1], [1, 1], [0, 1, 2]), (2, 20_000))
+    without, found = fitted.score_samples(unseen)
+    assert found == pytest.approx(without + 1 / alpha if alpha else 1, abs=0.02)
+
+
+def test_empty_columns_take_no_memory():
+    X = sparse.csr_array(uneven_rows(600, 20))
+    hashed = sparse.csr_array((X.data, 9000 * X.indices, X.indptr), (600, 2**18))
+    tracemalloc.start()
+    sketch(hashed, alpha=1)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 20e6  # One matrix of 64 probes has 134 MB.
 
 
 def test_a_direction_lost_among_sample_weights_gets_a_warning():

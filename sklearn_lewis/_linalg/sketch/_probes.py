@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._rows import Chunk, thin_product
-from ..._types import Matrix, Values, Vector
+from ..._types import Indices, Matrix, Values, Vector
 
 # Rows of float32 are multiplied in that type, if its rounding stays below this share
 # of their length and the entries of the probes are within this factor of 1.
@@ -29,7 +29,11 @@ class Probes:
     is_rank_known: bool
     variance: float  # About that of the logarithm of an estimate.
     is_solved: bool = True  # False if an iteration was cut short.
+    is_blinded: bool = False  # Whether a few huge rows have hidden the others.
     uncentred: Sequence[int] = ()  # Nearly constant columns, which may have been lost.
+    # The columns of X that the arrays are about, if the others were left out as empty.
+    features: Indices | None = None
+    ridge_length: float = 0.0  # Of a row that has only a 1, in an empty column.
 
     is_precise = False
 
@@ -43,6 +47,26 @@ class Probes:
         if chunk.n_columns > n_features:
             product += chunk.added() @ self.matrix[n_features:]
         return product
+
+    def on_all_columns(self, n_features: int) -> "Probes":
+        """Return them with the empty columns too, where only a ridge gives a length."""
+        if self.features is None:
+            return self
+        n_added, n_probes = len(self.matrix) - len(self.features), self.matrix.shape[1]
+        n_columns = n_features + n_added
+        places = np.append(self.features, np.arange(n_features, n_columns))
+        matrix = np.random.default_rng(0).standard_normal((n_columns, n_probes))
+        matrix *= (
+            self.ridge_length / np.sqrt(np.einsum("ij,ij->i", matrix, matrix))[:, None]
+        )
+        scales = np.full(n_columns, self.ridge_length)
+        null = np.zeros((n_columns, self.null.shape[1]))
+        matrix[places], scales[places], null[places] = (
+            self.matrix,
+            self.scales,
+            self.null,
+        )
+        return replace(self, matrix=matrix, scales=scales, null=null, features=None)
 
     @cached_property
     def _single(self) -> Matrix | None:

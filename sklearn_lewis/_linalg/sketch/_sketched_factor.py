@@ -12,7 +12,7 @@ from scipy.linalg import lapack
 
 from ..._draw import fixed_uniform
 from ..._rows import Chunk, Rows, exact_scales, ordered_map
-from ..._types import Matrix, Values, Vector
+from ..._types import ROUNDOFF, Matrix, Values, Vector
 from .._dropped import probe_amounts
 from ._probes import Probes
 
@@ -44,7 +44,12 @@ _RESOLVED_SHARE = 1e-10
 _EPSILONS, _LEAST_NOISE = 4, 1e-13
 
 
-@dataclass(frozen=True)
+# A combination that was taken for zero is checked on so many rows. In most of them it
+# must stay below this share of its terms.
+_CHECKED_ROWS, _LEAST_SHARE = 256, 1e-3
+
+
+@dataclass
 class SketchedFactor:
     """A `ProbeSolver` that costs two reads and the cube of the columns."""
 
@@ -64,10 +69,28 @@ class SketchedFactor:
     def solve(
         self, factors: Values, root_alpha: float, may_go_on: Callable[[], bool]
     ) -> Probes:
+        """Beside a few huge rows, all that the others hold may look like rounding.
+
+        The sums are then made in float64, and judged by its precision.
+        """
+        probes = self._solve(factors, root_alpha)
+        if not _has_dropped_typical_rows(self.rows, probes.null):
+            return probes
+        if (precise := self.rows.as_float64()) is self.rows:
+            return replace(probes, is_blinded=True)
+        self.rows = precise
+        return self.solve(factors, root_alpha, may_go_on)
+
+    def _solve(self, factors: Values, root_alpha: float) -> Probes:
         layout, n_sums = self.rows.layout, self.n_sums
+        is_single = bool(layout.precision.max() > 2 * ROUNDOFF)
         n_penalised = layout.n_features if root_alpha else 0
         add_up = functools.partial(
-            _sketch, n_sums=n_sums, n_spare=n_penalised, seed=self.seed
+            _sketch,
+            n_sums=n_sums,
+            n_spare=n_penalised,
+            seed=self.seed,
+            is_single=is_single,
         )
         B = self.rows.in_chunks_of(layout.n_rows).reduce(add_up, factors)
         np.fill_diagonal(B[n_sums:], root_alpha)
@@ -96,12 +119,35 @@ class SketchedFactor:
         )
 
 
+def _has_dropped_typical_rows(rows: Rows, null: Matrix) -> bool:
+    """Say whether these combinations are more than rounding in most rows with terms."""
+    if not null.size:
+        return False
+    n_rows = rows.layout.n_rows
+    positions = np.unique((fixed_uniform(0, _CHECKED_ROWS) * n_rows).astype(np.intp))
+
+    def shares(chunk: Chunk) -> Matrix:
+        return np.abs(chunk.times(null)) / chunk.sizes().times(np.abs(null))
+
+    found = rows.take(positions, shares)
+    n_above, n_with_terms = (
+        np.sum(found > _LEAST_SHARE, axis=0),
+        np.sum(found >= 0, axis=0),
+    )
+    return bool(np.any(2 * n_above > n_with_terms))
+
+
 def _sketch(
-    chunk: Chunk, factors: Vector, n_sums: int, n_spare: int, seed: int
+    chunk: Chunk,
+    factors: Vector,
+    n_sums: int,
+    n_spare: int,
+    seed: int,
+    is_single: bool = False,
 ) -> Matrix:
     """Add each row, times its factor and with random signs, to a few of the sums.
 
-    So many spare rows of zeros follow them.
+    So many spare rows of zeros follow them. ``is_single`` allows sums in float32.
     """
     whole = np.zeros((n_sums + n_spare, chunk.n_columns))
     sums, n_features = whole[:n_sums], chunk.X.shape[1]
@@ -112,7 +158,10 @@ def _sketch(
         rows = slice(first, min(first + size, len(chunk)))
         block = chunk[rows]
         signs = _sign_matrix(block.start, factors[rows], n_sums, seed)
-        (_add_sparse if is_sparse else _add_dense)(sums, signs, block.X)
+        if is_sparse:
+            _add_sparse(sums, signs, block.X)
+        else:
+            _add_dense(sums, signs, block.X, is_single)
         if chunk.n_columns > n_features:
             sums[:, n_features:] += signs @ replace(block, log_scale=None).added()
     return whole
@@ -131,10 +180,10 @@ def _sign_matrix(start: int, factors: Vector, n_sums: int, seed: int) -> Any:
     return sparse.csc_array(parts, shape=(n_sums, n_rows))
 
 
-def _add_dense(sums: Matrix, signs: Any, X: Matrix) -> None:
+def _add_dense(sums: Matrix, signs: Any, X: Matrix, is_single: bool) -> None:
     """Add rows of float32 in that type, unless its range is in the way."""
     least = np.abs(signs.data[signs.data != 0]).min(initial=1)
-    is_single = X.dtype == np.float32 and least > _LEAST_SINGLE_FACTOR
+    is_single &= X.dtype == np.float32 and least > _LEAST_SINGLE_FACTOR
     quick = signs.astype(np.float32) if is_single else signs
     width = _BLOCK_BYTES // quick.dtype.itemsize
 

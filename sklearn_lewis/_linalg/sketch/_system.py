@@ -1,4 +1,4 @@
-"""The matrix ``B`` as conjugate gradients see it: in float32, and well scaled.
+"""The matrix ``B`` as conjugate gradients see it: well scaled, and mostly in float32.
 
 Its columns have length 1. One that is nearly constant, as a year is, nearly repeats the
 intercept, and what it adds would be lost. So it is centred, which changes no form,
@@ -8,7 +8,7 @@ since the intercept has no penalty.
 import functools
 import itertools
 import operator
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,12 +16,16 @@ import numpy as np
 from scipy import sparse
 
 from ..._draw import fixed_uniform
-from ..._rows import WORKSPACE_FLOATS, Chunk, Rows
+from ..._rows import WORKSPACE_FLOATS, Chunk, Rows, reduce_values
 from ..._types import Indices, Matrix, Values, Vector
+from .._rounding import log_term_sums
 
 # Shares of a column's squared length that its mean leaves. Below the first, it is
 # centred. Below the second, it may be lost if it is not. Below the third is rounding.
 _NEARLY_CONSTANT, _EASILY_LOST, _CONSTANT = 0.1, 1e-3, 1e-22
+
+# Gradients in float32 and in float64 show a direction down to these squared lengths.
+_WEAKEST_SINGLE, _WEAKEST_DOUBLE = 1e-11, 1e-18
 
 
 @dataclass(frozen=True)
@@ -70,10 +74,18 @@ class _ColumnMap:
 
 
 class ScaledSystem:
-    """``B`` for some factors. ``powers`` bring each column's entries near 1."""
+    """``B`` for some factors.
+
+    ``powers`` bring each column's entries near 1, and ``typical`` is their usual size.
+    """
 
     def __init__(
-        self, rows: Rows, factors: Values, root_alpha: float, powers: Vector
+        self,
+        rows: Rows,
+        factors: Values,
+        root_alpha: float,
+        powers: Vector,
+        typical: Vector,
     ) -> None:
         self._rows, self._factors, layout = rows, factors, rows.layout
         ridge = root_alpha * (np.arange(layout.n_columns) < layout.n_features)
@@ -96,7 +108,15 @@ class ScaledSystem:
             self._columns = replace(as_given, scales=self.given_scales)
             is_weak = self.given_scales**2 < _EASILY_LOST * scales**2
             self.uncentred = np.flatnonzero(is_weak & (left > 0))
-        self.ridge = (ridge * self._columns.scales).astype(np.float32)[:, None]
+        ridge *= self._columns.scales
+        # A row of typical entries that alone carries a direction gives it at least this
+        # squared length. It is least if the direction combines all columns.
+        entries = (typical * self._columns.scales)[left > 0] * _typical_factor(factors)
+        weakest = max(1 / np.sum(np.maximum(entries**-2.0, 1)), _WEAKEST_DOUBLE)
+        self.least_curvatures = np.maximum(ridge**2, weakest)
+        is_mild = np.sum(1 / self.least_curvatures) < 1 / _WEAKEST_SINGLE
+        self.dtype: Any = np.float32 if is_mild else np.float64
+        self.ridge: Any = ridge.astype(self.dtype)[:, None]
 
     def in_given_columns(self, solution: Matrix) -> Matrix:
         """Return the directions that do to the given rows what these do to ``B``'s."""
@@ -106,28 +126,55 @@ class ScaledSystem:
             directions[intercept] -= self._columns.centres @ directions
         return directions
 
-    def gradient(self, solution: Matrix, seed: int | None = None) -> Matrix:
-        """Return ``B' (B @ solution - S)``. With no seed, the signs ``S`` are 0."""
-        columns, n_probes = self._columns, solution.shape[1]
+    def gram_times(self, directions: Matrix) -> Matrix:
+        """Return ``B' B @ directions``."""
+        return self.gradient(directions, None, 0)
 
-        def on_block(start: int, B: Any) -> Matrix:
-            left = B @ solution
+    def gradient(self, solution: Matrix, seed: int | None, n_probes: int) -> Matrix:
+        """Return ``B' (B @ solution - S)``, with the first of so many sign columns."""
+
+        def residuals(start: int, products: Matrix) -> Matrix:
             if seed is not None:
-                left -= _signs(start, len(left), n_probes, seed)
-            return B.T @ left
+                signs = _signs(start, len(products), n_probes, seed)
+                products -= signs[:, : products.shape[1]]
+            return products
 
-        def on_chunk(chunk: Chunk, factors: Vector) -> Matrix:
-            blocks = columns.blocks(chunk, factors, np.float32)
-            return functools.reduce(operator.iadd, itertools.starmap(on_block, blocks))
-
-        total = self._rows.reduce(on_chunk, self._factors)
+        total = self._over_blocks(lambda start, B: B.T @ residuals(start, B @ solution))
         if self.ridge.any():
-            left = self.ridge * solution
-            if seed is not None:
-                left -= _signs(self._rows.layout.n_rows, len(left), n_probes, seed)
+            left = residuals(self._rows.layout.n_rows, self.ridge * solution)
             left *= self.ridge
             total += left
         return total
+
+    def count_missed(self, probes: Matrix, moves: Matrix, least: float) -> Vector:
+        """Count the rows whose mean square along the moves is above two limits.
+
+        The first is ``least``, and the second is their mean square along the probes.
+        """
+
+        def on_block(start: int, B: Any) -> Vector:
+            found, missed = (np.square(B @ own).mean(axis=1) for own in (probes, moves))
+            return np.array([np.sum(missed > least), np.sum(missed > found)])
+
+        return self._over_blocks(on_block)
+
+    def _over_blocks(self, function: Callable[[int, Any], Any]) -> Any:
+        """Add up ``function(start, block)`` over the rows of ``B`` but the ridge's."""
+        columns, dtype = self._columns, self.dtype
+
+        def on_chunk(chunk: Chunk, factors: Vector) -> Any:
+            blocks: Iterable[tuple[int, Any]] = columns.blocks(chunk, factors, dtype)
+            if sparse.issparse(chunk.X):  # Building it takes as long as many products.
+                blocks = chunk.remember("B", columns, functools.partial(list, blocks))
+            return functools.reduce(operator.iadd, itertools.starmap(function, blocks))
+
+        return self._rows.reduce(on_chunk, self._factors)
+
+
+def _typical_factor(factors: Values) -> float:
+    """Return the geometric mean of those that are not 0."""
+    sums = reduce_values(lambda _, block: log_term_sums(block[:, None]), factors)
+    return float(np.exp(sums[0, 0] / max(sums[1, 0], 1)))
 
 
 def _inverse(lengths: Vector) -> Vector:
