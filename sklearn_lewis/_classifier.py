@@ -25,8 +25,6 @@ from ._wrapping import (
     advice_on_loss,
     apply_method,
     check_classifier,
-    check_folds,
-    fix_class_weights,
 )
 
 # Up to so many coefficients, the default estimator factors its Hessian. With several
@@ -66,7 +64,9 @@ class LewisClassifier(ClassifierMixin, SampledFitMixin):
 
     The loss is known for ``LogisticRegression``, with any solver and penalty, for
     ``LinearSVC`` with its default loss, and for ``SGDClassifier`` with either of those
-    losses, alone or as the last step of a Pipeline. Any other gets one draw.
+    losses, alone or as the last step of a Pipeline. The earlier steps are fitted on all
+    rows. By default, so is any other estimator, and one whose sample
+    :ref:`could not be checked or would not pay <no-estimate>`.
 
     Parameters
     ----------
@@ -84,9 +84,11 @@ class LewisClassifier(ClassifierMixin, SampledFitMixin):
     n_samples : int, float or "auto", default="auto"
         The most rows in any one fit: a count, a fraction, or 500 per unit of rank.
         For a known loss with many columns, ``"auto"`` takes as few as 50, and for
-        several classes at least 100 per coefficient. Below the rank or the number of
-        classes it is raised, with a warning. With groups it counts groups, and
-        ``"auto"`` takes at least 50 per unit of rank and 20 per coefficient.
+        several classes at least 100 per coefficient. It takes more if `excess_loss_`
+        stays above 1e-4, and all rows in place of over a quarter. A size below the rank
+        or the number of classes is raised, with a warning. With groups it counts
+        groups, and ``"auto"`` takes at least 50 per unit of rank and 20 per
+        coefficient.
     n_top_ups : int or "auto", default="auto"
         The refits, of which the best on all rows is kept; see :ref:`which-sample-size`.
         There are none under 6 rows per coefficient, or if the loss is not known. A
@@ -126,7 +128,8 @@ class LewisClassifier(ClassifierMixin, SampledFitMixin):
         fitted, and otherwise NaN if the loss is not known or
         :ref:`no estimate is safe <no-estimate>`.
     weights_ : ndarray of shape (n_rows,) or (n_groups,)
-        The Lewis weights of ``[X, 1]``.
+        The Lewis weights of ``[X, 1]``, where ``X`` is the input of a Pipeline's last
+        step. None, as are the bounds and the rank, if that is too wide.
     sensitivity_bounds_ : ndarray of shape (n_rows, 2) or (n_groups, 2)
         A lower and an upper bound on each lp sensitivity.
     error_bound_ : float
@@ -207,13 +210,11 @@ class LewisClassifier(ClassifierMixin, SampledFitMixin):
             template = LogisticRegression(fit_intercept=intercept)
         else:
             check_classifier(self.estimator)
-            check_folds(self.estimator)
             template = clone(self.estimator)
         return template, LpLoss(check_p(self.p, allow_inf=True))
 
     def _suit_to_data(self, plan: FitPlan, data: Data) -> None:
         assert data.classes is not None
-        fix_class_weights(plan.template, data.classes)
         if self.estimator is None:
             solver = _default_solver(data.X.shape[1], len(data.classes))
             plan.template.set_params(**solver)

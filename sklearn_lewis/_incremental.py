@@ -3,14 +3,15 @@
 from typing import Any, Self
 
 from scipy import sparse
-from sklearn.base import clone
 
 from ._input import (
     NO_WEIGHT,
+    UnpreparedError,
     check_columns,
     check_count,
     check_count_or_auto,
     check_flag,
+    copy_for_estimator,
     describe_columns,
     describe_features,
     make_generator,
@@ -21,11 +22,16 @@ from ._linear_model import LpRegressor
 from ._meta_estimator import SampleMetaRegressor
 from ._sampling import Reducer, Reservoir, warn_of_raised_size
 from ._state import store_fit
+from ._types import Vector
 from ._wrapping import (
     FitArguments,
     check_takes_columns,
     fit_clone,
-    warn_of_parts_that_need_all_rows,
+    fit_steps_on_sample,
+    pipeline_steps,
+    refuse_tuning,
+    warn_of_target_transformers,
+    with_last_step,
 )
 
 
@@ -43,7 +49,9 @@ class IncrementalLewisRegressor(SampleMetaRegressor):
     Parameters
     ----------
     estimator : regressor, default=None
-        What to fit; None is an `LpRegressor`. See `LewisRegressor`.
+        What to fit; None is an `LpRegressor`. See `LewisRegressor`. It must not tune
+        itself. A step of a Pipeline that takes no weights gets kept rows that are drawn
+        in proportion to theirs.
     p : float, default=None
         The exponent to sample for. None takes that of the estimator, as in
         `LewisRegressor`.
@@ -165,6 +173,7 @@ class IncrementalLewisRegressor(SampleMetaRegressor):
         """Continue a stream, which is what the last call stored, or else start one."""
         intercept = check_flag(self.fit_intercept, "fit_intercept")
         template, loss = self._template()
+        refuse_tuning(template, "a stream")
         n_samples = check_count_or_auto(self.n_samples, "n_samples")
         size = self.batch_size
         size = size if size is None else check_count(size, "batch_size", also="None")
@@ -172,28 +181,25 @@ class IncrementalLewisRegressor(SampleMetaRegressor):
         seed = stream["seed"] if stream else int(rng.integers(2**62))
         merge = Reducer(loss, intercept, n_samples, seed).merged
         earlier = stream and Reservoir(**stream["sample"])
-        with self._advice_on_steps():
+        try:
             sample = summarise_once(X, y, weights, size, Reservoir.of, merge, earlier)
+        except UnpreparedError as error:
+            if self.estimator is not None:
+                error.args = (
+                    f"{error} Such a step must come before {type(self).__name__}, not "
+                    "inside its estimator, since a stream's rows are weighed first.",
+                )
+            raise
         if not len(sample.y):
             raise ValueError(NO_WEIGHT)
 
-        check_takes_columns(template, sample.X.shape[1])
         features = stream["features"] if stream else describe_features(X, sample)
         columns = _stored_columns(stream) if stream else describe_columns(X)
         if n_samples is not None and len(sample.y) > n_samples:
             warn_of_raised_size(n_samples, len(sample.y))
-        estimator, used = fit_clone(
-            clone(template),
-            FitArguments(
-                lambda: (_rows_for(template, sample, columns), sample.y.copy()),
-                sample.weights,
-                sample.positions,
-                sample.n_seen,
-                sample.precision,
-            ),
-        )
+        estimator, used = _fit_sample(template, sample, columns)
         if len(sample.y) < sample.n_seen:
-            warn_of_parts_that_need_all_rows(template, type(self).__name__)
+            warn_of_target_transformers(template, type(self).__name__)
         state = {"seed": seed, "features": features, "columns": columns}
         store_fit(
             self,
@@ -207,6 +213,26 @@ class IncrementalLewisRegressor(SampleMetaRegressor):
             _stream=state | {"sample": dict(vars(sample))},
         )
         return self
+
+
+def _fit_sample(
+    template: Any, sample: Reservoir, columns: dict[str, Any]
+) -> tuple[Any, Vector]:
+    """Fit any steps and then the last. Return the whole, and the last one's weights."""
+    X, y, last = (
+        _rows_for(template, sample, columns),
+        sample.y,
+        pipeline_steps(template)[1],
+    )
+    X = fit_steps_on_sample(template, X, y, sample.weights, sample.n_seen)
+    check_takes_columns(last, X.shape[1])
+
+    def copies() -> tuple[Any, Vector]:
+        return copy_for_estimator(X), y.copy()
+
+    rows = FitArguments(copies, sample.weights, sample.n_seen, sample.precision)
+    last, weights = fit_clone(last, rows)
+    return with_last_step(template, last), weights
 
 
 def _rows_for(template: Any, sample: Reservoir, columns: dict[str, Any]) -> Any:

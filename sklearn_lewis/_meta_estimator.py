@@ -1,7 +1,5 @@
 """What the estimators share that fit another one on a sample."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -13,12 +11,11 @@ from sklearn.utils.validation import check_is_fitted
 from ._base import PairedRegressorMixin
 from ._input import (
     Data,
-    DummyRule,
-    UnpreparedError,
     check_features,
     check_flag,
     check_loss,
     check_p,
+    check_raw_rows,
     check_scored,
     copy_for_estimator,
     predict_with_options,
@@ -27,13 +24,12 @@ from ._linear_model import LpRegressor
 from ._objective import LpLoss, TweedieLoss
 from ._rows import is_dask
 from ._wrapping import (
-    check_folds,
     check_regressor,
     dummy_rule,
     final_step,
+    has_steps,
     known_loss,
     own_score,
-    pipeline_steps,
     plain_metric,
     prediction,
     sampling_exponent,
@@ -58,28 +54,9 @@ class SampleMetaEstimator(MetaEstimatorMixin, BaseEstimator):
 
     def _checked_features(self, X: Any) -> Data:
         check_is_fitted(self)
-        with self._advice_on_steps():
-            return check_features(self, X, self._fitted_dummies())
-
-    def _fitted_dummies(self) -> DummyRule | None:
-        """Return how `estimator_` expands the categories of ``X``, if it does."""
-        rule, steps = dummy_rule(self.estimator_), pipeline_steps(self.estimator_)[0]
-        # The levels of a last step are not those of X.
-        return rule.unfitted() if rule and steps else rule
-
-    @contextmanager
-    def _advice_on_steps(self) -> Iterator[None]:
-        try:
-            yield
-        except UnpreparedError as error:
-            if self.estimator is not None:
-                name = type(self).__name__
-                error.args = (
-                    f"{error} Such a step must come before {name}, not inside its "
-                    "estimator, since the rows are weighed first: "
-                    f"make_pipeline(step, {name}(...)).",
-                )
-            raise
+        if has_steps(self.estimator_):
+            return check_raw_rows(self, X)
+        return check_features(self, X, dummy_rule(self.estimator_))
 
     def _has_own_score(self) -> bool:
         """Say whether `estimator_` scores by other than R squared or accuracy."""
@@ -163,7 +140,6 @@ class SampleMetaRegressor(PairedRegressorMixin, SampleMetaEstimator):
             template = LpRegressor(p, fit_intercept=intercept)
         else:
             check_regressor(self.estimator)
-            check_folds(self.estimator)
             template = clone(self.estimator)
         final = final_step(template)
         has_list = np.ndim(getattr(final, "quantile", 0.5))

@@ -31,13 +31,15 @@ class LewisRegressor(SampleMetaRegressor, SampledFitMixin):
     ``Ridge``, ``Lasso``, ``ElasticNet``, ``HuberRegressor``, ``PoissonRegressor``,
     ``GammaRegressor``, ``TweedieRegressor``, ``SGDRegressor`` with its default loss and
     glum's ``GeneralizedLinearRegressor``, alone or as the last step of a Pipeline.
+    The earlier steps are fitted on all rows. By default, so is any other estimator, and
+    one whose sample :ref:`could not be checked or would not pay <no-estimate>`.
 
     Parameters
     ----------
     estimator : regressor, default=None
         What to fit; None is an `LpRegressor`. It must take ``sample_weight``, or pass
-        it on as a Pipeline, a search or an ensemble does. Every part that takes
-        weights gets them. See :ref:`wrapping`.
+        it on as a Pipeline or an ensemble does. Every part that takes weights gets
+        them. See :ref:`wrapping`.
     loss : {"auto", "squared_error", "absolute_error", "poisson", "gamma"}, \
 default="auto"
         Declares the loss of a linear model that is not in the list above. It
@@ -52,9 +54,11 @@ default="auto"
         ``p=32``.
     n_samples : int, float or "auto", default="auto"
         The most rows in any one fit: a count, a fraction, or 500 per unit of rank.
-        For a smooth loss with many columns, ``"auto"`` takes as few as 50. Below the
-        rank it is raised to that, with a warning. With groups it counts groups, which
-        are drawn whole, and ``"auto"`` takes at least 50 per unit of rank.
+        For a smooth loss with many columns, ``"auto"`` takes as few as 50. It takes
+        more if `excess_loss_` stays above 1e-4, and all rows in place of over a
+        quarter. A size below the rank is raised to that, with a warning. With groups it
+        counts groups, which are drawn whole, and ``"auto"`` takes at least 50 per unit
+        of rank.
     n_top_ups : int or "auto", default="auto"
         The refits, of which the best on all rows is kept. They adapt the sample to
         the fit; see :ref:`which-sample-size`. ``"auto"`` refits until `excess_loss_` is
@@ -96,7 +100,8 @@ default="auto"
         it is relative to the loss alone. It is 0 if all rows were fitted, and otherwise
         NaN if the loss is not known or :ref:`no estimate is safe <no-estimate>`.
     weights_ : ndarray of shape (n_rows,) or (n_groups,)
-        The Lewis weights of ``[X, 1, y]``.
+        The Lewis weights of ``[X, 1, y]``, where ``X`` is the input of a Pipeline's
+        last step. None, as are the bounds and the rank, if that is too wide.
     sensitivity_bounds_ : ndarray of shape (n_rows, 2) or (n_groups, 2)
         A lower and an upper bound on each lp sensitivity.
     error_bound_ : float

@@ -1,7 +1,7 @@
 """The ``fit`` that `LewisRegressor` and `LewisClassifier` share."""
 
-from dataclasses import dataclass
-from typing import Any, Self
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from sklearn.base import is_classifier
@@ -18,16 +18,22 @@ from ._input import (
     check_solver_options,
     describe_features,
     make_generator,
+    unwrap,
 )
+from ._linalg import TooWideError
 from ._meta_estimator import SampleMetaEstimator
 from ._objective import Loss, LpLoss
 from ._progress import Progress
+from ._rows import is_dask
 from ._sampling import (
+    POOR_EXCESS,
     Anchor,
     Excess,
     Importance,
     SampledFit,
     SampleOptions,
+    count_eligible,
+    fit_all_rows,
     fit_by_residuals,
     fit_with_top_ups,
     is_smooth,
@@ -36,27 +42,35 @@ from ._sampling import (
     weigh,
 )
 from ._state import LazyStateMixin, store_fit, weights_attributes
-from ._warnings import release_warnings, warn_unconverged
+from ._warnings import release_warnings, warn, warn_unconverged
 from ._wrapping import (
     CloneLearner,
     FittedClone,
     adapter_of,
     advice_on_loss,
     dummy_rule,
-    final_step,
+    fit_steps,
+    has_steps,
     loss_of,
-    warn_of_parts_that_need_all_rows,
+    pipeline_steps,
+    refuse_tuning,
+    tuning_parts,
+    warn_of_target_transformers,
+    with_last_step,
 )
 
-# A fit with the default size and top-ups warns if its estimated excess is above this.
-_POOR_EXCESS = 1e-3
+
+class Doubt(NamedTuple):
+    cause: str
+    advice: str
 
 
 @dataclass(frozen=True)
 class FitPlan:
     """The parameters of a wrapper, all checked."""
 
-    template: Any
+    whole: Any  # A clone of the estimator, whose earlier steps are fitted in place.
+    template: Any  # Its last step, which each fit clones again.
     loss: Loss | None  # What that minimises, if it is known or declared.
     loss_name: str
     options: SampleOptions
@@ -64,31 +78,74 @@ class FitPlan:
     def learner(self, data: Data, **options: Any) -> CloneLearner:
         return CloneLearner(self.template, self.loss, self.loss_name, data, **options)
 
+    def doubt(self) -> Doubt | None:
+        """Say why a sampled fit could not be checked, unless the user asks for one."""
+        name, adapter = type(self.template).__name__, adapter_of(self.template)
+        if parts := tuning_parts(self.template):
+            return Doubt(
+                f"{type(parts[0]).__name__} tunes itself, or splits its rows",
+                "To save time, wrap an estimator with fixed parameters, and put "
+                "LewisSearchCV around the wrapper.",
+            )
+        if not self.options.is_default:
+            return None
+        anyway = "To fit a sample all the same, set n_samples."
+        if self.loss is None:
+            advice = f"{anyway} {advice_on_loss(self.template)}"
+            return Doubt(f"The loss of {name} is not known", advice)
+        if adapter.is_stochastic:
+            peer = f" Or wrap {adapter.exact_peer}." * bool(adapter.exact_peer)
+            return Doubt(
+                f"{name} stops short of the best fit of a sample", anyway + peer
+            )
+        return None
+
 
 @dataclass(frozen=True)
 class WeighedTable:
-    """The Lewis weights of some rows, and the attributes of any wrapper of them."""
+    """The Lewis weights of some rows, and the attributes that describe them."""
 
-    importance: Importance
+    importance: Importance | None  # None if the table is too wide to have any.
     attributes: dict[str, Any]
 
     @classmethod
-    def of(cls, X: Any, data: Data, options: SampleOptions, progress: Progress) -> Self:
-        importance = weigh(data, options, progress)
+    def of(cls, data: Data, options: SampleOptions, progress: Progress) -> Self:
+        try:
+            importance = weigh(data, options, progress)
+        except TooWideError:
+            if not (options.is_default and options.may_fit_all):
+                raise
+            unknown = dict.fromkeys(["weights_", "sensitivity_bounds_", "rank_"])
+            rest = {"error_bound_": np.inf, "n_iter_": 0, "groups_": data.group_labels}
+            return cls(None, unknown | rest)
         warn_if_raised(options.n_samples, importance.size, importance.rank, data)
-        classes = {} if data.classes is None else {"classes_": data.classes.labels}
-        features = describe_features(X, data)
-        return cls(importance, features | classes | weights_attributes(importance))
+        return cls(importance, weights_attributes(importance))
 
 
-def fit_on_samples(
-    importance: Importance,
+def fit_best(
+    table: WeighedTable,
+    plan: FitPlan,
     learner: CloneLearner,
-    options: SampleOptions,
     progress: Progress,
     start: Anchor[FittedClone] | None = None,
 ) -> tuple[SampledFit[FittedClone], Anchor[FittedClone] | None]:
     """Return the best fit, and any start that it leaves for a like one."""
+    importance, options = table.importance, plan.options
+    if (doubt := plan.doubt()) and options.may_fit_all:
+        warn(f"{doubt.cause}, so it was fitted on all rows. {doubt.advice}")
+        return fit_all_rows(learner, progress), None
+    n_eligible = count_eligible(learner.data)
+    if importance is None or (
+        options.may_fit_all and options.is_too_large(importance.size, n_eligible)
+    ):
+        return fit_all_rows(learner, progress), None
+    if doubt:
+        options = replace(options, n_top_ups=0)
+        warn(
+            f"{doubt.cause}, and a Dask collection is not brought into memory. So it "
+            "gets a single draw, and may be far from the fit of all rows. "
+            + doubt.advice
+        )
     if learner.loss is None:
         return fit_by_residuals(importance, learner, options, progress), None
     return fit_with_top_ups(importance, learner, learner.loss, options, progress, start)
@@ -118,8 +175,8 @@ class SampledFitMixin(LazyStateMixin, CallbackMixin, SampleMetaEstimator):
         Parameters
         ----------
         X : array-like, sparse matrix, data frame or Dask collection
-            The features, one row per sample. They must all be numbers, but for the
-            ``category`` columns of a frame if the estimator is glum's.
+            The features, one row per sample. They must all be numbers, unless the
+            estimator is a Pipeline, or glum's and they are ``category`` columns.
         y : array-like of shape (n_rows,)
             The target, or for a classifier the class of each row.
         sample_weight : array-like of shape (n_rows,), default=None
@@ -134,34 +191,42 @@ class SampledFitMixin(LazyStateMixin, CallbackMixin, SampleMetaEstimator):
         self
             The fitted estimator.
         """
-        plan = self._plan(groups)
-        data = self._checked_data(X, y, sample_weight, groups)
+        plan = self._plan(groups, is_lazy=is_dask(unwrap(X, "X")))
+        data = given = self._checked_data(X, y, sample_weight, groups)
+        if has_steps(plan.whole):
+            data = fit_steps(plan.whole, given, self._dummies(), plan.options.rng)
         self._suit_to_data(plan, data)
         with fit_progress(self, X, y, sample_weight, groups) as progress:
-            table = WeighedTable.of(X, data, plan.options, progress)
+            table = WeighedTable.of(data, plan.options, progress)
             learner = plan.learner(data, surround=progress.wrapped_fit)
-            best, _ = fit_on_samples(table.importance, learner, plan.options, progress)
-            self._store(best, plan, table, was_stopped=progress.was_stopped)
+            best, _ = fit_best(table, plan, learner, progress)
+            attributes = describe_features(X, given) | table.attributes
+            self._store(best, plan, learner, attributes, progress.was_stopped)
         return self
 
-    def _plan(self, groups: Any) -> FitPlan:
+    def _plan(self, groups: Any, *, is_lazy: bool = False) -> FitPlan:
         """Check the parameters, before any data is read."""
-        template, weighed_for = self._template(groups, self.loss)
+        whole, weighed_for = self._template(groups, self.loss)
+        template = pipeline_steps(whole)[1]
+        if is_lazy:
+            refuse_tuning(template, "a Dask collection")
         loss = loss_of(template, self.loss, self._named_losses)
         options = self._options(template, loss, weighed_for)
-        return FitPlan(template, loss, self.loss, options)
+        may_fit_all = not is_lazy or adapter_of(template).takes_dask
+        options = replace(options, may_fit_all=may_fit_all)
+        return FitPlan(whole, template, loss, self.loss, options)
 
     def _checked_data(self, X: Any, y: Any, sample_weight: Any, groups: Any) -> Data:
-        with self._advice_on_steps():
-            return check_data(
-                X,
-                y,
-                sample_weight,
-                groups,
-                needs_y=True,
-                has_classes=is_classifier(self),
-                dummies=self._dummies(),
-            )
+        return check_data(
+            X,
+            y,
+            sample_weight,
+            groups,
+            needs_y=True,
+            has_classes=is_classifier(self),
+            dummies=self._dummies(),
+            is_raw=has_steps(self.estimator),
+        )
 
     def _dummies(self) -> DummyRule | None:
         """Return how the estimator will expand the categories of a frame, if at all."""
@@ -169,30 +234,30 @@ class SampledFitMixin(LazyStateMixin, CallbackMixin, SampleMetaEstimator):
         return rule and rule.unfitted()
 
     def _suit_to_data(self, plan: FitPlan, data: Data) -> None:
-        """Check that the estimator takes the data, and complete the template by them.
-
-        They decide a classifier's class weights, and its default solver.
-        """
+        """Check that the estimator takes the data, and suit the template to them."""
         raise NotImplementedError
 
     def _store(
         self,
         best: SampledFit[FittedClone],
         plan: FitPlan,
-        table: WeighedTable,
-        *,
+        learner: CloneLearner,
+        attributes: dict[str, Any],
         was_stopped: bool = False,
     ) -> None:
         """Give the warnings of the fit that is kept, and set all attributes."""
         release_warnings(best.model.warnings)
-        if not was_stopped:
+        if not (was_stopped or plan.doubt()):
             _warn_if_poor(best.excess, plan.options, plan.template)
         if not best.has_all_rows:
-            warn_of_parts_that_need_all_rows(plan.template, type(self).__name__)
+            warn_of_target_transformers(plan.template, type(self).__name__)
+        classes = learner.data.classes
         store_fit(
             self,
-            table.attributes,
-            estimator_=best.model.estimator,
+            attributes,
+            {} if classes is None else {"classes_": classes.labels},
+            outdated=["n_features_in_"],
+            estimator_=with_last_step(plan.whole, learner.finished(best.model)),
             excess_loss_=best.excess.total,
             sample_indices_=best.positions,
             sample_weight_=best.model.weights,
@@ -207,13 +272,14 @@ class SampledFitMixin(LazyStateMixin, CallbackMixin, SampleMetaEstimator):
     ) -> SampleOptions:
         p = weighed_for.p
         n_top_ups = check_count_or_auto(self.n_top_ups, "n_top_ups", minimum=0)
-        if loss is None:
+        n_samples = check_n_samples(self.n_samples)
+        if loss is None and (n_samples, n_top_ups) != (None, None):
             n_top_ups = self._top_ups_without_loss(n_top_ups, template, p)
         options = SampleOptions(
             weighed_for,
             check_flag(self.fit_intercept, "fit_intercept"),
             self._weighs_target,
-            check_n_samples(self.n_samples),
+            n_samples,
             check_solver_options(sampling_p(p), self.tol, self.solver, self.max_iter),
             make_generator(self.random_state),
             n_top_ups,
@@ -230,19 +296,18 @@ class SampledFitMixin(LazyStateMixin, CallbackMixin, SampleMetaEstimator):
 
 
 def _warn_if_poor(excess: Excess, options: SampleOptions, template: Any) -> None:
-    """Warn if the user's limit is missed, or a default fit is far from the best."""
-    if (limit := options.max_excess) is not None:
-        is_poor, above = excess.total > limit, f", above max_excess_loss={limit:g}"
+    """Warn if the user's limit is missed, or a default fit had too few rows."""
+    limit = options.max_excess
+    if limit is not None and excess.total > limit:
+        above = f", above max_excess_loss={limit:g}"
+    elif limit is None and options.is_default and not excess.total <= POOR_EXCESS:
+        above = ", and a Dask collection is not brought into memory to lower it"
     else:
-        is_default = options.n_samples is None and options.n_top_ups is None
-        is_worst_case = options.target and options.weighed_for.p == np.inf
-        is_poor = is_default and not is_worst_case and excess.total > _POOR_EXCESS
-        above = ""
-    if is_poor:
-        advice = _advice(excess, final_step(template), can_grow=limit is None)
-        warn_unconverged(
-            f"The estimated excess loss is {excess.total:.1e}{above}. {advice}"
-        )
+        return
+    advice = _advice(excess, template, can_grow=limit is None)
+    warn_unconverged(
+        f"The estimated excess loss is {excess.total:.1e}{above}. {advice}"
+    )
 
 
 def _advice(excess: Excess, last: Any, can_grow: bool) -> str:
@@ -253,8 +318,8 @@ def _advice(excess: Excess, last: Any, can_grow: bool) -> str:
             f"For some rows, {name} predicts what its loss does not allow, such as a "
             f"negative count. {grow} With a log link, that cannot happen."
         )
-    if excess.unseen > excess.of_fit:
-        return "A scaler saw only the sample, so put that before the wrapper."
+    if not excess.is_safe:
+        return "Many rows are tied on the fit. LpRegressor can fit all rows exactly."
     if peer:
         return (
             f"{name} stops short of the best fit, since it takes fewer steps on a "

@@ -97,13 +97,38 @@ def test_a_sample_below_the_classes_or_the_rank_is_raised_with_a_warning():
 
 
 @pytest.mark.parametrize("form", [np.array, lambda a: da.from_array(a, 3000)])
-def test_a_class_without_weight_is_left_out(form):
+@pytest.mark.parametrize("n_samples", [1500, 1.0])
+@pytest.mark.parametrize(
+    "inner",
+    [LogisticRegression(), LogisticRegression(class_weight="balanced"), LinearSVC()],
+    ids=repr,
+)
+def test_a_class_without_weight_keeps_its_column(inner, n_samples, form):
     is_kept = NAMES != "early"
-    model = LewisClassifier(n_samples=1500, random_state=0)
+    model = LewisClassifier(inner, n_samples=n_samples, random_state=0)
     model.fit(form(X), form(NAMES), form(1.0 * is_kept))
-    full = LogisticRegression(solver="newton-cholesky").fit(X[is_kept], NAMES[is_kept])
-    assert model.classes_.tolist() == ["cancelled", "late"]
-    assert_allclose(model.coef_, full.coef_, atol=0.02)
+    assert model.classes_.tolist() == ["cancelled", "early", "late"]
+    assert model.decision_function(X).shape == (N_ROWS, 3)
+    assert is_kept[model.sample_indices_].all()
+    two = clone(inner).fit(X[is_kept], NAMES[is_kept])
+    assert np.mean(model.predict(X) == two.predict(X)) > 0.99
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [["01", "1", "2"], np.arange(3).astype("datetime64[D]")],
+    ids=["text", "dates"],
+)
+def test_balanced_classes_whose_labels_can_key_no_weights(labels):
+    inner, y = (
+        LogisticRegression(class_weight="balanced", tol=1e-8),
+        np.array(labels)[CODES],
+    )
+    model = LewisClassifier(inner, n_samples=1500, random_state=0).fit(X, y)
+    right = clone(inner).fit(X, CODES)
+    assert_allclose(model.intercept_, right.intercept_, atol=0.03)
+    assert np.mean(model.predict(X) == np.array(labels)[right.predict(X)]) > 0.99
+    assert model.estimator_.class_weight == "balanced"
 
 
 @pytest.mark.parametrize(
@@ -127,20 +152,20 @@ def test_balanced_class_weights_mean_what_they_mean_on_all_rows(estimator):
     whole = LewisClassifier(balanced, n_samples=1.0).fit(X, NAMES, weights)
     assert np.mean(whole.predict(X) == full.predict(X)) > 0.999
     model = LewisClassifier(balanced, n_samples=500).fit(X, NAMES, weights)
-    assert model.estimator_.class_weight == whole.estimator_.class_weight
+    same = clone(model.estimator_).fit(X, NAMES, weights)  # It has the numbers.
+    assert isinstance(same.class_weight, dict)
+    assert np.mean(same.predict(X) == full.predict(X)) > 0.999
     assert balanced.class_weight == "balanced"
 
 
-@pytest.mark.filterwarnings("ignore:.*chosen on the sample")
+@pytest.mark.filterwarnings("ignore:.*fitted on all rows")
 def test_balanced_class_weights_inside_a_wrapped_search():
     steps = make_pipeline(StandardScaler(), LogisticRegression())
     search = GridSearchCV(
         steps, {"logisticregression__class_weight": ["balanced"]}, cv=2
     )
     model = LewisClassifier(search, n_samples=600).fit(X, CODES)
-    found = model.estimator_.best_estimator_[-1].class_weight
-    assert_allclose(list(found.values()), N_ROWS / 3 / np.bincount(CODES))
-    assert search.param_grid == {"logisticregression__class_weight": ["balanced"]}
+    assert_allclose(model.predict_proba(X), search.fit(X, CODES).predict_proba(X))
 
 
 def test_the_weights_are_those_of_the_features_alone():

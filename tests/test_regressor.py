@@ -94,9 +94,11 @@ def test_every_step_that_takes_weights_gets_them(routing, shape):
     frame, groups = pd.DataFrame(X, columns=list("abc")), np.arange(3000) // 3
     with config_context(enable_metadata_routing=routing):
         model = LewisRegressor(pipeline, n_samples=50, random_state=0)
-        model.fit(frame, Y, groups=groups)
+        model.fit(frame, Y, given := 1.0 + (X[:, 0] > 0), groups=groups)
     rows, weights = model.sample_indices_, model.sample_weight_
-    scaled = StandardScaler().fit(X[rows], sample_weight=weights).transform(X)
+    # The steps get all rows, unless another estimator stands around the Pipeline.
+    seen = (X[rows], None, weights) if shape == "target" else (X, None, given)
+    scaled = StandardScaler().fit(*seen).transform(X)
     by_hand = LpRegressor(3).fit(scaled[rows], Y[rows], weights, groups=groups[rows])
     fitted = getattr(model.estimator_, "regressor_", model.estimator_)
     final = fitted[-1][-1] if shape == "nested" else fitted[-1]

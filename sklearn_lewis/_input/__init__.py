@@ -7,11 +7,13 @@ from ._calls import (
     check_columns,
     check_data,
     check_features,
+    check_raw_rows,
     check_residuals,
     check_scored,
     check_vector,
     checked_matrix,
     describe_features,
+    with_features,
 )
 from ._categories import DummyRule
 from ._column_types import describe_columns, with_column_types
@@ -19,6 +21,7 @@ from ._containers import (
     copy_for_estimator,
     map_features,
     predict_with_options,
+    rows_in_memory,
     take_rows,
     with_lazy_frames,
 )

@@ -1,5 +1,6 @@
 """Turn containers in memory into checked arrays, without copying where possible."""
 
+from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -70,6 +71,23 @@ def as_matrix(
     if precision is None:
         precision = np.full(X.shape[1], _precision(X.dtype))
     return X, precision, categorical, names
+
+
+def as_raw_rows(X: Any) -> Any:
+    """Return rows for a Pipeline's first step, which may take text or NaN."""
+    if is_frame(X) or is_series(X):
+        return X
+    if sparse.issparse(X):
+        return X.tocsr()
+    refuse_masked(X, "X")
+    if isinstance(X, list | tuple):
+        # NumPy would turn numbers beside text into text, and refuse uneven rows.
+        rows = np.array(X, dtype=object)
+        are_numbers = all(isinstance(entry, Number) for entry in rows.flat)
+        return np.array(X) if are_numbers else rows
+    if not (rows := np.asarray(X)).ndim:
+        raise ValueError(f"X must have one entry per row, got X={X!r}.")
+    return rows
 
 
 def _precision(dtype: np.dtype) -> float:

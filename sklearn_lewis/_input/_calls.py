@@ -1,5 +1,6 @@
 """Check the data of one call: a fit, a prediction or a metric."""
 
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -10,7 +11,7 @@ from sklearn.utils.validation import validate_data
 from .._rows import is_dask, reduce_values
 from .._types import Vector
 from .._warnings import warn
-from ._arrays import as_matrix, as_vector, as_weights, check_length
+from ._arrays import as_matrix, as_raw_rows, as_vector, as_weights, check_length
 from ._categories import DummyRule
 from ._data import Data
 from ._frames import is_frame, unwrap
@@ -32,21 +33,36 @@ def check_data(
     compute: bool = False,
     has_classes: bool = False,
     dummies: DummyRule | None = None,
+    is_raw: bool = False,
 ) -> Data:
     """Check the data of a fit. ``compute`` brings Dask input into memory first.
 
     With ``has_classes``, ``y`` holds a classifier's labels. ``dummies`` expands the
-    categories of a frame.
+    categories of a frame. With ``is_raw``, the entries of ``X`` may be anything.
     """
     if needs_y and y is None:
         raise ValueError(
             "This estimator requires y to be passed, but the target y is None."
         )
     arguments = {name: X, "y": y, "sample_weight": sample_weight, "groups": groups}
-    data = _read(arguments, compute, has_classes, dummies)
+    data = _read(arguments, compute, has_classes, dummies, is_raw)
     weights = data.sample_weight if needs_weight else None
     if weights is not None and not reduce_values(lambda _, w: int(w.any()), weights):
         raise ValueError(NO_WEIGHT)
+    _warn_of_categories(data, name)
+    return data
+
+
+def with_features(raw: Data, X: Any, dummies: DummyRule | None) -> Data:
+    """Return the rows with what a Pipeline's steps made of them, checked as ``X``."""
+    found = _read({"X": X}, dummies=dummies)
+    check_length("the output of the steps", found.n_rows, raw.n_rows)
+    _warn_of_categories(found, "X")
+    fields = "X", "precision", "names", "frame"
+    return replace(raw, **{field: getattr(found, field) for field in fields})
+
+
+def _warn_of_categories(data: Data, name: str) -> None:
     if listed := ", ".join(map(repr, data.categorical)):
         warn(
             f"The unordered categories in {listed} of {name} are used as the numbers "
@@ -54,7 +70,6 @@ def check_data(
             "sklearn.preprocessing.OneHotEncoder. If the numbers are meant, convert "
             "the column to floats."
         )
-    return data
 
 
 def _read(
@@ -62,17 +77,21 @@ def _read(
     compute: bool = False,
     has_classes: bool = False,
     dummies: DummyRule | None = None,
+    is_raw: bool = False,
 ) -> Data:
     given = [unwrap(data, name) for name, data in arguments.items()]
     if is_dask(given[0]) and not compute:
         from ._dask import check_dask
 
-        return check_dask(*given, has_classes=has_classes, dummies=dummies)
+        return check_dask(
+            *given, has_classes=has_classes, dummies=dummies, is_raw=is_raw
+        )
     return _check_in_memory(
         next(iter(arguments)),
         *in_memory(**arguments),
         has_classes=has_classes,
         dummies=dummies,
+        is_raw=is_raw,
     )
 
 
@@ -85,8 +104,13 @@ def _check_in_memory(
     *,
     has_classes: bool = False,
     dummies: DummyRule | None = None,
+    is_raw: bool = False,
 ) -> Data:
-    X, precision, categorical, names = as_matrix(given, name, dummies=dummies)
+    X, precision, categorical, names = (
+        (as_raw_rows(given), np.empty(0), [], None)
+        if is_raw
+        else as_matrix(given, name, dummies=dummies)
+    )
     n_rows = X.shape[0]
     labels = codes = classes = None
     if has_classes:
@@ -102,7 +126,7 @@ def _check_in_memory(
     if groups is not None:
         labels, codes = check_labels(groups, "groups", n_rows, name)
     if has_classes:
-        y, classes = weighted_classes(class_labels, y, weights)
+        classes = weighted_classes(class_labels, y, weights)
     frame = given if is_frame(given) else None
     return Data(
         X,
@@ -159,6 +183,10 @@ def _header(X: Any, data: Any) -> Any:
     X = unwrap(X, "X")
     if not is_frame(X):
         assert data is not None
+        if is_dask(X) and getattr(data, "names", None):  # Its blocks are frames.
+            import pandas as pd
+
+            return pd.DataFrame(columns=data.names)
         return np.empty((1, data.X.shape[1]))
     if is_dask(X):
         from dask.dataframe.utils import make_meta
@@ -169,6 +197,8 @@ def _header(X: Any, data: Any) -> Any:
 
 def describe_features(X: Any, data: Any) -> dict[str, Any]:
     """Return ``n_features_in_`` and, if there are names, ``feature_names_in_``."""
+    if len(data.X.shape) != 2:  # Such as texts, for a Pipeline's first step.
+        return {}
     if type(X) is np.ndarray:
         return {"n_features_in_": data.X.shape[1]}
     validate_data(blank := BaseEstimator(), _header(X, data), skip_check_array=True)
@@ -187,6 +217,12 @@ def check_columns(estimator: BaseEstimator, X: Any) -> None:
         X = np.empty((1, shape[1]))
     header = _header(X, None) if is_frame(X) else X
     validate_data(estimator, header, skip_check_array=True, reset=False)
+
+
+def check_raw_rows(estimator: BaseEstimator, X: Any) -> Data:
+    """Check new rows for a Pipeline's first step, but not their entries."""
+    check_columns(estimator, X)
+    return _read({"X": X}, is_raw=True)
 
 
 def check_features(

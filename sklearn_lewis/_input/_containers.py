@@ -2,14 +2,23 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
 import sklearn
 from scipy import sparse
 
-from .._rows import WORKSPACE_FLOATS, Chunk, is_dask, map_lazy_like, positions_within
+from .._rows import (
+    WORKSPACE_FLOATS,
+    Chunk,
+    is_dask,
+    map_lazy_like,
+    positions_within,
+    reduce_partitions,
+)
 from .._types import Indices, Matrix
 from ._arrays import check_length
 from ._checksums import Checksums, by_column, changed_rows, is_reordered, numbers_in
@@ -108,6 +117,22 @@ def copy_for_estimator(block: Any, positions: Indices | None = None) -> Any:
     return without_decimals(rows) if is_frame(rows) else rows
 
 
+def rows_in_memory(raw: Data, positions: Indices) -> Data:
+    """Return the rows at these sorted positions, of Dask input that was left raw."""
+    names = [
+        name
+        for name in ("X", "y", "sample_weight", "codes")
+        if getattr(raw, name) is not None
+    ]
+
+    def pick(start: int, *blocks: Any) -> tuple[list[Any], ...]:
+        own = positions_within(positions, start, blocks[0].shape[0])
+        return tuple([_take(block, own)] for block in blocks)
+
+    parts = reduce_partitions(pick, *(getattr(raw, name) for name in names))
+    return replace(raw, **dict(zip(names, map(join, parts), strict=True)))
+
+
 def map_features(
     function: Callable[[Any], Any],
     data: Data,
@@ -131,7 +156,7 @@ def map_features(
 
     def on_block(start: int, block: Any) -> Any:
         n_rows = block.shape[0]
-        n_floats = block.nnz if sparse.issparse(block) else n_rows * block.shape[1]
+        n_floats = block.nnz if sparse.issparse(block) else math.prod(block.shape)
         n_parts = min(n_floats // WORKSPACE_FLOATS + 1, n_rows)
         ends = itertools.pairwise(n_rows * k // n_parts for k in range(n_parts + 1))
         with sklearn.config_context(**config):

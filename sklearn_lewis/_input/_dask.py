@@ -13,9 +13,8 @@ import numpy as np
 from .._rows import is_dask
 from ._arrays import as_matrix, as_vector, as_weights, check_length
 from ._categories import DummyRule
-from ._checksums import Checksums, by_column, index_hashes, reordered_index
+from ._checksums import Checksums, by_column, index_hashes, numbers_in, reordered_index
 from ._data import Data
-from ._frames import is_frame
 from ._labels import Tally, as_labels, encode_labels, read_classes, weighted_classes
 from ._partitions import (
     NO_ROWS,
@@ -38,6 +37,10 @@ class _Partition:
 def _read_matrix(dummies: DummyRule | None, block: Any) -> tuple[Any, Any]:
     X, *detail = as_matrix(block, min_rows=0, dummies=dummies)
     return X, detail
+
+
+def _read_raw(block: Any) -> tuple[Any, Any]:
+    return numbers_in(block)[0], (np.empty(0), [], None)
 
 
 def _read_target(block: Any) -> tuple[Any, Any]:
@@ -86,7 +89,7 @@ class _Source:
 
     def __init__(self, name: str, collection: Any, read: Callable[[Any], Any]) -> None:
         self.name, self.read = name, read
-        self.blocks = partitions(collection)
+        self.blocks, self._row_shape = partitions(collection), collection.shape[1:]
         self.found: list[_Partition] = []
         self.all_sizes: tuple[int, ...] = ()
 
@@ -136,7 +139,9 @@ class _Source:
             if labels is not None:  # From the partition's numbering to the common one.
                 numbering = np.searchsorted(labels, first.detail[0]).astype(kind)
                 part = dask.delayed(functools.partial(_renumbered, numbering))(part)
-            shape = (first.sums.n_rows, *np.shape(first.sums.plain))
+            is_raw = self.read is _read_raw  # Its checksums leave out any text.
+            row_shape = self._row_shape if is_raw else np.shape(first.sums.plain)
+            shape = (first.sums.n_rows, *row_shape)
             meta = np.empty((0,) * len(shape), kind)
             arrays.append(da.from_delayed(part, shape, meta=meta))
         return da.concatenate(arrays)
@@ -171,11 +176,13 @@ def check_dask(
     *,
     has_classes: bool = False,
     dummies: DummyRule | None = None,
+    is_raw: bool = False,
 ) -> Data:
     """Return Dask arrays that are matched to ``X`` by position."""
-    check_two_dimensions(X)
+    if not is_raw:
+        check_two_dimensions(X)
     given: dict[str, tuple[Any, Callable[[Any], Any]]] = {
-        "X": (X, functools.partial(_read_matrix, dummies)),
+        "X": (X, _read_raw if is_raw else functools.partial(_read_matrix, dummies)),
         "y": (y, _read_classes if has_classes else _read_target),
         "sample_weight": (sample_weight, _read_weights),
         "groups": (groups, _read_labels),
@@ -192,7 +199,7 @@ def check_dask(
     features, sizes = sources["X"], sources["X"].sizes
     if not sizes:
         raise ValueError(NO_ROWS)
-    names = list(X.columns) if is_frame(X) else []
+    names = features.found[0].detail[2] or []
     if dummies and names:
         names = _same_dummies([part.detail[2] for part in features.found])
 
@@ -206,7 +213,9 @@ def check_dask(
             _refuse_reordered(source, features)
             if name in labelled:
                 labels[name] = source.labels()
-            arrays[name] = source.array(labels.get(name)).rechunk({0: sizes})
+            arrays[name] = source.array(
+                labels.get(name), is_raw and name == "X"
+            ).rechunk({0: sizes})
         elif name == "sample_weight" and isinstance(value, Real):
             arrays[name] = da.full(sum(sizes), as_weights([value])[0], chunks=(sizes,))
         elif value is not None:
@@ -218,7 +227,7 @@ def check_dask(
     classes, target = None, sources.get("y")
     if has_classes:
         tally = target.tally(labels["y"]) if target else None
-        arrays["y"], classes = weighted_classes(
+        classes = weighted_classes(
             labels["y"], arrays["y"], arrays["sample_weight"], tally
         )
     least_target = min(target.details) if target and not has_classes else None

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from .._rows import Table, is_dask, reduce_values
 from .._types import Matrix, Values
 from ._labels import Classes
@@ -24,6 +26,17 @@ class Data(Table):
     def container(self) -> Any:
         """The rows as another estimator should get them."""
         return self.X if self.frame is None else self.frame
+
+    def targets(self) -> Values:
+        """Return a copy of ``y``, with a classifier's own labels."""
+        assert self.y is not None
+        if self.classes is None:
+            return self.y.copy()
+        return self.classes.labels[self.y.astype(np.intp)]
+
+    def groups(self) -> np.ndarray | None:
+        """Return the label of each row's group, for rows in memory."""
+        return None if self.group_labels is None else self.group_labels[self.codes]
 
     def least_target(self) -> float:
         if self.least_lazy_target is not None:

@@ -9,7 +9,7 @@ from narwhals.dependencies import is_pandas_dataframe, is_pandas_index
 from scipy import sparse
 from sklearn.utils import column_or_1d
 
-from .._rows import map_values, reduce_partitions
+from .._rows import reduce_partitions
 from .._types import Indices, Values, Vector
 from ._arrays import check_length, refuse_masked
 from ._frames import is_missing
@@ -137,8 +137,8 @@ class Classes:
 
     labels: np.ndarray  # Sorted.
     counts: Indices  # Of its rows.
-    totals: Vector  # Of their sample weights, which is above 0.
-    first_rows: Indices  # The position of its first row of positive weight.
+    totals: Vector  # Of their sample weights.
+    first_rows: Indices  # The first row of positive weight in each class that has one.
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -224,8 +224,8 @@ class Tally:
 
 def weighted_classes(
     labels: np.ndarray, y: Values, weights: Values | None, tally: Tally | None = None
-) -> tuple[Values, Classes]:
-    """Return ``y`` renumbered without the classes of no weight, and the other classes.
+) -> Classes:
+    """Count and weigh the classes, and refuse fewer than two of any weight.
 
     ``tally`` is that of all rows without weights, if a first read has made it.
     """
@@ -239,9 +239,5 @@ def weighted_classes(
             f"y has only one class{where}, {labels[is_kept].tolist()[0]!r}. A "
             f"classifier needs at least two{where and ' with a sample_weight above 0'}."
         )
-    if not is_kept.all():  # Their rows are never drawn, so any number will do for them.
-        numbers = np.maximum(np.cumsum(is_kept) - 1.0, 0)
-        y = map_values(lambda _, block: numbers[block.astype(np.intp)], y)
-    counts, totals = tally.counts[is_kept], tally.totals[is_kept]
     first_rows = tally.first_rows[is_kept].astype(np.intp)
-    return y, Classes(labels[is_kept], counts, totals, first_rows)
+    return Classes(labels, tally.counts, tally.totals, first_rows)

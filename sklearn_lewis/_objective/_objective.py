@@ -42,14 +42,14 @@ class Extent(NamedTuple):
 class Penalty:
     """``l1 * sum(abs(b)) + l2 * sum(b ** 2) / 2``, beside the sum of the losses.
 
-    ``b`` holds the slopes, and the intercept times `intercept_scale`. A ``coef`` has
-    one row per feature and a last one for the intercept, and may have a column per
-    class.
+    ``b`` holds the slopes and the intercept, times their scales. A ``coef`` has one row
+    per feature and a last one for the intercept, and may have a column per class.
     """
 
     l1: float = 0.0
     l2: float = 0.0
     is_positive: bool = False  # Whether no slope may be negative.
+    slope_scales: Vector | float = 1.0
     intercept_scale: float = 0.0  # Only liblinear penalises an intercept.
     is_known: bool = True  # If not, it may be anything, and its value counts as 0.
     # If it stands beside their mean instead, what their sum is divided by for that.
@@ -67,7 +67,9 @@ class Penalty:
 
     def strengths(self, n_coefs: int) -> tuple[Vector, Vector]:
         """Return the L1 and the L2 strength on each row of the coefficients."""
-        scales = np.append(np.ones(n_coefs - 1), self.intercept_scale)
+        scales = np.append(
+            np.ones(n_coefs - 1) * self.slope_scales, self.intercept_scale
+        )
         return self.l1 * scales, self.l2 * scales**2
 
     def value(self, coef: Matrix) -> float:

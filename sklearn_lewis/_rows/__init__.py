@@ -20,8 +20,16 @@ from ._joining import (
     with_ones,
     with_rows,
 )
-from ._lazy import is_dask, map_lazy_like, merge_on_workers, persist, persist_on_cluster
+from ._lazy import (
+    is_dask,
+    map_lazy_blocks,
+    map_lazy_like,
+    merge_on_workers,
+    persist,
+    persist_on_cluster,
+)
 from ._memory import MemoryRows
+from ._moments import column_moments
 from ._product import (
     SMALL_PRODUCT,
     THREADED_PRODUCT,

@@ -105,3 +105,23 @@ def map_lazy_like(
     return da.concatenate(
         [da.from_delayed(part, (size, *tail), meta=meta) for part, size in parts]
     )
+
+
+def map_lazy_blocks(
+    array: Any, function: Callable[[Any], Any] | None = None, blocks: Sequence[Any] = ()
+) -> Any:
+    """Return an array with these row chunks, of ``function`` of each or of the blocks.
+
+    They may be any containers of rows, so the array's width means nothing.
+    """
+    import dask
+    import dask.array as da
+
+    parts = [dask.delayed(block, traverse=False, pure=False) for block in blocks]
+    if function is not None:
+        parts = _on_blocks(lambda _, block: function(block), [array])
+    pairs = zip(parts, array.chunks[0], strict=True)
+    meta = np.empty((0, 0))
+    return da.concatenate(
+        [da.from_delayed(part, (size, 1), meta=meta) for part, size in pairs]
+    )

@@ -49,6 +49,20 @@ class Table:
         weights = self.sample_weight
         return np.ones_like(self.y) if weights is None else weights
 
+    def rows_of_weight(self) -> tuple[Values, Values]:
+        """Return the positions of the rows of positive weight, and their weights."""
+        weights = self.row_weights()
+        if not is_dask(weights):
+            return np.flatnonzero(weights), weights[weights > 0]
+        import dask.array as da
+
+        positions = da.arange(self.n_rows, chunks=weights.chunks)
+        if self.sample_weight is None:
+            return positions, da.ones_like(positions, dtype=float)
+        return positions[weights > 0].compute_chunk_sizes(), weights[
+            weights > 0
+        ].compute_chunk_sizes()
+
     def with_max_weight_one(self) -> Self:
         """Return the same data with the weights divided by the largest of them."""
         if self.sample_weight is None:

@@ -4,9 +4,14 @@ from ._anchor import FOLDS_AT_ONCE, SharedSample, anchor_size, share_sample
 from ._excess import Excess
 from ._folds import excess_for_scores, top_up_folds
 from ._sample import Sample
-from ._sample_at_fit import LinearFit, StepError
-from ._schedule import SampledFit, is_smooth
-from ._size import count_coefficients, warn_if_raised, warn_of_raised_size
+from ._sample_at_fit import LinearFit
+from ._schedule import POOR_EXCESS, SampledFit, is_smooth
+from ._size import (
+    count_coefficients,
+    count_eligible,
+    warn_if_raised,
+    warn_of_raised_size,
+)
 from ._stream import Reducer, Reservoir
-from ._top_ups import Anchor, fit_by_residuals, fit_with_top_ups
+from ._top_ups import Anchor, fit_all_rows, fit_by_residuals, fit_with_top_ups
 from ._weigh import Importance, SampleOptions, sampling_p, weigh, weighted_rows

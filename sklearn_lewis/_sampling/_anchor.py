@@ -106,7 +106,14 @@ def share_sample(
     importance = replace(importance, size=size)
     n_coefs = count_coefficients(importance.rank, data)
     near = _FOLD_EXCESS * n_coefs / data.n_rows
-    options = replace(options, n_top_ups=None, max_excess=None, good_enough=near)
+    options = replace(
+        options,
+        n_samples=size,
+        n_top_ups=None,
+        max_excess=None,
+        good_enough=near,
+        may_fit_all=False,
+    )
     with borrowed_threads():
         population = last.population if last else Population.of(importance, loss)
     start = last.anchor if last else None

@@ -10,13 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import nnls
 
-from .._draw import fixed_uniform
 from .._objective import Penalty, lp_norm
-from .._rows import as_plain_matrix
-from .._types import Matrix, Vector
+from .._types import Matrix
 from ._gradient_pass import LossSums
 from ._newton_gain import newton_gains
-from ._sample_at_fit import SampleAtFit, StepError
+from ._sample_at_fit import SampleAtFit
 
 # The gain counts as at most this share of the objective, which cannot fall below 0.
 _MOST_GAIN = 0.99
@@ -28,27 +26,21 @@ _UNEXPLAINED = 0.1
 # inexactness. A better sample would not lower that.
 _MINOR_SHARE = 0.1
 
-# A scale that ignores the weights may be off by a factor of 2. That changes the
-# gradient of a quadratic penalty by this many times itself.
-_BIAS = 3.0
-
 
 class Excess(NamedTuple):
     """Estimates of ``objective / best objective - 1``, or of that for a norm."""
 
-    of_fit: float  # For the features as they are.
+    of_fit: float
     from_sampling: float  # What that would be if the sample had been fitted exactly.
-    # What that estimate cannot see: the error of earlier steps, and of tied rows. It is
-    # NaN if nothing can be said of it.
-    unseen: float = 0.0
+    is_safe: bool = True  # False if rows that are tied on the fit may hide far more.
 
     @property
     def total(self) -> float:
-        return self.of_fit + self.unseen
+        return self.of_fit if self.is_safe else np.nan
 
     @property
     def is_due_to_solver(self) -> bool:
-        return self.from_sampling + self.unseen < _MINOR_SHARE * self.of_fit
+        return self.from_sampling < _MINOR_SHARE * self.total
 
 
 def objective_value(fitted: SampleAtFit, full: LossSums) -> float:
@@ -65,28 +57,22 @@ def estimate_excess(fitted: SampleAtFit, full: LossSums, fresh: SampleAtFit) -> 
     value, penalty = objective_value(fitted, full), objective.penalty
     if full.largest_cost <= loss.noise or value == 0:
         return Excess(0.0, 0.0)
-    is_blind = fitted.fit.step_error == StepError.UNKNOWN or fitted.fit.is_tuned
-    is_blind |= loss.is_clumped(fresh.rows, fresh.sample)
-    unseen = np.nan if is_blind else 0.0
+    is_safe = not loss.is_clumped(fresh.rows, fresh.sample)
     if not loss.has_gradient:
         over_sample = _excess_over_sample(fitted, full)
-        return Excess(over_sample, over_sample, unseen)
+        return Excess(over_sample, over_sample, is_safe)
     if not value < np.inf:  # It overflows, or a prediction is out of the loss's range.
         return Excess(np.inf, np.inf)
     found = _gradients(penalty, fitted, full)
-    gradients = [
-        found.unbalanced,
-        found.difference,
-        *_penalty_errors(fitted, found.of_penalty),
-    ]
+    gradients = found.unbalanced, found.difference
     l2 = penalty.strengths(len(coef))[1][: len(found.is_free)]
     gains = np.array(newton_gains(fresh, l2, found.is_free, gradients))
-    gains[:2] += loss.other_gain(fresh.rows, fresh.sample.counts, full.totals)
+    gains += loss.other_gain(fresh.rows, fresh.sample.counts, full.totals)
     # A gain of NaN counts as the most.
     shares = np.fmin(gains / (full.loss + penalty.value(coef)), _MOST_GAIN)
     root = loss.power if objective.is_norm else 1
-    of_fit, from_sampling, *from_steps = np.expm1(-np.log1p(-shares) / root).tolist()
-    return Excess(of_fit, from_sampling, unseen + max(from_steps, default=0.0))
+    of_fit, from_sampling = np.expm1(-np.log1p(-shares) / root).tolist()
+    return Excess(of_fit, from_sampling, is_safe)
 
 
 def _excess_over_sample(fitted: SampleAtFit, full: LossSums) -> float:
@@ -107,7 +93,6 @@ class _Gradients(NamedTuple):
     # The part of that which is due to sampling: the negative gradient of the loss of
     # all rows, minus the sample's estimate of it. The rest is due to the solver.
     difference: Matrix
-    of_penalty: Matrix
 
 
 def _gradients(penalty: Penalty, fitted: SampleAtFit, full: LossSums) -> _Gradients:
@@ -124,19 +109,18 @@ def _gradients(penalty: Penalty, fitted: SampleAtFit, full: LossSums) -> _Gradie
     is_free = ~is_held | ((descent if penalty.is_positive else np.abs(descent)) > l1)
     of_penalty: Matrix = l1 * np.sign(np.where(is_held, descent, coef)) + l2 * coef
     if penalty.is_known and not fitted.loss.has_kinks:
-        return _Gradients(is_free, descent - of_penalty, difference, of_penalty)
+        return _Gradients(is_free, descent - of_penalty, difference)
     # The gradient of an unknown penalty, or of the rows on a kink, is whatever balanced
     # the sample. So only the difference is unbalanced.
     is_free &= ~is_held | (np.abs(descent) > np.abs(own))
-    of_penalty = of_penalty if penalty.is_known else own * is_slope
     if fitted.loss.has_kinks:
-        return _Gradients(is_free, difference, difference, of_penalty)
+        return _Gradients(is_free, difference, difference)
     # What no penalty explains of the intercept's gradient shows a wrongly declared
     # loss, or a poor solver.
     unbalanced = difference.copy()
     if width == n_coefs and not _penalises_intercept(own, coef, penalty):
         unbalanced[-1] = descent[-1]
-    return _Gradients(is_free, unbalanced, difference, of_penalty)
+    return _Gradients(is_free, unbalanced, difference)
 
 
 def _penalises_intercept(pulls: Matrix, coef: Matrix, penalty: Penalty) -> bool:
@@ -155,34 +139,3 @@ def _penalises_intercept(pulls: Matrix, coef: Matrix, penalty: Penalty) -> bool:
         <= _UNEXPLAINED * np.linalg.norm((pulls * is_used)[own])
         for own in (slice(None), -1)
     )
-
-
-def _penalty_errors(fitted: SampleAtFit, penalty_gradient: Matrix) -> list[Matrix]:
-    """Return plausible errors of this gradient, if a scaler was fitted on the sample.
-
-    The scales of the columns do not change what a linear model can fit. They do change
-    what its penalty charges for each column, and so they move the fit.
-    """
-    if fitted.fit.step_error == StepError.NONE or not penalty_gradient.any():
-        return []
-    errors = _BIAS * penalty_gradient
-    if fitted.fit.step_error == StepError.NOISY_SCALES:
-        errors = penalty_gradient * _variance_errors(fitted)[:, None]
-    # The errors may share their sign, or not, and either can cost the more.
-    signs = np.where(fixed_uniform(0, len(errors)) < 0.5, -1.0, 1.0)
-    return [errors, errors * signs[:, None]]
-
-
-def _variance_errors(fitted: SampleAtFit) -> Vector:
-    """Return the relative standard error of each column's weighted variance."""
-    counts, A = fitted.sample.counts, as_plain_matrix(fitted.A)
-    weights = fitted.sample.sample_weight / fitted.sample.weights.sum()
-    means = (counts * weights) @ A
-    # A row adds weight * (a - mean) ** 2. Written out, that keeps its zeros.
-    own = fitted.units.sums((A * A - A * (2 * means)) * weights[:, None])
-    constants, unit_counts = fitted.units.sums(weights), fitted.units.common(counts)
-    variances = unit_counts @ own + means**2
-    odds = unit_counts * (unit_counts - 1)  # A certain unit adds no error.
-    squares = odds @ (own * own) + 2 * means**2 * ((odds * constants) @ own)
-    squares += means**4 * (odds @ constants**2)
-    return np.fmin(np.sqrt(np.abs(squares)) / np.abs(variances), 1)

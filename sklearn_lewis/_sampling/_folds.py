@@ -88,7 +88,7 @@ class _FoldSchedule(Schedule):
         first_sums: LossSums,
     ) -> None:
         population = replace(shared.population, is_training=shared.masks[fold])
-        fixed_size = replace(options, max_excess=None)
+        fixed_size = replace(options, max_excess=None, may_fit_all=False)
         super().__init__(shared.importance, population, loss, fixed_size)
         self.is_good = False
         self._start, self._first_sums = start, first_sums

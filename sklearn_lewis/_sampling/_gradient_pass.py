@@ -5,7 +5,6 @@ second favours the rows that give the loss its curvature, which at p = 1 are tho
 nearest to the fit. A third, if there is one, favours rows with a large gradient.
 """
 
-import functools
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -17,11 +16,9 @@ from .._draw import PriorityDraw, Shortlist
 from .._objective import PowerSum, merge_power_sums, power_sum
 from .._rows import (
     FEWEST_BLOCKS,
-    WORKSPACE_FLOATS,
     Chunk,
     Layout,
     MemoryRows,
-    add,
     block_size,
 )
 from .._types import Matrix, Summary, Vector
@@ -136,12 +133,11 @@ def sums_within(
 ) -> list[LossSums]:
     """Return the sums at each fit over the rows of its mask, or over all for None.
 
-    It draws no sample. Fits of the same features share one read, a few at a time.
+    It draws no sample. The fits share one read, a few at a time.
     """
     distinct = list({id(fitted): fitted for fitted, _ in checks}.values())
     fit = distinct[0].fit
-    has_own_steps = fit.is_transformed and len(distinct) > 1
-    if has_own_steps or len(checks) > _MOST_CHECKS:
+    if len(checks) > _MOST_CHECKS:
         half = len(checks) // 2
         parts = checks[:half], checks[half:]
         return [sums for part in parts for sums in sums_within(population, part)]
@@ -228,27 +224,15 @@ def _over_features(
     width: int,
     n_chunks: int = FEWEST_BLOCKS,
 ) -> tuple[Summary, Matrix]:
-    """Apply a function to the rows' features, which are ``X`` if there are no steps."""
-
-    def run(rows: Sample, X: Any) -> tuple[Summary, Matrix]:
-        # The layout only sets the length of the chunks, by its number of columns. That
-        # is the width of the predictions here, since the features are not copied.
-        layout = Layout(len(rows), precision=np.zeros(np.size(fit.coef[0])))
-        log_scale = rows.log_factors if rows.log_factors.any() else None
-        whole = Chunk(X, True, rows.y, log_scale, rows.codes, int(rows.positions[0]))
-        chunks = MemoryRows(whole, layout)
-        if fit.coef.ndim == 1:
-            chunks = chunks.in_chunks_of(block_size(len(rows), n_chunks))
-        return chunks.reduce_and_map(
-            function, rows.sample_weight, rows.lengths, rows.scores, width=width
-        )
-
-    if not fit.is_transformed:
-        return run(rows, X)
-    # The steps get copies, a part at a time, since they may work in place.
-    n_parts = min(X.size // WORKSPACE_FLOATS + 1, len(rows))
-    parts = (rows[index] for index in np.array_split(np.arange(len(rows)), n_parts))
-    sums, mapped = zip(
-        *(run(part, fit.features(part.X)) for part in parts), strict=True
+    """Apply a function to each chunk of the rows, whose features are ``X``."""
+    # The layout only sets the length of the chunks, by its number of columns. That is
+    # the width of the predictions here, since the features are not copied.
+    layout = Layout(len(rows), precision=np.zeros(np.size(fit.coef[0])))
+    log_scale = rows.log_factors if rows.log_factors.any() else None
+    whole = Chunk(X, True, rows.y, log_scale, rows.codes, int(rows.positions[0]))
+    chunks = MemoryRows(whole, layout)
+    if fit.coef.ndim == 1:
+        chunks = chunks.in_chunks_of(block_size(len(rows), n_chunks))
+    return chunks.reduce_and_map(
+        function, rows.sample_weight, rows.lengths, rows.scores, width=width
     )
-    return functools.reduce(add, sums), np.concatenate(mapped)

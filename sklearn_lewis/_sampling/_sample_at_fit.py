@@ -1,6 +1,5 @@
 """A linear fit, and a sample at that fit: its terms of the loss, and its features."""
 
-import enum
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -18,15 +17,6 @@ from ._local_lp import LocalLpLoss
 from ._sample import Sample
 
 
-class StepError(enum.IntEnum):
-    """How the features of a Pipeline differ from those of its fit on all rows."""
-
-    NONE = enum.auto()
-    NOISY_SCALES = enum.auto()  # In their scales, by the error of a weighted estimate.
-    BIASED_SCALES = enum.auto()  # In their scales, by an unknown factor.
-    UNKNOWN = enum.auto()  # They may span another space.
-
-
 @dataclass(frozen=True)
 class LinearFit:
     """A fitted model that predicts ``[features(X), 1] @ coef``."""
@@ -36,9 +26,6 @@ class LinearFit:
     objective: Objective[Loss]  # What it is meant to minimise over all rows.
     # Maps rows of the caller's container to features, as an array or as CSR.
     features: Callable[[Any], Any]
-    is_transformed: bool = False  # Whether the features are other than the columns.
-    step_error: StepError = StepError.NONE
-    is_tuned: bool = False  # Whether its objective was itself chosen on the sample.
     # Whether its solver began at the fit of another objective, or of other rows.
     has_foreign_start: bool = False
 
@@ -103,20 +90,17 @@ class SampleFeatures:
     X: Any
     has_intercept: bool
     units: SampleUnits
-    is_transformed: bool  # If so, the steps of another fit give other features.
     # The features of a larger sample, and the index of these rows in it.
     part_of: tuple["SampleFeatures", Indices] | None = None
     _last_free: tuple[bytes, Span] | None = field(default=None, init=False)
 
     @classmethod
     def of(cls, sample: Sample, fit: LinearFit) -> "SampleFeatures":
-        X = fit.features(sample.copy_of_features() if fit.is_transformed else sample.X)
-        return cls(X, fit.has_intercept, SampleUnits.of(sample), fit.is_transformed)
+        return cls(fit.features(sample.X), fit.has_intercept, SampleUnits.of(sample))
 
     def suit(self, fit: LinearFit) -> bool:
         """Say whether another fit has the same features."""
-        are_columns = not (self.is_transformed or fit.is_transformed)
-        return are_columns and self.has_intercept == fit.has_intercept
+        return self.has_intercept == fit.has_intercept
 
     def __getitem__(self, index: Indices) -> "SampleFeatures":
         """Return some rows of a sample without groups, in the same bases."""

@@ -4,7 +4,8 @@ They stop when a sample has all rows, or when only the solver's own inexactness 
 (unless the user has fixed their number). They also stop once the planned ones are made,
 or with "auto" once the estimate is small. With `max_excess`, these last two count only
 if that is met. If the planned ones have not met it, each further sample is larger, so
-that one has all rows in the end.
+that one has all rows in the end. A default fit that would end poor goes on likewise, or
+takes all rows at once if a larger sample cannot mend it.
 """
 
 from dataclasses import dataclass, replace
@@ -46,6 +47,8 @@ _SMALL_GAIN = 5e-4
 
 # An excess below this may be rounding, and says nothing of the solver.
 _ROUNDING = 1e-12
+
+POOR_EXCESS = 1e-4  # No default fit ends above this, if it can have more rows.
 
 _MARGIN = 0.5  # An estimate meets `max_excess` if it is at most this share of it.
 _FEWEST_TO_TRUST = 20  # It must also come from so many units per coefficient.
@@ -90,10 +93,17 @@ class Schedule:
             warn_of_no_top_ups(options.n_top_ups, fewest)
         self._is_trusted = False  # Whether the last sample could be judged by.
         self._n_met = 0  # The fits in a row after which `max_excess` was met.
+        self._is_growing = False  # Whether a default fit would have ended poor.
 
     @property
     def samples_all_rows(self) -> bool:
         return self.size >= self._n_eligible
+
+    @property
+    def gives_up_sampling(self) -> bool:
+        """Whether the learner is to fit the table as it is."""
+        options = self._options
+        return options.may_fit_all and options.is_too_large(self.size, self._n_eligible)
 
     @property
     def is_plain(self) -> bool:
@@ -121,7 +131,7 @@ class Schedule:
     def _next_draw(self, fitted: SampleAtFit) -> PriorityDraw:
         self._is_trusted = self.size >= _FEWEST_TO_TRUST * self._n_parameters
         is_unmet = self._options.max_excess is not None and not self._n_met
-        if is_unmet and self.n_passes >= self._n_planned:
+        if self._is_growing or (is_unmet and self.n_passes >= self._n_planned):
             self.size *= _GROWTH
         self.n_passes += 1
         draw = self._new_draw(self._plan.draw_sizes(self.size, self._n_parameters))
@@ -139,6 +149,30 @@ class Schedule:
 
         ``bulk`` is the share of the loss that is not due to outliers.
         """
+        is_done, options = self._is_done(latest, best, before, bulk), self._options
+        is_poor = not best.excess.total <= POOR_EXCESS
+        if not (is_poor and options.is_default and options.max_excess is None):
+            return is_done
+        return is_done and not self._take_more_rows(latest)
+
+    def _take_more_rows(self, latest: Excess) -> bool:
+        """Grow the sample if that can help, or else give it up. Say if one is done."""
+        self._is_growing = latest.is_safe and not latest.is_due_to_solver
+        if self._options.may_fit_all:
+            self.size = self.size if self._is_growing else self._n_eligible
+            return True
+        larger = _GROWTH * self.size
+        return self._is_growing and not self._options.is_too_large(
+            larger, self._n_eligible
+        )
+
+    def _is_done(
+        self,
+        latest: Excess,
+        best: SampledFit[Any],
+        before: SampledFit[Any] | None,
+        bulk: float,
+    ) -> bool:
         if self._has_only_inexactness(latest):
             return True
         has_made_planned = self.n_passes > self._n_planned

@@ -42,10 +42,8 @@ def sample_size(
         if is_lean:
             needed = _LEAN_ROWS_PER_RANK * rank, int(_LEAN_SHARE * table.n_rows)
             n_rows = min(n_rows, max(_LEAN_SIZE, *needed))
-        for_classes = _ROWS_PER_COEFFICIENT * n_coefs
-        if n_coefs > rank and for_classes > n_rows:
-            # Two fits of over half of the rows would cost more than one of them all.
-            n_rows = table.n_rows if 2 * for_classes > table.n_rows else for_classes
+        if n_coefs > rank:
+            n_rows = max(n_rows, _ROWS_PER_COEFFICIENT * n_coefs)
         n_groups = max(_GROUPS_PER_RANK * rank, _GROUPS_PER_COEFFICIENT * n_coefs)
         size = max(math.ceil(n_rows * n_units / table.n_rows), n_groups)
     else:

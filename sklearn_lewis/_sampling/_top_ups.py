@@ -14,7 +14,7 @@ import numpy as np
 from .._objective import Loss
 from .._progress import Progress
 from .._rows import borrowed_threads
-from .._types import Values
+from .._types import Indices, Values
 from ._calibrate import calibrated
 from ._draw import sample_of, with_large_residuals
 from ._excess import Excess, estimate_excess, objective_value
@@ -31,6 +31,9 @@ class Learner(Protocol[Model]):
 
     def fit(self, sample: Sample, earlier: Model | None) -> Model:
         """Fit a new model, which may start from an earlier one."""
+
+    def fit_all(self) -> tuple[Model, Indices]:
+        """Fit one on the table as it is. Return the rows of positive weight too."""
 
     def predict(self, model: Model) -> Values:
         """Return its predictions for all rows."""
@@ -109,6 +112,8 @@ def top_up(
             is_done = schedule.should_stop(excess, best, before, fresh.bulk_share())
             if is_done or progress.was_stopped:
                 return best, Anchor(model, fresh, full)
+            if schedule.gives_up_sampling:
+                return fit_all_rows(learner, progress), None
             del current, sample, features, fitted  # They hold copies of the sample.
             fresh = schedule.next_sample(fresh)
         current = refit(Anchor(model, fresh, full), learner, schedule)
@@ -119,14 +124,19 @@ def top_up(
     return exact, None
 
 
+def fit_all_rows(learner: Learner[Model], progress: Progress) -> SampledFit[Model]:
+    """Draw no sample. The result has no excess, by definition."""
+    model, positions = learner.fit_all()
+    progress.report_fit(len(positions), 0.0)
+    return SampledFit(model, positions, Excess(0.0, 0.0), has_all_rows=True)
+
+
 def _better(
     latest: SampledFit[Model], best: SampledFit[Model] | None, fit: LinearFit
 ) -> SampledFit[Model]:
     if best is None:
         return latest
-    penalty = fit.objective.penalty
-    # A penalty changes its meaning when the steps of a Pipeline are refitted.
-    if penalty.is_known and not (fit.is_transformed and penalty.value(fit.coef)):
+    if fit.objective.penalty.is_known:
         return latest if latest.value <= best.value or np.isnan(best.value) else best
     return latest if latest.excess.of_fit <= best.excess.of_fit else best
 

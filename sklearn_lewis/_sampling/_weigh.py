@@ -30,6 +30,10 @@ P_FOR_INFINITY = 32.0
 # The share of a sample that is spread evenly. It bounds the sample weights.
 _UNIFORM_SHARE = 0.1
 
+# A default sample has at most this share of the units. It is fitted several times, so
+# a larger one would cost more than one fit of them all.
+_MOST_SHARE = 0.25
+
 # The score of a unit that must be drawn. Those that bring in a class come before it.
 _CERTAIN_SCORE = 1 / SMALLEST_SCORE
 _CLASS_SCORE = 1e20 * _CERTAIN_SCORE
@@ -55,6 +59,18 @@ class SampleOptions:
     # With "auto", the top-ups end at this estimate of the excess, outliers aside.
     good_enough: float = 5e-6
     is_lean: bool = False  # Whether top-ups can make up for a smaller "auto" size.
+    may_fit_all: bool = False  # Whether a learner may be handed the table as it is.
+
+    @property
+    def is_default(self) -> bool:
+        """Whether the user has left both the size and the top-ups to us."""
+        return self.n_samples is None and self.n_top_ups is None
+
+    def is_too_large(self, size: int, n_eligible: int) -> bool:
+        """Say whether a sample of this size would save next to nothing."""
+        return size >= n_eligible or (
+            self.is_default and size > _MOST_SHARE * n_eligible
+        )
 
 
 @dataclass(frozen=True)
@@ -163,7 +179,8 @@ def _one_unit_per_class(classes: Classes, table: Table) -> Indices:
 
 def _shares_of_classes(classes: Classes, table: Table) -> Values:
     """Return each unit's share of its class, scaled so that all add up to 1."""
-    per_weight, n_groups = 1 / classes.totals / len(classes), table.n_units
+    totals, n_groups = classes.totals, table.n_units
+    per_weight = 1 / np.where(totals > 0, totals, np.inf) / np.count_nonzero(totals)
 
     def on_block(start: int, y: Vector, weights: Vector | float = 1.0) -> Vector:
         return per_weight[y.astype(np.intp)] * weights

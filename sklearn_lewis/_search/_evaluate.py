@@ -48,7 +48,7 @@ def _order(search: SearchJob, path: FitPath) -> list[int]:
     for candidate in range(len(search.candidates)):
         wrapper, key = search.wrapper(candidate), None  # A wrong name raises here.
         try:
-            key = weighing_key(path.plan(wrapper))
+            key = weighing_key(path.plan(wrapper)) if path.serves(wrapper) else None
         except Exception:
             if search.scorer.raises:
                 raise

@@ -6,18 +6,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._input import Data, check_verbose
+from .._input import Data, check_verbose, describe_features
 from .._objective import LpLoss
 from .._progress import SILENT, Progress
-from .._sampled_fit import FitPlan, SampledFitMixin, WeighedTable, fit_on_samples
+from .._sampled_fit import FitPlan, SampledFitMixin, WeighedTable, fit_best
 from .._sampling import (
     Anchor,
     SampleOptions,
-    StepError,
     count_coefficients,
     excess_for_scores,
 )
-from .._wrapping import FittedClone, error_of_steps, pipeline_steps, tuning_parts
+from .._wrapping import FittedClone, adapter_of, has_steps
 
 # Up to this p, the weights of one p are a good enough start for another.
 _LARGEST_SHARED_P = 2.0
@@ -48,6 +47,8 @@ class FitPath:
 
     def serves(self, wrapper: SampledFitMixin) -> bool:
         """Say whether a wrapper fits in the usual way, and reads the same columns."""
+        if has_steps(wrapper.estimator) or has_steps(self._reader.estimator):
+            return False
         return (
             not has_own_fit(wrapper) and wrapper._dummies() == self._reader._dummies()
         )
@@ -63,7 +64,8 @@ class FitPath:
         key = weighing_key(plan)
         if self._weighed is None or self._weighed[0] != key:
             self._weighed = None  # Before the next takes as much memory.
-            table = WeighedTable.of(self._X, self.data, plan.options, progress)
+            table = WeighedTable.of(self.data, plan.options, progress)
+            table.attributes.update(describe_features(self._X, self.data))
             self._weighed = key, table
         return self._weighed[1]
 
@@ -93,11 +95,10 @@ class FitPath:
             start = self._anchor[1] if self._anchor[0] == key else None
             options = _for_scores(options, table) if is_scored else options
         learner = plan.learner(self.data)
-        best, anchor = fit_on_samples(
-            table.importance, learner, options, progress, start
-        )
+        stricter = replace(plan, options=options)
+        best, anchor = fit_best(table, stricter, learner, progress, start)
         self.start_at(key, anchor)
-        wrapper._store(best, plan, table)
+        wrapper._store(best, plan, learner, table.attributes)
 
     def start_at(self, key: WeighingKey, anchor: Anchor[FittedClone] | None) -> None:
         """Offer a start to the next fit that has this key."""
@@ -118,16 +119,15 @@ def has_own_fit(wrapper: SampledFitMixin) -> bool:
 
 def aims_at_best_fit(plan: FitPlan) -> bool:
     """Say whether top-ups lead it to one objective's minimum, whatever the sample."""
-    if plan.loss is None or plan.options.n_top_ups == 0 or tuning_parts(plan.template):
+    if plan.loss is None or plan.options.n_top_ups == 0 or plan.doubt():
         return False
-    steps, last = pipeline_steps(plan.template)
-    has_intercept = bool(getattr(last, "fit_intercept", True))
-    return error_of_steps(steps, has_intercept) != StepError.UNKNOWN
+    return not adapter_of(plan.template).scales_columns(plan.template)
 
 
 def _for_scores(options: SampleOptions, table: WeighedTable) -> SampleOptions:
     """Ask for less excess. The sample may grow for that, if its size is "auto"."""
-    importance = table.importance
+    if (importance := table.importance) is None:
+        return options
     goal = excess_for_scores(count_coefficients(importance.rank, importance.data))
     if options.n_samples is None and options.n_top_ups is None:
         return replace(options, max_excess=min(2 * goal, options.max_excess or np.inf))

@@ -89,18 +89,22 @@ class SharedTask:
 
     def _fit(self, batch: list[int]) -> dict[int, SampledFitMixin]:
         """Fit the folds at these positions in `folds`. Return them by their numbers."""
-        data, models, plans, learners = self.table.importance.data, {}, {}, {}
+        data, models, plans, learners = self.shared.importance.data, {}, {}, {}
         for index in batch:
             fold, model = self.folds[index], self.search.wrapper(self.candidate)
             plan = model._plan(groups=None)
-            model._suit_to_data(plan, replace(data, classes=fold.classes))
+            model._suit_to_data(plan, data)
             models[index], plans[index] = model, plan
-            learners[index] = plan.learner(data, fold=fold.extent)
+            learners[index] = plan.learner(
+                replace(data, classes=fold.classes), fold=fold.extent
+            )
         loss, options = plans[batch[0]].loss, plans[batch[0]].options
         assert loss is not None
         fits = top_up_folds(self.shared, learners, loss, options)
         for index, best in fits.items():
-            models[index]._store(best, plans[index], self.table)
+            models[index]._store(
+                best, plans[index], learners[index], self.table.attributes
+            )
         return {self.folds[index].number: models[index] for index in fits}
 
 
@@ -114,10 +118,12 @@ def shared_tasks(
     for candidate in order if folds else ():
         start, wrapper = perf_counter(), search.wrapper(candidate)
         try:
-            plan = path.plan(wrapper)
-            if not (path.serves(wrapper) and aims_at_best_fit(plan)):
+            if not (
+                path.serves(wrapper) and aims_at_best_fit(plan := path.plan(wrapper))
+            ):
                 continue
-            table = path.roughly_weighed(plan)
+            if (table := path.roughly_weighed(plan)).importance is None:
+                continue
             if key != weighing_key(plan):
                 key, shared = weighing_key(plan), None
             is_futile = shared is not None and not shared.served
@@ -141,6 +147,7 @@ def _share_sample(
     last: SharedSample[FittedClone] | None,
 ) -> SharedSample[FittedClone] | None:
     """All rows weigh as much as a fold's, so that a penalty is as strong as there."""
+    assert table.importance is not None
     data, masks = table.importance.data, [fold.is_training for fold in folds]
     n_rows, weight = np.mean([fold.extent for fold in folds], axis=0)
     factor = weight / Extent.of(data).total_weight

@@ -5,14 +5,14 @@ from ._checks import (
     check_classifier,
     check_regressor,
     check_takes_columns,
-    warn_of_parts_that_need_all_rows,
+    refuse_tuning,
+    warn_of_target_transformers,
 )
 from ._class_weights import fix_class_weights
 from ._clone import FitArguments, fit_clone
-from ._folds import check_folds
 from ._large_weights import SKLEARN_VERSION
 from ._learner import CloneLearner, FittedClone, apply_method, prediction
-from ._linear_fit import error_of_steps, fitted_loss, objective_of
+from ._linear_fit import fitted_loss, objective_of
 from ._losses import (
     CLASSIFICATION_LOSSES,
     REGRESSION_LOSSES,
@@ -23,9 +23,11 @@ from ._losses import (
     sampling_exponent,
 )
 from ._scores import metric_takes_weights, own_score, plain_metric
+from ._steps import fit_steps, fit_steps_on_sample, with_last_step
 from ._traversal import (
     dummy_rule,
     final_step,
+    has_steps,
     is_search,
     parts_of,
     pipeline_steps,

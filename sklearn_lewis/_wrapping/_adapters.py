@@ -18,7 +18,6 @@ from sklearn import (
     multiclass,
     neural_network,
     pipeline,
-    preprocessing,
     svm,
 )
 from sklearn.base import is_classifier
@@ -37,9 +36,14 @@ from .._objective import (
     pinball_penalty,
 )
 from .._quantile import QuantileRegressor
-from .._sampling import StepError
 from . import _large_weights as rules
-from ._glum import glum_dummies, glum_loss, glum_penalty
+from ._glum import (
+    glum_dummies,
+    glum_loss,
+    glum_penalty,
+    glum_scales_columns,
+    set_glum_scales,
+)
 
 
 @dataclass(frozen=True)
@@ -68,6 +72,11 @@ class Adapter:
     balances_weights_from: tuple[int, int] | None = None
     exact_peer: str = ""  # An estimator that minimises the same loss more exactly.
     takes_groups: bool = False
+    takes_dask: bool = False
+    # Whether it divides each column by its standard deviation before the penalty, and
+    # a way to give a clone other deviations than those of its own rows.
+    scales_columns: Callable[[Any], bool] = lambda estimator: False
+    set_scales: Callable[[Any, Any], None] = lambda estimator, deviations: None
     # How it expands the categories of a frame, if it does so itself.
     dummies: Callable[[Any], DummyRule | None] = lambda estimator: None
     # Starts its next fit at an earlier one, and says whether it has done so.
@@ -75,18 +84,15 @@ class Adapter:
     # Whether it then leaves even a start that is within its ``tol``.
     forgets_start: Callable[[Any], bool] = lambda estimator: False
 
-    # As a step of a Pipeline: what it loses by being fitted on a sample, whether it
-    # adds a constant to a column, and whether its output spans the same when its input
-    # is shifted or scaled.
-    step_error: Callable[[Any], StepError] = lambda step: StepError.UNKNOWN
-    shifts: Callable[[Any], bool] = lambda step: False
-    keeps_span: Callable[[Any], bool] = lambda step: False
-
     # What it does with the estimators inside it.
     passes_all_rows: bool = False  # Whether they are fitted on all of its rows.
     is_committee: bool = False  # Whether it hands them its weights, as a vote does.
     # They get its labels, the numbers of its classes, or problems of two classes.
     passes_classes: Literal["labels", "numbers", "pairs"] = "labels"
+
+    @property
+    def is_stochastic(self) -> bool:
+        return self.large_weights is rules.STOCHASTIC
 
     def is_for(self, estimator: Any) -> bool:
         """Say whether it is of one of these classes, and not of a subclass."""
@@ -169,21 +175,15 @@ def _takes_newton_steps(estimator: Any) -> bool:
     return estimator.solver == "newton-cholesky"
 
 
-def _encoder_error(step: Any) -> StepError:
-    """Nothing is lost if a level that the sample lacks is listed, or would raise."""
-    has_all_levels = (
-        not isinstance(step.categories, str) or step.handle_unknown == "error"
-    )
-    merges_rare = step.min_frequency or step.max_categories
-    return StepError.NONE if has_all_levels and not merges_rare else StepError.UNKNOWN
-
-
-def _unweighted_scaler_error(step: Any) -> StepError:
-    is_clipped = getattr(step, "clip", False)
-    return StepError.UNKNOWN if is_clipped else StepError.BIASED_SCALES
-
-
 _SQUARES = (2.0, 2.0)  # Also for losses that are no powers, but quadratic near the fit.
+
+_QUANTILE = Adapter(
+    (linear_model.QuantileRegressor,),
+    loss=lambda own: LpLoss(1.0, own.quantile),
+    penalty=lambda own: pinball_penalty(own.alpha),
+    exponents=(1.0, 1.0),
+    is_robust=True,
+)
 
 ADAPTERS = (
     # Linear regressors.
@@ -191,16 +191,12 @@ ADAPTERS = (
         (LpRegressor,),
         loss=lambda own: LpLoss(float(own.p), own.quantile, own.group_loss),
         takes_groups=True,
+        takes_dask=True,
         warm_start=start_next_fit_at,
         forgets_start=lambda _: True,
     ),
-    Adapter(
-        (QuantileRegressor, linear_model.QuantileRegressor),
-        loss=lambda own: LpLoss(1.0, own.quantile),
-        penalty=lambda own: pinball_penalty(own.alpha),
-        exponents=(1.0, 1.0),
-        is_robust=True,
-    ),
+    _QUANTILE,
+    replace(_QUANTILE, kinds=(QuantileRegressor,), takes_dask=True),
     Adapter(
         (linear_model.LinearRegression,), lambda _: LpLoss(2.0), exponents=_SQUARES
     ),
@@ -267,6 +263,8 @@ ADAPTERS = (
         penalty=glum_penalty,
         exponents=_SQUARES,
         dummies=glum_dummies,
+        scales_columns=glum_scales_columns,
+        set_scales=set_glum_scales,
     ),
     Adapter(
         ("glum.GeneralizedLinearRegressorCV",), tunes_itself=True, dummies=glum_dummies
@@ -286,8 +284,6 @@ ADAPTERS = (
         (linear_model.LogisticRegressionCV,),
         declarable=("log_loss",),
         tunes_itself=True,
-        large_weights=rules.LOGISTIC_CV,
-        balances_weights_from=(1, 7),
     ),
     Adapter(
         (svm.LinearSVC,),
@@ -332,49 +328,12 @@ ADAPTERS = (
         balances_weights_from=(1, 9),
     ),
     Adapter((ensemble.HistGradientBoostingClassifier,), passes_classes="numbers"),
-    # Steps that transform.
-    Adapter(
-        (
-            preprocessing.Binarizer,
-            preprocessing.FunctionTransformer,
-            preprocessing.Normalizer,
-        ),
-        step_error=lambda _: StepError.NONE,
-    ),
-    Adapter(
-        (preprocessing.PolynomialFeatures,),
-        step_error=lambda _: StepError.NONE,
-        keeps_span=lambda step: np.ndim(step.degree) == 0,
-    ),
-    Adapter(
-        (preprocessing.OneHotEncoder, preprocessing.OrdinalEncoder),
-        step_error=_encoder_error,
-    ),
-    Adapter(
-        (preprocessing.StandardScaler,),
-        step_error=lambda _: StepError.NOISY_SCALES,
-        shifts=lambda step: step.with_mean,
-        keeps_span=lambda _: True,
-    ),
-    Adapter(
-        (preprocessing.MinMaxScaler, preprocessing.RobustScaler),
-        step_error=_unweighted_scaler_error,
-        shifts=lambda step: getattr(step, "with_centering", True),
-        keeps_span=lambda _: True,
-    ),
-    Adapter(
-        (preprocessing.MaxAbsScaler,),
-        step_error=_unweighted_scaler_error,
-        keeps_span=lambda _: True,
-    ),
     # Estimators that hold others.
     Adapter(
-        (pipeline.Pipeline, pipeline.FeatureUnion, compose.ColumnTransformer),
-        step_error=lambda _: StepError.NONE,
-        passes_all_rows=True,
-    ),
-    Adapter(
         (
+            pipeline.Pipeline,
+            pipeline.FeatureUnion,
+            compose.ColumnTransformer,
             compose.TransformedTargetRegressor,
             feature_selection.SelectFromModel,
             feature_selection.RFE,
@@ -439,5 +398,5 @@ def adapter_of(estimator: Any) -> Adapter:
         loss=_UNKNOWN.loss,
         declarable=None,
         warm_start=_UNKNOWN.warm_start,
-        step_error=_UNKNOWN.step_error,
+        takes_dask=False,
     )

@@ -1,18 +1,23 @@
 """Refuse an estimator that cannot be fitted on a weighted sample, or warn of it."""
 
+from collections.abc import Iterator
 from typing import Any
 
 from sklearn.base import BaseEstimator
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.pipeline import Pipeline
+from sklearn.preprocessing import (
+    FunctionTransformer,
+    MaxAbsScaler,
+    MinMaxScaler,
+    RobustScaler,
+    StandardScaler,
+)
 from sklearn.utils import Tags, get_tags
 
 from .._objective import LpLoss
-from .._sampling import StepError
 from .._warnings import warn
-from ._adapters import adapter_of
 from ._large_weights import warn_of_lost_weights
-from ._linear_fit import error_of_steps
 from ._losses import known_loss
 from ._routing import passes_arguments_on, takes_weights
 from ._traversal import (
@@ -24,6 +29,8 @@ from ._traversal import (
     predicts,
     tuning_parts,
 )
+
+_SCALERS = MaxAbsScaler, MinMaxScaler, RobustScaler, StandardScaler
 
 
 def check_regressor(estimator: Any) -> None:
@@ -56,16 +63,18 @@ def check_classifier(estimator: Any) -> None:
     _check_takes_weights(estimator)
 
 
-def warn_of_parts_that_need_all_rows(template: Any, wrapper: str) -> None:
-    """Warn of choices that no weights can mend, once they were made on a sample."""
-    if names := [type(part).__name__ for part in tuning_parts(template)]:
-        search = "GridSearchCV" if "Incremental" in wrapper else "LewisSearchCV"
-        warn(
-            f"What {names[0]} tunes is chosen on the sample. That favours extreme "
-            "rows, so its choice and its scores can be far from those of all rows. "
-            "Wrap an estimator with fixed parameters, and tune around the wrapper: "
-            f'{search}({wrapper}(estimator), {{"estimator__alpha": [0.1, 1]}}).'
+def refuse_tuning(estimator: Any, rows: str) -> None:
+    """Refuse what must have all rows, where those cannot be brought into memory."""
+    if parts := tuning_parts(estimator):
+        raise ValueError(
+            f"{type(parts[0]).__name__} tunes itself, so it needs all rows, and {rows} "
+            "is not brought into memory. Wrap an estimator with fixed parameters, and "
+            "search around the wrapper."
         )
+
+
+def warn_of_target_transformers(template: Any, wrapper: str) -> None:
+    """Warn of one that has learned from the targets of a sample, with no weights."""
     for part in parts_of(template):
         if isinstance(part, TransformedTargetRegressor) and _learns_from_y(part):
             warn_of_lost_weights(
@@ -77,7 +86,7 @@ def warn_of_parts_that_need_all_rows(template: Any, wrapper: str) -> None:
 def _learns_from_y(outer: Any) -> bool:
     """Say whether the fit depends on which targets the transformer has seen."""
     step, inner = outer.transformer, outer.regressor
-    if step is None or error_of_steps([step], has_intercept=True) == StepError.NONE:
+    if step is None or is_frozen(step) or isinstance(step, FunctionTransformer):
         return False
     # A shift and a scale change no lp fit, but for one with an L1 penalty on squares.
     is_equivariant = inner is None or (
@@ -85,7 +94,7 @@ def _learns_from_y(outer: Any) -> bool:
         and getattr(inner, "fit_intercept", False)
         and not hasattr(inner, "l1_ratio")
     )
-    return not (is_equivariant and adapter_of(step).keeps_span(step))
+    return not (is_equivariant and type(step) in _SCALERS)
 
 
 def _check_takes_one_target(regressor: Any) -> None:
@@ -123,6 +132,11 @@ def _estimator_type(estimator: Any) -> str | None:
 
 def _check_takes_weights(estimator: Any) -> None:
     """Refuse an estimator that would be fitted without the weights."""
+    if isinstance(getattr(estimator, "cv", None), Iterator):  # It cannot be cloned.
+        raise ValueError(
+            f"The cv of {type(estimator).__name__} is a generator, which can be read "
+            "only once. Pass list(cv), or the splitter itself."
+        )
     if takes_weights(estimator) or is_frozen(estimator):
         return
     members = list(filter(predicts, children(estimator)))

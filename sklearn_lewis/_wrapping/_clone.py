@@ -10,20 +10,16 @@ import numpy as np
 from sklearn.base import clone, is_classifier
 
 from .._objective import HingeLoss, LogLoss, SquaredHingeLoss
-from .._types import Indices, Vector
+from .._types import Vector
 from .._warnings import holding_warnings
 from ._adapters import adapter_of
-from ._folds import fit_folds_to_sample
 from ._large_weights import Load
 from ._linear_fit import fitted_loss
 from ._routing import fit_weighted
 from ._traversal import (
     Part,
     children,
-    final_step,
-    grids_of,
     is_foreign,
-    pipeline_steps,
     predicts,
     walk,
 )
@@ -40,14 +36,13 @@ class FitArguments:
     # Returns X and y anew each time, since an estimator may work in place.
     copies: Callable[[], tuple[Any, np.ndarray]]
     weights: Vector
-    positions: Indices  # Sorted.
     n_rows: int  # Of the whole table.
     precision: Vector  # The machine epsilon of each column.
     groups: np.ndarray | None = None  # The label of each sampled row's group.
 
     @property
     def share(self) -> float:
-        return len(self.positions) / self.n_rows
+        return len(self.weights) / self.n_rows
 
 
 def fit_clone(
@@ -59,14 +54,11 @@ def fit_clone(
 
     ``surround(clone)`` is entered for the fit.
     """
-    needs_groups = fit_folds_to_sample(
-        estimator, rows.copies, rows.positions, rows.n_rows, rows.groups
-    )
-    needs_groups |= adapter_of(final_step(estimator)).takes_groups
-    groups = rows.groups if needs_groups else None
 
     def fit(estimator: Any, weights: Vector) -> Any:
-        fit_weighted(estimator, *rows.copies(), weights, groups, warns=rows.share < 1)
+        fit_weighted(
+            estimator, *rows.copies(), weights, rows.groups, warns=rows.share < 1
+        )
         return estimator
 
     with surround(estimator):
@@ -122,12 +114,7 @@ def _is_rescaled(part: Part, rows: FitArguments) -> bool:
 
 def _load_of(part: Part, rows: FitArguments) -> Load:
     weights = np.ones(1) if _is_rescaled(part, rows) else rows.weights
-    searched: dict[str, list[Any]] = {}
-    for grid in (grid for outer in part.around for grid in grids_of(outer)):
-        for key, values in grid.items():
-            listed = [] if hasattr(values, "rvs") else list(values)
-            searched.setdefault(key.split("__")[-1], []).extend(listed)
-    return Load(weights, rows.share, partial(_features_of, part, rows), searched)
+    return Load(weights, rows.share, partial(_features_of, part, rows))
 
 
 def _in_type_of_features(weights: Vector, estimator: Any, rows: FitArguments) -> Vector:
@@ -154,23 +141,21 @@ def _features_of(part: Part, rows: FitArguments) -> Any:
 
 
 def _needs_smaller_weights(estimator: Any, weights: Vector) -> bool:
-    last = pipeline_steps(estimator)[1]
-    adapter = adapter_of(last)
-    is_stalled = adapter.is_for(last) and adapter.large_weights.has_stalled(last)
+    adapter = adapter_of(estimator)
+    is_stalled = adapter.is_for(estimator) and adapter.large_weights.has_stalled(
+        estimator
+    )
     return is_stalled and weights.mean() > _LEAST_MEAN_WEIGHT
 
 
-def _liblinear_objective(
-    estimator: Any, X: Any, y: np.ndarray, weights: Vector
-) -> float:
-    last = pipeline_steps(estimator)[1]
+def _liblinear_objective(last: Any, X: Any, y: np.ndarray, weights: Vector) -> float:
     if not is_classifier(last):
-        errors = np.maximum(np.abs(y - estimator.predict(X)) - last.epsilon, 0)
+        errors = np.maximum(np.abs(y - last.predict(X)) - last.epsilon, 0)
         losses = errors if last.loss == "epsilon_insensitive" else errors**2
     else:
         by_name = {"hinge": HingeLoss(), "squared_hinge": SquaredHingeLoss()}
         loss = fitted_loss(last, by_name.get(getattr(last, "loss", ""), LogLoss()))
         numbers = np.searchsorted(last.classes_, y).astype(np.float64)
-        losses = loss.value(numbers, estimator.decision_function(X))
+        losses = loss.value(numbers, last.decision_function(X))
     coef = np.append(last.coef_, last.intercept_ / last.intercept_scaling)
     return float(last.C * weights @ losses + coef @ coef / 2)

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._input import DummyRule
 from .._objective import BinomialLoss, Loss, Penalty, TweedieLoss, elastic_net_penalty
+from .._types import Vector
 
 _POWERS = {
     "NormalDistribution": 0.0,
@@ -21,7 +22,11 @@ _OTHER_PENALTIES = "lower_bounds", "upper_bounds", "A_ineq", "monotonic_constrai
 
 def glum_loss(model: Any) -> Loss | None:
     """Return half the deviance of its family and link, if that is one of ours."""
-    if model.formula is not None:  # Its coefficients are then of other columns.
+    # A formula makes other columns. A path of penalties, and one that is not plain on
+    # scaled columns, depend on the rows in ways that a sample cannot be given.
+    if model.formula is not None or model.alpha_search:
+        return None
+    if glum_scales_columns(model) and not _has_plain_norms(model):
         return None
     family, link = (
         type(part).__name__ for part in (model.family_instance, model.link_instance)
@@ -40,14 +45,26 @@ def glum_penalty(model: Any) -> Penalty:
     is_bounded = any(
         getattr(model, name, None) is not None for name in _OTHER_PENALTIES
     )
-    if is_bounded or model.alpha_search or np.ndim(model.alpha):
+    if is_bounded or np.ndim(model.alpha):
         return Penalty(is_known=False)
     if not model.alpha:
         return Penalty()
-    are_plain = all(isinstance(own, str) for own in (model.P1, model.P2))
-    if model.scale_predictors or not are_plain:
+    if not _has_plain_norms(model):
         return Penalty(is_known=False)
     return elastic_net_penalty(model.alpha, model.l1_ratio)
+
+
+def _has_plain_norms(model: Any) -> bool:
+    return all(isinstance(own, str | None) for own in (model.P1, model.P2))
+
+
+def glum_scales_columns(model: Any) -> bool:
+    # glum refuses to scale without an intercept, and must get the chance to say so.
+    return bool(model.scale_predictors and model.fit_intercept and np.any(model.alpha))
+
+
+def set_glum_scales(model: Any, deviations: Vector) -> None:
+    model.set_params(scale_predictors=False, P1=deviations, P2=deviations**2)
 
 
 def glum_dummies(model: Any) -> DummyRule:
@@ -72,7 +89,9 @@ def glum_dummies(model: Any) -> DummyRule:
 
 def _in_fitted_order(model: Any, name: Any, levels: Any) -> list[Any]:
     """Order levels as the coefficients are. For polars, glum lists them otherwise."""
-    places = {label: place for place, label in enumerate(model.feature_names_)}
+    # Two columns may give their levels the same labels.
+    terms = enumerate(zip(model.term_names_, model.feature_names_, strict=True))
+    places = {label: place for place, (term, label) in terms if str(term) == str(name)}
 
     def place(level: Any) -> int:
         label = model.categorical_format.format(name=name, category=level)

@@ -8,7 +8,6 @@ reaches it, so that its objective stays the same. Where that cannot be, it warns
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -37,7 +36,6 @@ class Load:
     weights: Vector  # Before the factor.
     share: float  # Of all rows, that the sample has.
     features: Callable[[], Any]  # Returns its X, after any earlier steps.
-    searched: dict[str, list[Any]]  # The values that searches around it will try.
 
 
 @dataclass(frozen=True)
@@ -60,29 +58,23 @@ def warn_of_lost_weights(part: str, advice: str) -> None:
     )
 
 
-def _warn_of_penalty(estimator: Any) -> None:
-    name = type(estimator).__name__
-    warn_of_lost_weights(
-        f"The penalty of {name}", f"Wrap {name} alone, and put the rest around that."
-    )
-
-
-def _scale(name: str, estimator: Any, ratio: float, load: Load) -> None:
-    if np.isclose(ratio, 1, rtol=1e-12, atol=0):
-        return
-    if name in load.searched:  # The search would overwrite it.
-        _warn_of_penalty(estimator)
-    setattr(estimator, name, getattr(estimator, name) * ratio)
+def _scale(name: str, estimator: Any, ratio: float) -> None:
+    if not np.isclose(ratio, 1, rtol=1e-12, atol=0):
+        setattr(estimator, name, getattr(estimator, name) * ratio)
 
 
 def _adjust_c(estimator: Any, factor: float, load: Load) -> None:
     if getattr(estimator, "penalty", "") is not None:  # Or C must keep its default.
-        _scale("C", estimator, 1 / factor, load)
+        _scale("C", estimator, 1 / factor)
 
 
 def _adjust_unknown(estimator: Any, factor: float, load: Load) -> None:
     if factor != 1 and (getattr(estimator, "alpha", None) or hasattr(estimator, "C")):
-        _warn_of_penalty(estimator)
+        name = type(estimator).__name__
+        warn_of_lost_weights(
+            f"The penalty of {name}",
+            f"Wrap {name} alone, and put the rest around that.",
+        )
 
 
 def _to_mean_one(estimator: Any, load: Load) -> float:
@@ -99,27 +91,16 @@ def _to_mean_one(estimator: Any, load: Load) -> float:
 def _adjust_stochastic(estimator: Any, factor: float, load: Load) -> None:
     """Its objective is the mean, over the rows, of the weight times the loss."""
     if estimator.get_params().get("solver") != "lbfgs":
-        _scale("alpha", estimator, factor / load.share, load)
+        _scale("alpha", estimator, factor / load.share)
     if hasattr(estimator, "eta0"):  # The step gives way where the weights cannot.
         estimator.eta0 *= _to_mean_one(estimator, load) / factor
 
 
 def _adjust_ridge(estimator: Any, factor: float, load: Load) -> None:
     """``sag`` ignores the weights in its step, and other solvers do the same job."""
-    _scale("alpha", estimator, factor, load)
-    if _may_average_gradients(estimator, load) and factor * load.weights.max() > 1:
+    _scale("alpha", estimator, factor)
+    if estimator.solver in _AVERAGED_GRADIENTS and factor * load.weights.max() > 1:
         estimator.solver = "auto"
-        if "solver" in load.searched:
-            _warn_of_saga(estimator)
-
-
-def _may_average_gradients(estimator: Any, load: Load) -> bool:
-    solvers = load.searched.get("solver", [estimator.solver])
-    return any(solver in _AVERAGED_GRADIENTS for solver in solvers)
-
-
-def _has_fixed_c(estimator: Any, load: Load) -> bool:
-    return hasattr(estimator, "C") and "C" not in load.searched
 
 
 def _to_safe_step(estimator: Any, load: Load) -> float:
@@ -127,36 +108,11 @@ def _to_safe_step(estimator: Any, load: Load) -> float:
 
     So no row's weight times its squared length may exceed that row's.
     """
-    if not (_may_average_gradients(estimator, load) and _has_fixed_c(estimator, load)):
+    if estimator.solver not in _AVERAGED_GRADIENTS:
         return 1.0
     X = as_plain_matrix(checked_matrix(load.features()))
     squares = (X * X).sum(axis=1) + bool(estimator.fit_intercept) + TINY
     return float(min(squares.max() / (load.weights * squares).max(), 1.0))
-
-
-def _adjust_logistic(estimator: Any, factor: float, load: Load) -> None:
-    """If ``C`` is being tuned, ``lbfgs`` takes the place of ``sag`` where it can."""
-    if hasattr(estimator, "C"):
-        _adjust_c(estimator, factor, load)
-    is_too_large = load.share < 1 and factor * load.weights.max() > 1
-    if _has_fixed_c(estimator, load) or not is_too_large:
-        return
-    if not _may_average_gradients(estimator, load):
-        return
-    ratios = getattr(estimator, "l1_ratio", getattr(estimator, "l1_ratios", None))
-    has_l1 = getattr(estimator, "penalty", "") in ("l1", "elasticnet")
-    has_l1 |= not isinstance(ratios, str | None) and bool(np.any(ratios))
-    if has_l1 or load.searched.keys() & {"solver", "penalty", "l1_ratio"}:
-        _warn_of_saga(estimator)
-    else:
-        estimator.solver = "lbfgs"
-
-
-def _warn_of_saga(estimator: Any) -> None:
-    warn_of_lost_weights(
-        f"The solver sag or saga of {type(estimator).__name__}",
-        "Wrap an estimator with fixed parameters, and search around the wrapper.",
-    )
 
 
 def _dual_has_stalled(fitted: Any) -> bool:
@@ -190,15 +146,14 @@ def _adjust_stack(stack: Any, factor: float, load: Load) -> None:
 
 
 UNKNOWN_SOLVER = WeightRule(adjust=_adjust_unknown)
-ALPHA_BESIDE_SUM = WeightRule(adjust=partial(_scale, "alpha"))
+ALPHA_BESIDE_SUM = WeightRule(
+    adjust=lambda own, factor, _: _scale("alpha", own, factor)
+)
 C_TIMES_SUM = WeightRule(adjust=_adjust_c)
 RIDGE = WeightRule(adjust=_adjust_ridge)
 STOCHASTIC = WeightRule(best_factor=_to_mean_one, adjust=_adjust_stochastic)
 LIBLINEAR = WeightRule(adjust=_adjust_c, has_stalled=_dual_has_stalled)
-LOGISTIC = WeightRule(
-    _to_safe_step, adjust=_adjust_logistic, has_stalled=_dual_has_stalled
-)
-LOGISTIC_CV = WeightRule(adjust=_adjust_logistic)
+LOGISTIC = WeightRule(_to_safe_step, adjust=_adjust_c, has_stalled=_dual_has_stalled)
 STACKING = WeightRule(adjust=_adjust_stack)
 BAGGING = WeightRule(adjust=_check_bagging, passed_on=_passed_on_by_bagging)
 NORMALISING = WeightRule(passed_on=lambda _, factor, share: 1.0)  # To a sum of 1.

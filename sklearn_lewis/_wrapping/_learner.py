@@ -3,29 +3,35 @@
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from sklearn.base import clone
 
-from .._input import Data, map_features
+from .._input import Data, copy_for_estimator, map_features
 from .._linear_model import LpRegressor, linear_prediction
 from .._objective import Extent, Loss, LpLoss, Objective
 from .._rows import one_blas_thread
 from .._sampling import LinearFit, Sample
-from .._types import Values, Vector
+from .._types import Indices, Values, Vector
 from .._warnings import HeldWarning, holding_warnings
 from ._adapters import adapter_of
+from ._class_weights import fix_class_weights, is_balanced, label_keys
 from ._clone import FitArguments, fit_clone
 from ._linear_fit import linear_fit, objective_of
 from ._losses import check_declared_loss, known_loss
+from ._routing import fit_weighted
 from ._traversal import dummy_rule
 
 # Below these rows times columns squared, BLAS's threads only slow an iterative fit
 # down. With them, one of 10,000 rows and 23 columns took ten times as long.
 _THREADED_WORK = 1e9
+
+# One row of a class of no weight gets this share of the least weight. Without that,
+# the class would lose its column, or in liblinear shift those of the others.
+_NEGLIGIBLE_WEIGHT = 1e-12
 
 
 @dataclass(frozen=True)
@@ -41,7 +47,7 @@ class FittedClone:
 class CloneLearner:
     """Fits a new clone of the template on each sample."""
 
-    template: Any
+    template: Any  # A Pipeline's last step, or the whole estimator.
     loss: Loss | None  # What that minimises, if it is known or declared.
     loss_name: str
     data: Data
@@ -55,12 +61,74 @@ class CloneLearner:
             found = self._fit(estimator, sample)
             if hasattr(estimator, "warm_start"):
                 estimator.warm_start = self.template.warm_start
-            if not found.warnings:  # Or the start may be to blame.
+            if not found.warnings:  # A fit that warns is made again from no start.
                 is_foreign = (
                     earlier.has_foreign_start or earlier.template is not self.template
                 )
                 return replace(found, has_foreign_start=is_foreign)
-        return self._fit(clone(self.template), sample)
+        return self._fit(clone(self._for_samples), sample)
+
+    def fit_all(self) -> tuple[FittedClone, Indices]:
+        """Fit a clone as it would be fitted with no wrapper."""
+        data, adapter = self.data, adapter_of(self.template)
+        estimator, X, y, weights = (
+            clone(self.template),
+            data.container,
+            data.y,
+            data.sample_weight,
+        )
+        if not adapter.takes_dask:  # Our own estimators change no input.
+            X, y = copy_for_estimator(X), data.targets()
+        if len(self._weightless_classes):
+            assert weights is not None and data.classes is not None
+            fix_class_weights(estimator, data.classes)
+            rows = [np.argmax(data.y == one) for one in self._weightless_classes]
+            weights = weights.copy()
+            weights[rows] = _NEGLIGIBLE_WEIGHT * weights[weights > 0].min()
+        groups = data.codes if adapter.takes_groups else data.groups()
+        with holding_warnings() as held, self.surround(estimator):
+            fit_weighted(estimator, X, y, weights, groups)
+            self._check_declared_loss(
+                estimator, partial(copy_for_estimator, data.container)
+            )
+        positions, used = data.rows_of_weight()
+        return FittedClone(estimator, used, held, self.template), positions
+
+    def finished(self, model: FittedClone) -> Any:
+        """Return the estimator of the fit that is kept, with the caller's labels."""
+        classes = self.data.classes
+        if classes is not None and self._numbers_classes:
+            model.estimator.classes_ = classes.labels
+            model.estimator.class_weight = self.template.class_weight
+        return model.estimator
+
+    @cached_property
+    def _for_samples(self) -> Any:
+        """The template, with what it would work out from its rows taken from all."""
+        template, classes = clone(self.template), self.data.classes
+        if classes is not None:
+            fix_class_weights(template, replace(classes, labels=self._labels))
+        if (adapter := adapter_of(template)).scales_columns(template) and self.loss:
+            adapter.set_scales(template, self._objective.penalty.slope_scales)
+        return template
+
+    @cached_property
+    def _numbers_classes(self) -> bool:
+        """Whether to fit the classes' numbers, as their labels can key no weights."""
+        assert self.data.classes is not None
+        needs_keys = self.loss is not None and is_balanced(self.template)
+        return needs_keys and label_keys(self.data.classes.labels) is None
+
+    @property
+    def _labels(self) -> np.ndarray:
+        assert self.data.classes is not None
+        labels = self.data.classes.labels
+        return np.arange(len(labels)) if self._numbers_classes else labels
+
+    @property
+    def _weightless_classes(self) -> Indices:
+        classes = self.data.classes
+        return np.flatnonzero([] if classes is None else classes.totals == 0)
 
     def _started_at(self, earlier: FittedClone) -> Any:
         """Return a clone that starts at an earlier fit, or None if it must not.
@@ -78,28 +146,24 @@ class CloneLearner:
         )
         if earlier.warnings or not may_start:
             return None
-        estimator = clone(template)
+        estimator = clone(self._for_samples)
         return estimator if adapter.warm_start(estimator, earlier.estimator) else None
 
     def _fit(self, estimator: Any, sample: Sample) -> FittedClone:
-        data = self.data
+        data, added = self.data, self._weightless_classes
+        index = np.append(np.arange(len(sample)), np.zeros_like(added))
+        weights = sample.weights * self.weight_factor
+        weights = np.append(
+            weights, np.full(len(added), _NEGLIGIBLE_WEIGHT * weights.min())
+        )
 
         def copies() -> tuple[Any, np.ndarray]:
-            X = sample.copy_of_features()
-            if data.classes is None:
-                return X, sample.y.copy()
-            return X, data.classes.labels[sample.y.astype(np.intp)]
+            X, y = copy_for_estimator(sample.X, index), np.append(sample.y, added)
+            return X, y if data.classes is None else self._labels[y.astype(np.intp)]
 
-        declared = self.loss if known_loss(self.template) is None else None
-        groups = None if data.group_labels is None else data.group_labels[sample.codes]
-        rows = FitArguments(
-            copies,
-            sample.weights * self.weight_factor,
-            sample.positions,
-            self.fold.n_rows if self.fold else data.n_rows,
-            data.precision,
-            groups,
-        )
+        groups = None if sample.codes is None else sample.codes[index]
+        n_rows = self.fold.n_rows if self.fold else data.n_rows
+        rows = FitArguments(copies, weights, n_rows, data.precision, groups)
         n_columns = data.X.shape[1]
         # Of sparse rows, BLAS sees at most the square of the columns.
         seen = sample.X if dummy_rule(self.template) is None else data.X
@@ -112,11 +176,12 @@ class CloneLearner:
             one_blas_thread() if has_one_thread else nullcontext(),
         ):
             estimator, weights = fit_clone(estimator, rows, self.surround)
-            if declared is not None:
-                check_declared_loss(
-                    estimator, sample.copy_of_features, declared, self.loss_name
-                )
-        return FittedClone(estimator, weights, held, self.template)
+            self._check_declared_loss(estimator, sample.copy_of_features)
+        return FittedClone(estimator, weights[: len(sample)], held, self.template)
+
+    def _check_declared_loss(self, fitted: Any, copy_rows: Callable[[], Any]) -> None:
+        if self.loss is not None and known_loss(self.template) is None:
+            check_declared_loss(fitted, copy_rows, self.loss, self.loss_name)
 
     def predict(self, model: FittedClone) -> Values:
         return prediction(model.estimator, self.data)
@@ -129,8 +194,7 @@ class CloneLearner:
     def _objective(self) -> Objective[Loss]:
         """That of the template, since a clone's penalty is scaled with its weights."""
         assert self.loss is not None
-        rows = self.fold or Extent.of(self.data)
-        found = objective_of(self.template, self.loss, rows, self.data.has_groups)
+        found = objective_of(self.template, self.loss, self.data, self.fold)
         return replace(found, penalty=found.penalty.times(1 / self.weight_factor))
 
 

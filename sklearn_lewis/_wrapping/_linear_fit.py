@@ -1,16 +1,13 @@
 """Read a fitted linear estimator: its coefficients, its objective and its features."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-import sklearn
-from sklearn.pipeline import Pipeline
 from sklearn.utils.class_weight import compute_class_weight
 
-from .._input import DummyRule, checked_matrix
+from .._input import Data, checked_matrix
 from .._objective import (
     Extent,
     HuberLoss,
@@ -22,28 +19,35 @@ from .._objective import (
     Objective,
     Penalty,
 )
-from .._sampling import LinearFit, StepError
+from .._rows import borrowed_threads, column_moments
+from .._sampling import LinearFit
 from ._adapters import adapter_of
-from ._traversal import children, dummy_rule, is_frozen, pipeline_steps, tuning_parts
+from ._traversal import dummy_rule
+
+_CONSTANT_BELOW = 1e-7  # glum leaves a column of a smaller deviation as it is.
 
 
 def objective_of(
-    template: Any, loss: Loss, rows: Extent, has_groups: bool
+    last: Any, loss: Loss, data: Data, rows: Extent | None = None
 ) -> Objective[Loss]:
-    """Return what an estimator of this loss minimises, over these rows."""
-    last = pipeline_steps(template)[1]
+    """Return what an estimator of this loss minimises, over these ``rows`` or all."""
     adapter, scale = adapter_of(last), 1 / getattr(last, "intercept_scaling", 1)
     penalty = Penalty(intercept_scale=scale, is_known=False)
     if adapter.loss(last) is not None:
-        own = adapter.penalty(last).beside_sum(rows) if adapter.penalty else Penalty()
-        penalty = replace(own, is_positive=bool(getattr(last, "positive", False)))
+        own = adapter.penalty(last) if adapter.penalty else Penalty()
+        penalty = own.beside_sum(rows or Extent.of(data))
+        penalty = replace(penalty, is_positive=bool(getattr(last, "positive", False)))
+    if adapter.scales_columns(last):
+        with borrowed_threads():
+            deviations = column_moments(data)[1]
+        scales = np.where(deviations < _CONSTANT_BELOW, 1.0, deviations)
+        penalty = replace(penalty, slope_scales=scales)
     is_norm = isinstance(loss, LpLoss) and penalty.is_known and not adapter.penalty
-    return Objective(loss, penalty, is_norm, has_groups and adapter.takes_groups)
+    return Objective(loss, penalty, is_norm, data.has_groups and adapter.takes_groups)
 
 
-def linear_fit(estimator: Any, objective: Objective[Loss]) -> LinearFit:
-    """Return the fit of an estimator, or of a Pipeline, that has coefficients."""
-    steps, last = pipeline_steps(estimator)
+def linear_fit(last: Any, objective: Objective[Loss]) -> LinearFit:
+    """Return the fit of an estimator that has coefficients."""
     slopes = np.atleast_2d(np.asarray(last.coef_, dtype=np.float64)).T
     intercepts = np.broadcast_to(np.ravel(last.intercept_), slopes.shape[1])
     coef = np.vstack([slopes, intercepts])
@@ -52,10 +56,7 @@ def linear_fit(estimator: Any, objective: Objective[Loss]) -> LinearFit:
         coef[:, 0] if coef.shape[1] == 1 else coef,
         has_intercept,
         replace(objective, loss=fitted_loss(last, objective.loss)),
-        partial(_features, steps, dummy_rule(last), sklearn.get_config()),
-        is_transformed=bool(steps),
-        step_error=error_of_steps(steps, has_intercept),
-        is_tuned=bool(tuning_parts(estimator)),
+        partial(checked_matrix, dummies=dummy_rule(last)),
     )
 
 
@@ -77,38 +78,3 @@ def fitted_loss(last: Any, loss: Loss) -> Loss:
     if is_joint and len(last.classes_) > 2:
         return MultinomialLoss(weights)
     return replace(loss, class_weights=weights)
-
-
-def _features(
-    steps: list[Any], dummies: DummyRule | None, config: dict[str, Any], X: Any
-) -> Any:
-    with sklearn.config_context(**config):  # Each thread and worker has its own.
-        for step in steps:
-            X = step.transform(X)
-    return checked_matrix(X, dummies)
-
-
-def error_of_steps(steps: Sequence[Any], has_intercept: bool) -> StepError:
-    """Return the worst error of steps that run one after the other."""
-    worst = StepError.NONE
-    for step in steps:
-        if worst != StepError.NONE and not adapter_of(step).keeps_span(step):
-            # Its features depend on how an earlier step scaled the columns.
-            return StepError.UNKNOWN
-        worst = max(worst, _error_of(step, has_intercept))
-    return worst
-
-
-def _error_of(step: Any, has_intercept: bool) -> StepError:
-    if is_frozen(step):
-        return StepError.NONE
-    if isinstance(step, Pipeline):
-        return error_of_steps(
-            [own for _, own in step.steps if hasattr(own, "fit")], has_intercept
-        )
-    adapter, inner = adapter_of(step), children(step)
-    if adapter.shifts(step) and not has_intercept:
-        return StepError.UNKNOWN
-    return max(
-        [adapter.step_error(step), *(_error_of(one, has_intercept) for one in inner)]
-    )

@@ -196,24 +196,23 @@ def _own_exponents(regressor: Any, loss_name: Any) -> tuple[float, float] | None
 
 
 def check_declared_loss(
-    estimator: Any, copy_rows: Callable[[], Any], loss: Loss, name: str
+    last: Any, copy_rows: Callable[[], Any], loss: Loss, name: str
 ) -> None:
     """Refuse an estimator whose predictions are not the loss's inverse link.
 
     ``copy_rows`` returns the rows that it was fitted on, anew each time.
     """
-    last = pipeline_steps(estimator)[1]
     kind, advice = type(last).__name__, 'Write loss="auto", or declare its own loss.'
     if not (hasattr(last, "coef_") and hasattr(last, "intercept_")):
         raise ValueError(
             f'loss="{name}" needs a linear model with coef_ and intercept_, alone or '
             f"at the end of a Pipeline, and {kind} has none. {advice}"
         )
-    fit = linear_fit(estimator, Objective(loss))
+    fit = linear_fit(last, Objective(loss))
     method, link, inverse_link = _prediction_of(last, fit.objective.loss)
     if not hasattr(last, method):
         raise ValueError(f'loss="{name}" needs {kind} to have a {method}. {advice}')
-    found = np.asarray(getattr(estimator, method)(copy_rows()), dtype=np.float64)
+    found = np.asarray(getattr(last, method)(copy_rows()), dtype=np.float64)
     rows = Chunk(fit.features(copy_rows()), intercept=True)
     if rows.n_columns != len(fit.coef) or not _agree(
         found, rows, fit.coef, inverse_link

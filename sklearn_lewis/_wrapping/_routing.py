@@ -1,30 +1,27 @@
-"""Get sample weights to every part of a wrapped estimator that takes them."""
+"""Get sample weights and groups to each part of a wrapped estimator that takes them."""
 
 import inspect
 from typing import Any
 
 from sklearn import config_context
-from sklearn.base import is_classifier
-from sklearn.feature_selection import RFECV
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import has_fit_parameter
 
 from .._types import Vector
 from ._adapters import adapter_of
-from ._folds import has_group_splitter
-from ._large_weights import SKLEARN_VERSION, warn_of_lost_weights
+from ._large_weights import warn_of_lost_weights
 from ._scores import plain_metric, weighted_scoring
 from ._traversal import (
     Part,
     children,
     final_step,
     holds_frozen,
+    is_foreign,
     is_frozen,
     is_search,
     only_delegates,
     parts_of,
-    pipeline_steps,
     predicts,
     walk,
 )
@@ -57,16 +54,35 @@ def _within_reach(estimator: Any) -> list[Part]:
 
 
 def _needs_routing(estimator: Any) -> bool:
-    """Say whether metadata must reach a scorer, a splitter or a nested transformer."""
-    if any(map(is_search, parts_of(estimator))) or has_group_splitter(estimator):
+    """Say whether weights must reach a nested transformer, or a Pipeline's scorer."""
+    searches = filter(is_search, parts_of(estimator))
+    if any(only_delegates(search.estimator) for search in searches):
         return True
     ends = [part.estimator for part in _within_reach(estimator)]
-    if any(holds_frozen(end) and hasattr(end, "scoring") for end in ends):
-        return True
     return any(
         not takes_weights(end) and any(map(takes_weights, parts_of(end)))
         for end in ends
     )
+
+
+def _split_by_groups(estimator: Any, X: Any, y: Any, groups: Any) -> bool:
+    """Replace each splitter that may use the groups by its folds.
+
+    Say whether one is left: that of a part which gets only some of the rows.
+    """
+    splitting = [
+        part
+        for part in walk(estimator)
+        if hasattr(getattr(part.estimator, "cv", None), "get_n_splits")
+    ]
+    is_left = False
+    for part in splitting:
+        cv = part.estimator.cv
+        asks = bool(get_routing_for_object(cv).consumes("split", ["groups"]))
+        if part.gets_all_rows and (asks or is_foreign(cv)):
+            part.estimator.cv = list(cv.split(X, y, groups))
+        is_left |= asks and not part.gets_all_rows
+    return is_left
 
 
 def _consumes_weights(estimator: Any, method: str) -> bool:
@@ -81,7 +97,7 @@ def _request_weights(estimator: Any, has_groups: bool) -> bool:
             part.get_metadata_routing()
     except (AttributeError, NotImplementedError):
         return False
-    for part in reversed(parts):  # A scorer depends on what the parts inside ask for.
+    for part in parts:
         has_weights = has_fit_parameter(part, "sample_weight")
         if has_weights and hasattr(part, "set_fit_request"):
             part.set_fit_request(sample_weight=True)
@@ -89,27 +105,13 @@ def _request_weights(estimator: Any, has_groups: bool) -> bool:
             part.set_score_request(sample_weight=True)
         if has_groups and adapter_of(part).takes_groups:
             part.set_fit_request(groups=True)
-        if hasattr(part, "cv") and hasattr(part, "scoring"):
-            _request_for_scorer(part)
+        if is_search(part) and getattr(part, "scoring", "") is None:
+            # The score of an ensemble would go without them.
+            part.scoring = plain_metric(part.estimator)
+        if hasattr(part, "cv") and getattr(part, "scoring", None) is not None:
+            part.scoring = weighted_scoring(part.scoring)
     takers = [estimator, *filter(takes_weights, parts)]
     return all(_consumes_weights(part, "fit") for part in takers)
-
-
-def _request_for_scorer(part: Any) -> None:
-    """Name the default score where that would go without weights.
-
-    Ensembles route nothing to their ``score``, and RFECV makes a scorer of its own.
-    """
-    inner = getattr(part, "estimator", None) if part.scoring is None else None
-    if inner is not None and isinstance(part, RFECV):
-        usual = "accuracy" if is_classifier(inner) else "r2"
-        part.scoring = plain_metric(inner) or usual
-    elif inner is not None:
-        last = pipeline_steps(inner)[1]
-        if children(last) or not _consumes_weights(inner, "score"):
-            part.scoring = plain_metric(inner)
-    if part.scoring is not None:
-        part.scoring = weighted_scoring(part.scoring)
 
 
 def _skips_a_step(estimator: Any) -> bool:
@@ -126,7 +128,7 @@ def fit_weighted(
     estimator: Any,
     X: Any,
     y: Any,
-    weights: Vector,
+    weights: Vector | None,
     groups: Any,
     method: str = "fit",
     *,
@@ -138,35 +140,37 @@ def fit_weighted(
     """
     if is_frozen(estimator):
         return estimator if method == "fit" else estimator.transform(X)
-    extra = {} if groups is None else {"groups": groups}
-    needs_routing, fit = _needs_routing(estimator), getattr(estimator, method)
+    is_split_later = groups is not None and _split_by_groups(estimator, X, y, groups)
+    takes_groups = groups is not None and adapter_of(final_step(estimator)).takes_groups
+    extra = {"groups": groups} if is_split_later or takes_groups else {}
+    needs_routing = is_split_later or (
+        weights is not None and _needs_routing(estimator)
+    )
+    fit, given = (
+        getattr(estimator, method),
+        {} if weights is None else {"sample_weight": weights.copy()},
+    )
     with config_context(enable_metadata_routing=True):
         is_routed = needs_routing and _request_weights(estimator, bool(extra))
-        if is_routed and not _skips_a_step(estimator):
-            return fit(X, y, sample_weight=weights.copy(), **extra)
+        if (is_routed and not _skips_a_step(estimator)) or is_split_later:
+            return fit(X, y, **given, **extra)
     if needs_routing and isinstance(estimator, Pipeline):  # Each step in its own way.
         *earlier, last = (step for _, step in estimator.steps if hasattr(step, "fit"))
         for step in earlier:
             X = fit_weighted(step, X, y, weights, None, "fit_transform", warns=warns)
         return fit_weighted(last, X, y, weights, groups, method, warns=warns)
-    arguments, unreached = {}, []
+    arguments, unreached = {}, list[Any]()
     for part in _within_reach(estimator):
         end = part.estimator
-        if _accepts_weights(end):
+        if not _accepts_weights(end):
+            unreached += filter(takes_weights, parts_of(end))
+        elif weights is not None:
             arguments[f"{part.prefix}sample_weight"] = weights.copy()
-        else:
-            unreached += [
-                type(own).__name__ for own in filter(takes_weights, parts_of(end))
-            ]
-        if end is final_step(estimator):
-            arguments |= {
-                f"{part.prefix}{name}": value for name, value in extra.items()
-            }
-    # From version 1.7, a search hands weights without a prefix on to its scorer.
-    if "sample_weight" not in arguments or SKLEARN_VERSION < (1, 7):
-        searches = filter(is_search, parts_of(estimator))
-        unreached += [f"The scorer of {type(own).__name__}" for own in searches]
-    for name in unreached * warns:
-        warn_of_lost_weights(name, "Put it before the wrapper, or around it.")
+        if extra and end is final_step(estimator):
+            arguments[f"{part.prefix}groups"] = groups
+    for one in unreached * warns:
+        warn_of_lost_weights(
+            type(one).__name__, "Put it before the wrapper, or around it."
+        )
     with config_context(enable_metadata_routing=False):
         return fit(X, y, **arguments)

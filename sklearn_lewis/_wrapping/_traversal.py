@@ -2,14 +2,19 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from numbers import Integral
+from types import NoneType
 from typing import Any
 
 from sklearn.base import BaseEstimator, clone
 from sklearn.compose import TransformedTargetRegressor
+from sklearn.model_selection import KFold, StratifiedKFold
 from sklearn.pipeline import Pipeline
 
 from .._input import DummyRule
 from ._adapters import Adapter, adapter_of
+
+_PLAIN_FOLDS = NoneType, Integral, str, KFold, StratifiedKFold
 
 
 @dataclass(frozen=True)
@@ -115,21 +120,16 @@ def is_search(estimator: Any) -> bool:
     return has_parameters and not is_frozen(estimator)
 
 
-def grids_of(estimator: Any) -> list[dict[str, Any]]:
-    """Return the grids of a search, which map names to values. Others have none."""
-    grids = getattr(
-        estimator, "param_grid", getattr(estimator, "param_distributions", [])
-    )
-    return [grids] if isinstance(grids, dict) else list(grids)
-
-
 def tuning_parts(estimator: Any) -> list[Any]:
-    """Return the parts that choose a parameter by the rows that they are fitted on."""
+    """Return the parts that choose by scores of their rows, or by folds of those."""
 
     def tunes(part: Part) -> bool:
         own, adapter = part.estimator, part.adapter
         is_named_so = not adapter.is_for(own) and type(own).__name__.endswith("CV")
-        return adapter.tunes_itself or is_search(own) or is_named_so
+        # Other folds name rows, or go by their groups or their order.
+        has_plain_folds = isinstance(getattr(own, "cv", None), _PLAIN_FOLDS)
+        is_tuned = adapter.tunes_itself or is_search(own) or is_named_so
+        return is_tuned or not has_plain_folds
 
     return [part.estimator for part in walk(estimator) if tunes(part)]
 
@@ -171,6 +171,14 @@ def pipeline_steps(estimator: Any) -> tuple[list[Any], Any]:
     *earlier, last = (step for _, step in estimator.steps)
     inner, last = pipeline_steps(last)
     return [step for step in earlier if hasattr(step, "transform")] + inner, last
+
+
+def has_steps(estimator: Any) -> bool:
+    """Say whether it is a Pipeline that does anything to the rows before its end."""
+    if not isinstance(estimator, Pipeline):
+        return False
+    *earlier, last = (step for _, step in estimator.steps)
+    return any(hasattr(step, "fit") for step in earlier) or has_steps(last)
 
 
 def predicts(estimator: Any) -> bool:

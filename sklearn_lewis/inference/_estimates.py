@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.base import clone, is_classifier
 
 from .._input import Data, check_columns, check_data, check_labels
-from .._objective import Extent, Loss, LpLoss, Penalty
+from .._objective import Loss, LpLoss, Penalty
 from .._rows import borrowed_threads, listed
 from .._types import Matrix
 from .._warnings import warn
@@ -233,7 +233,7 @@ def _objective(last: Any, loss: Loss, data: Data) -> tuple[Loss, Penalty]:
     if data.classes is not None:
         last = copy.copy(last)
         fix_class_weights(last, data.classes)
-    penalty = objective_of(last, loss, Extent.of(data), has_groups=False).penalty
+    penalty = objective_of(last, loss, data).penalty
     return fitted_loss(last, loss), penalty.times(1 / data.row_weights().max())
 
 

@@ -16,7 +16,7 @@ from scipy import sparse
 from scipy.special import expit
 from sklearn.base import clone
 from sklearn.compose import make_column_transformer
-from sklearn.exceptions import ConvergenceWarning, NotFittedError
+from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import (
     GammaRegressor,
     HuberRegressor,
@@ -388,7 +388,7 @@ def test_an_exact_fit_gets_no_warning():
     ],
 )
 def test_other_models_are_told_what_is_taken(model, y, reason):
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+    with warnings.catch_warnings(action="ignore"):
         model = clone(model).fit(X, y)
     with pytest.raises(ValueError, match=f"{reason}.*takes.*PoissonRegressor"):
         coef_table(model, X, y)

@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.special import logsumexp
 from sklearn import clone
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression, SGDClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -222,7 +221,9 @@ def test_hard_cases_end_well(name):
 
 @pytest.mark.filterwarnings("ignore")  # The estimator has no minimum to converge to.
 def test_separable_classes_without_a_penalty_get_a_large_estimate():
-    model = LewisClassifier(logistic(C=1e300), random_state=0).fit(X, PLANE)
+    model = LewisClassifier(logistic(C=1e300), n_top_ups=3, random_state=0).fit(
+        X, PLANE
+    )
     assert model.score(X, PLANE) > 0.9999
     assert model.excess_loss_ > 0.1
 
@@ -281,8 +282,6 @@ def test_a_declared_loss(loss, estimator, y):
 
 def test_a_stochastic_method_gets_weights_near_one():
     estimator = SGDClassifier("log_loss", random_state=0)
-    model = LewisClassifier(estimator, loss="log_loss", random_state=0)
-    with pytest.warns(ConvergenceWarning, match="SGDClassifier stops short"):
-        model.fit(X, TWO)
+    model = LewisClassifier(estimator, n_samples=2500, random_state=0).fit(X, TWO)
     assert model.sample_weight_.mean() == pytest.approx(1, rel=0.1)
     assert model.score(X, TWO) > logistic().fit(X, TWO).score(X, TWO) - 0.03

@@ -20,10 +20,7 @@ from sklearn.linear_model import (
     SGDRegressor,
     TweedieRegressor,
 )
-from sklearn.metrics import log_loss
 from sklearn.model_selection import GridSearchCV
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import MinMaxScaler
 from sklearn.svm import LinearSVC, LinearSVR
 from sklearn.tree import DecisionTreeRegressor
 
@@ -125,32 +122,24 @@ def test_the_estimate_counts_how_far_a_stochastic_solver_stopped(penalty):
     assert model.excess_loss_ == pytest.approx(truth, rel=0.2)
 
 
-def test_a_default_fit_far_from_the_best_warns_and_its_advice_works():
-    sgd = SGDClassifier("log_loss", alpha=1e-6, random_state=0)
-    with pytest.warns(
-        ConvergenceWarning, match="estimated excess.*wrap LogisticRegression"
-    ):
-        poor = LewisClassifier(sgd, random_state=0).fit(X, LABELS)
-    good = LewisClassifier(LogisticRegression(), random_state=0).fit(X, LABELS)
-    losses = [log_loss(LABELS, model.predict_proba(X)) for model in (poor, good)]
-    assert losses[0] / losses[1] - 1 < 5 * poor.excess_loss_
-    for chosen in {"n_samples": 2000}, {"n_top_ups": 1}:
-        assert clone(poor).set_params(**chosen).fit(X, LABELS).excess_loss_ > 1e-3
-
-
-def test_a_scaler_that_saw_only_the_sample_is_named_as_the_cause():
-    steps = make_pipeline(MinMaxScaler(), Ridge(100))
-    with pytest.warns(ConvergenceWarning, match="scaler.*before the wrapper"):
-        LewisRegressor(steps, random_state=0).fit(X, Y)
-    make_pipeline(MinMaxScaler(), LewisRegressor(Ridge(100), random_state=0)).fit(X, Y)
+def test_a_limit_that_a_stochastic_solver_misses_warns_and_its_advice_works():
+    sgd = SGDClassifier("log_loss", random_state=0)
+    model = LewisClassifier(sgd, n_samples=2000, max_excess_loss=1e-4, random_state=0)
+    with pytest.warns(ConvergenceWarning, match="wrap LogisticRegression"):
+        model.fit(X, LABELS)
+    assert (
+        model.set_params(estimator=LogisticRegression()).fit(X, LABELS).excess_loss_
+        < 1e-4
+    )
 
 
 @pytest.mark.filterwarnings("ignore:.*lbfgs failed")
 def test_a_huber_fit_of_tied_targets_has_no_estimate_and_no_futile_advice():
     y = np.random.default_rng(0).poisson(0.2 * np.exp(X[:, 0] / 2))
-    model = LewisRegressor(HuberRegressor(), random_state=0).fit(X, y)
+    model = LewisRegressor(HuberRegressor(), n_samples=2500, random_state=0).fit(X, y)
     assert model.estimator_.scale_ < 1e-3
     assert np.isnan(model.excess_loss_)
+    assert model.set_params(n_samples="auto").fit(X, y).excess_loss_ == 0
 
 
 def test_several_classes_of_sgd_are_each_against_the_rest():
@@ -158,7 +147,10 @@ def test_several_classes_of_sgd_are_each_against_the_rest():
     sgd = SGDClassifier(
         "log_loss", alpha=0.1, average=True, tol=None, max_iter=100, random_state=0
     )
-    assert LewisClassifier(sgd, random_state=0).fit(X, y).excess_loss_ < 1e-3
+    assert (
+        LewisClassifier(sgd, n_samples=2000, random_state=0).fit(X, y).excess_loss_
+        < 1e-3
+    )
 
 
 class Foreign(LogisticRegression):

@@ -96,12 +96,12 @@ def test_a_declared_loss_shares_its_work():
     assert found.check().n_shared == 8
 
 
-def test_a_wrapped_pipeline_shares_its_work_whatever_its_features():
+def test_the_steps_of_a_wrapped_pipeline_are_fitted_on_each_fold():
     steps = make_pipeline(
         PolynomialFeatures(include_bias=False), StandardScaler(), Ridge()
     )
     found = compare(steps, {"polynomialfeatures__degree": [1, 2]}, X[:, :2], Y, SQUARES)
-    assert found.check().n_shared == 8
+    assert found.check().n_shared == 0
 
 
 @pytest.mark.parametrize("form", [sparse.coo_array, pd.DataFrame, np.float32, list])
@@ -231,6 +231,7 @@ def test_a_limit_on_the_steps_holds_for_each_candidate():
     ],
     ids=["unknown loss", "one draw", "small"],
 )
+@pytest.mark.filterwarnings("ignore:.*fitted on all rows")
 def test_what_cannot_be_shared_is_the_wrappers_own_fit(wrapper, grid, n_rows):
     arguments = wrapper.set_params(random_state=0), {f"estimator__{grid}": [2, 5]}
     ours, plain = LewisSearchCV(*arguments), GridSearchCV(*arguments)

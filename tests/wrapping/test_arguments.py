@@ -64,7 +64,10 @@ def test_a_size_below_the_rank_is_raised_with_a_warning(kind):
         (HistGradientBoostingRegressor(loss="absolute_error", max_iter=2), 1, np.inf),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*fitted on all rows")
 def test_a_p_that_cannot_change_the_loss_is_warned_of(kind, estimator, suits, differs):
+    if kind is IncrementalLewisRegressor:
+        estimator = getattr(estimator, "estimator", estimator)  # It takes no search.
     kind(estimator, p=suits).fit(X, Y)
     with pytest.warns(UserWarning, match=f"p={differs} only chooses.*leave out p"):
         kind(estimator, p=differs).fit(X, Y)
@@ -151,7 +154,8 @@ def test_every_estimator_fits_or_is_refused_by_name(kind):
                 in traceback.extract_tb(error.__traceback__)[-1].filename
             )
             assert re.match(
-                f"{name}.* (takes no sample_w|needs several|takes one f)", str(error)
+                f"{name}.* (takes no sample_w|needs several|takes one f|tunes itself)",
+                str(error),
             )
         else:
             assert found.shape == y.shape, name

@@ -26,13 +26,12 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from sklearn_lewis import (
-    IncrementalLewisRegressor,
     LewisClassifier,
     LewisRegressor,
     LpRegressor,
 )
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*chosen on the sample")
+pytestmark = pytest.mark.filterwarnings("ignore:.*fitted on all rows")
 
 RNG, N_ROWS = np.random.default_rng(0), 6000
 X = RNG.normal(size=(N_ROWS, 3))
@@ -83,7 +82,7 @@ def test_groups_reach_every_splitter(name, routing):
     with sklearn.config_context(enable_metadata_routing=routing):
         model = kind(WITH_GROUPS[name], n_samples=100, random_state=0)
         assert model.fit(X, y, groups=GROUPS).score(X, y) > 0.8
-    assert_array_equal(SEEN[-1], GROUPS[model.sample_indices_])
+    assert_array_equal(SEEN[-1], GROUPS)
 
 
 IS_TEST = np.arange(N_ROWS) >= 4500
@@ -95,40 +94,31 @@ POSITIONS = {
 }
 
 
-@pytest.mark.parametrize(
-    "kind", [LewisRegressor, IncrementalLewisRegressor, LewisClassifier]
-)
+@pytest.mark.parametrize("weights", [None, GROUPS % 3])
 @pytest.mark.parametrize("name", POSITIONS)
-def test_folds_of_positions_are_mapped_to_the_sample(name, kind):
-    inner, y = (
-        (LogisticRegression(), IS_HIGH) if kind is LewisClassifier else (Ridge(), Y)
-    )
-    model = kind(search(inner, POSITIONS[name]), n_samples=500, random_state=0).fit(
-        X, y
-    )
-    (train, test), rows = model.estimator_.cv[-1], model.sample_indices_
-    assert_array_equal(rows[train], rows[rows < 4500])
-    assert_array_equal(rows[test], rows[rows >= 4500])
+def test_folds_of_positions_are_those_of_the_table(name, weights):
+    lasso = LassoCV(cv=POSITIONS[name])
+    model = LewisRegressor(lasso, n_samples=500).fit(X, Y, weights)
+    assert_array_equal(model.estimator_.mse_path_, lasso.fit(X, Y, weights).mse_path_)
 
 
-@pytest.mark.parametrize(
-    ("estimator", "message"),
-    [
-        (search(Ridge(), KFold().split(X)), "cv of GridSearchCV is a generator"),
-        (search(LassoCV(cv=POSITIONS["list"]), 2), "cv of LassoCV holds positions"),
-        (search(Ridge(), PredefinedSplit([0, 1])), "cv of GridSearchCV has 2 rows"),
-        (search(Ridge(), [([0], [N_ROWS])]), "cv of GridSearchCV must hold|no row in"),
-        (search(Ridge(), [(np.arange(5000), [5001])]), "cv of GridSearchCV has no row"),
-    ],
-)
-def test_folds_that_cannot_be_mapped_are_refused_by_name(estimator, message):
-    with pytest.raises(ValueError, match=message):
-        LewisRegressor(estimator, n_samples=100, random_state=0).fit(X, Y)
+def test_a_stack_is_sampled_unless_its_folds_name_rows():
+    for cv, n_fitted in (
+        (3, 500),
+        (KFold(3), 500),
+        (PredefinedSplit(GROUPS % 2), N_ROWS),
+    ):
+        stack = StackingRegressor([("ridge", Ridge())], Ridge(), cv=cv)
+        model = LewisRegressor(stack, n_samples=500).fit(X, Y)
+        assert len(model.sample_indices_) == n_fitted
 
 
-@pytest.mark.parametrize(
-    "kind", [LewisRegressor, IncrementalLewisRegressor, LewisClassifier]
-)
+def test_folds_that_can_be_read_only_once_are_refused_by_name():
+    with pytest.raises(ValueError, match="cv of GridSearchCV is a generator"):
+        LewisRegressor(search(Ridge(), KFold().split(X))).fit(X, Y)
+
+
+@pytest.mark.parametrize("kind", [LewisRegressor, LewisClassifier])
 def test_a_selector_with_its_default_scoring(kind):
     inner, y = (
         (LogisticRegression(), IS_HIGH) if kind is LewisClassifier else (Ridge(), Y)
@@ -169,9 +159,10 @@ def test_balanced_class_weights_where_the_labels_are_numbered(estimator, labels)
 
 def test_balanced_class_weights_of_one_against_the_rest():
     with pytest.warns(UserWarning, match=r"Write OneVsRestClassifier\(LewisClassifier"):
-        model = LewisClassifier(OneVsRestClassifier(BALANCED), n_samples=1.0).fit(
+        model = LewisClassifier(OneVsRestClassifier(BALANCED), n_samples=500).fit(
             X, BANDS
         )
+    model.set_params(n_samples=1.0).fit(X, BANDS)
     expected = OneVsRestClassifier(BALANCED).fit(X, BANDS).decision_function(X)
     assert_allclose(model.decision_function(X), expected)
     advised = OneVsRestClassifier(

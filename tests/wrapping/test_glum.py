@@ -184,7 +184,7 @@ def test_a_search_over_its_penalty_and_its_dummies():
 
 def test_its_own_search_takes_categories_and_gets_the_usual_warning():
     estimator = GeneralizedLinearRegressorCV(family="poisson", n_alphas=2, cv=2)
-    with pytest.warns(UserWarning, match="chosen on the sample"):
+    with pytest.warns(UserWarning, match="fitted on all rows"):
         LewisRegressor(estimator, n_samples=2000).fit(FRAME, RATES)
 
 
@@ -203,3 +203,52 @@ sklearn_lewis.LewisRegressor().fit([[0], [1]], [0, 1])
 assert "glum" not in sys.modules
 """
     subprocess.run([sys.executable, "-c", code], check=True, timeout=120)
+
+
+@pytest.mark.parametrize("l1_ratio", [0, 0.5])
+def test_predictors_are_scaled_as_on_all_rows(l1_ratio):
+    rng, n_rows = np.random.default_rng(0), 30_000
+    frame = pd.DataFrame({"x": rng.lognormal(size=n_rows) / 3, "flat": 2.0})
+    frame["kind"] = pd.Categorical(rng.choice(list("abc"), n_rows, p=[0.6, 0.38, 0.02]))
+    y, weights = (
+        rng.poisson(np.exp(0.1 * frame["x"] + (frame["kind"] == "c"))),
+        1 + frame["x"],
+    )
+    glm = GeneralizedLinearRegressor(
+        family="poisson",
+        alpha=0.1,
+        l1_ratio=l1_ratio,
+        scale_predictors=True,
+        gradient_tol=1e-9,
+    )
+    model = LewisRegressor(glm, max_excess_loss=1e-9, random_state=0).fit(
+        frame, y, weights
+    )
+    assert len(model.sample_indices_) < n_rows / 4
+    assert_allclose(model.coef_, glm.fit(frame, y, weights).coef_, atol=3e-4)
+
+
+def test_two_columns_may_give_their_levels_the_same_names():
+    first, second = np.random.default_rng(0).integers(3, size=(2, 30_000))
+    columns = {"first": (first, list("cab")), "second": (second, list("abz"))}
+    frame = pd.DataFrame(
+        {k: pd.Categorical.from_codes(*own) for k, own in columns.items()}
+    )
+    y = np.random.default_rng(1).poisson(np.exp(first / 2 - second / 3))
+    glm = GeneralizedLinearRegressor(
+        family="poisson", drop_first=True, categorical_format="{category}"
+    )
+    model = LewisRegressor(glm, random_state=0).fit(frame, y)
+    assert len(model.sample_indices_) < 7500
+    assert_allclose(model.coef_, glm.fit(frame, y).coef_, atol=0.01)
+
+
+@pytest.mark.parametrize(
+    "options", [{"formula": "~ bs(x, df=5)"}, {"alpha_search": True, "n_alphas": 3}]
+)
+def test_what_glum_works_out_from_its_rows_comes_from_all(options):
+    frame = pd.DataFrame({"x": np.random.default_rng(0).uniform(18, 90, 20_000)})
+    y, glm = np.sin(frame["x"]), GeneralizedLinearRegressor(**options)
+    with pytest.warns(UserWarning, match="fitted on all rows"):
+        model = LewisRegressor(glm, random_state=0).fit(frame, y)
+    assert_allclose(model.predict(frame), glm.fit(frame, y).predict(frame))

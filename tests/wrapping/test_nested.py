@@ -22,17 +22,13 @@ from sklearn.ensemble import (
     VotingRegressor,
 )
 from sklearn.experimental import enable_halving_search_cv  # noqa: F401
-from sklearn.feature_selection import RFE, SelectFromModel
+from sklearn.feature_selection import RFE
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import (
     Lasso,
-    LassoCV,
     LogisticRegression,
-    LogisticRegressionCV,
     PoissonRegressor,
-    RANSACRegressor,
     Ridge,
-    RidgeCV,
 )
 from sklearn.metrics import log_loss
 from sklearn.model_selection import (
@@ -54,6 +50,7 @@ from sklearn_lewis import (
     LewisRegressor,
     LpRegressor,
 )
+from sklearn_lewis._wrapping import SKLEARN_VERSION
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(20_000, 3))
@@ -61,10 +58,11 @@ Y = X @ [1, 2, -0.5] + RNG.standard_t(3, len(X))
 LABELS = (X @ [1, 2, -0.5] + RNG.logistic(size=len(X)) > 2).astype(int)
 COUNTS = RNG.poisson(np.exp(0.5 * X[:, 0] - 1))
 
-tunes_itself = pytest.mark.filterwarnings("ignore:.*chosen on the sample")
+tunes_itself = pytest.mark.filterwarnings("ignore:.*fitted on all rows")
 
 
 def wrap(estimator, **options):
+    options = {"n_samples": 2500} | options  # By default, most would get all rows.
     if is_classifier(estimator):
         return LewisClassifier(estimator, random_state=0, **options).fit(X, LABELS)
     return LewisRegressor(estimator, random_state=0, **options).fit(X, Y)
@@ -150,9 +148,7 @@ def test_each_meta_estimator_gets_its_fit_of_all_rows_or_says_why_not(name, inne
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         whole = clone(estimator).fit(X, Y if inner == "ridge" else LABELS)
-    if name == "RANSACRegressor":  # Its inliers are chosen on the sample, as it warns.
-        assert np.isnan(model.excess_loss_)
-    elif inner == "ridge":
+    if inner == "ridge":
         assert np.std(model.predict(X) - whole.predict(X)) < 0.15 * np.std(
             whole.predict(X)
         )
@@ -172,9 +168,6 @@ SPARSE_SAGA = clone(SAGA).set_params(**L1)
         OneVsRestClassifier(make_pipeline(StandardScaler(), SPARSE_SAGA)),
         CalibratedClassifierCV(OneVsRestClassifier(SAGA), cv=2),
         BaggingClassifier(SAGA, 3, max_samples=0.9, random_state=0),
-        GridSearchCV(SAGA, {"C": [1, 10]}, cv=2),
-        GridSearchCV(LogisticRegression(max_iter=1000), {"solver": ["saga"]}, cv=2),
-        LogisticRegressionCV(Cs=[1, 10], cv=2, solver="saga"),
     ],
 )
 def test_saga_converges_at_any_depth(estimator):
@@ -200,7 +193,6 @@ def test_beside_saga_another_member_keeps_its_penalty():
 @pytest.mark.parametrize(
     ("estimator", "part"),
     [
-        (GridSearchCV(SPARSE_SAGA, {"C": [1]}, cv=2), "saga of LogisticRegression"),
         (
             VotingClassifier([("a", SAGA), ("b", BernoulliNB())]),
             "penalty of BernoulliNB",
@@ -214,15 +206,13 @@ def test_beside_saga_another_member_keeps_its_penalty():
             "QuantileTransformer of the target",
         ),
         (
-            GridSearchCV(
+            TransformedTargetRegressor(
                 make_pipeline(
                     make_column_transformer((StandardScaler(), [0])),
                     AdaBoostRegressor(n_estimators=2),
-                ),
-                {},
-                cv=2,
+                )
             ),
-            "StandardScaler does not get|scorer of GridSearchCV",
+            "StandardScaler does not get",
         ),
     ],
 )
@@ -255,36 +245,18 @@ def test_a_penalty_keeps_its_meaning_under_bagging(size):
     [
         VotingRegressor([("a", Ridge())]),
         TransformedTargetRegressor(Ridge()),
-        RFE(Ridge(), n_features_to_select=3),
-        RANSACRegressor(random_state=0),
+        make_pipeline(StandardScaler(), Ridge()),
     ],
 )
+@tunes_itself
+@pytest.mark.skipif(SKLEARN_VERSION < (1, 7), reason="No search weighs its scores.")
 def test_the_default_scorer_of_a_search_gets_the_weights(inner):
-    search = GridSearchCV(inner, {}, cv=2)
-    model, named = wrap_and_listen(search)
-    best = search.fit(X, Y).best_score_
-    assert named or model.estimator_.best_score_ == pytest.approx(best, abs=0.06)
-
-
-@pytest.mark.parametrize(
-    ("estimator", "loss"),
-    [
-        (LassoCV(cv=2), "squared_error"),
-        (make_pipeline(StandardScaler(), RidgeCV()), "squared_error"),
-        (make_pipeline(SelectFromModel(LassoCV(cv=2)), Ridge()), "auto"),
-        (GridSearchCV(LogisticRegression(), {"C": [1]}, cv=2), "auto"),
-        (type("ForeignCV", (Ridge,), {})(), "auto"),
-    ],
-)
-def test_an_estimator_that_tunes_itself_warns_and_has_no_estimate(estimator, loss):
-    with pytest.warns(UserWarning, match="chosen on the sample.*LewisSearchCV"):
-        assert np.isnan(wrap(estimator, loss=loss).excess_loss_)
-    assert wrap(estimator, loss=loss, n_samples=1.0).excess_loss_ == 0
-
-
-def test_it_warns_in_a_stream_too():
-    with pytest.warns(UserWarning, match="chosen on the sample"):
-        IncrementalLewisRegressor(RidgeCV()).fit(X, Y)
+    weights, search = (
+        1.0 * (np.abs(Y - X @ [1, 2, -0.5]) < 1),
+        GridSearchCV(inner, {}, cv=2),
+    )
+    model = LewisRegressor(search).fit(X, Y, weights)
+    assert model.estimator_.best_score_ > 0.9  # With no weights it is 0.64.
 
 
 @tunes_itself
@@ -334,6 +306,8 @@ POISSON = PoissonRegressor(alpha=1e-4)
     ],
 )
 def test_the_score_is_the_estimators_own(kind, estimator):
+    if kind is IncrementalLewisRegressor and isinstance(estimator, GridSearchCV):
+        estimator = estimator.estimator
     model, repeats = (
         kind(estimator, random_state=0).fit(X, COUNTS),
         np.arange(len(X)) % 3,
@@ -343,6 +317,7 @@ def test_the_score_is_the_estimators_own(kind, estimator):
     assert model.score(X, COUNTS, repeats) == pytest.approx(repeated)
 
 
+@tunes_itself
 def test_a_glm_scores_dask_rows_and_a_classifier_may_have_its_own_score():
     lazy = pytest.importorskip("dask.array").from_array(X, (5000, 3))
     model = LewisRegressor(POISSON, random_state=0).fit(X, COUNTS)

@@ -22,9 +22,14 @@ from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
-from sklearn_lewis import LewisRegressor, LewisWeightSampler, LpRegressor
+from sklearn_lewis import (
+    IncrementalLewisRegressor,
+    LewisRegressor,
+    LewisWeightSampler,
+    LpRegressor,
+)
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*chosen on the sample")
+pytestmark = pytest.mark.filterwarnings("ignore:.*fitted on all rows")
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(100_000, 3))
@@ -32,7 +37,7 @@ Y = X @ [1, 2, 3] + RNG.normal(size=100_000)
 
 
 class WeightedRidge(Ridge):
-    """Fails unless it is fitted with the weights of a sample."""
+    """Fails unless it is fitted with large weights, as those of a sample are."""
 
     def fit(self, X, y, sample_weight=None):
         assert sample_weight.mean() > 50
@@ -59,7 +64,7 @@ WRAPPERS = {
     "search": GridSearchCV(RIDGE, GRID, scoring=SCORER),
     "default score": RandomizedSearchCV(RIDGE, GRID, n_iter=2),
     "named scores": GridSearchCV(
-        RIDGE, GRID, scoring=["r2", "neg_max_error"], refit="r2"
+        RIDGE, GRID, scoring=["r2", "explained_variance"], refit="r2"
     ),
     "search of steps": GridSearchCV(
         Pipeline([("scale", BY_COLUMN), ("fit", RIDGE)]), {"fit": [WeightedRidge(2)]}
@@ -87,7 +92,7 @@ def test_whatever_takes_weights_gets_them(name, routing):
     with config_context(enable_metadata_routing=routing):
         model = LewisRegressor(WRAPPERS[name], n_samples=500, random_state=0)
         # The best possible is 14/15, or 13/15 with two columns.
-        assert r2_score(Y, model.fit(X, Y).predict(X)) > (
+        assert r2_score(Y, model.fit(X[:5000], Y[:5000], 60).predict(X)) > (
             0.85 if "forward" in name else 0.92
         )
 
@@ -124,7 +129,6 @@ SGD = SGDRegressor(alpha=1, random_state=0)
     [
         (SGD, 1, 1 / 2),
         (make_pipeline(StandardScaler(), SGD), 1, 1 / 2),
-        (GridSearchCV(SGD, {"alpha": [3]}), 1, 1 / 4),
         (SGDRegressor(alpha=1000, random_state=0), 1000, 1 / 2),
         (VotingRegressor([("sgd", SGD), ("ridge", Ridge(3e5))]), 1, 3 / 8),
         (Ridge(1e5, solver="sag"), 1, 1 / 2),
@@ -146,11 +150,12 @@ def test_the_sample_and_its_weights_repeat_the_fit_of_a_gradient_method():
     assert_array_equal(again.coef_, model.coef_)
 
 
-def test_the_advice_for_a_wrapped_imputer_leads_to_a_fit():
-    holes, model = np.where(X > 3, np.nan, X), LewisRegressor(Ridge())
-    with pytest.raises(ValueError, match="must come before LewisRegressor"):
-        LewisRegressor(make_pipeline(SimpleImputer(), Ridge())).fit(holes, Y)
-    assert make_pipeline(SimpleImputer(), model).fit(holes, Y).score(holes, Y) > 0.9
+def test_the_advice_for_an_imputer_in_a_stream_leads_to_a_fit():
+    holes, kind = np.where(X > 3, np.nan, X), IncrementalLewisRegressor
+    with pytest.raises(ValueError, match="must come before IncrementalLewisRegressor"):
+        kind(make_pipeline(SimpleImputer(), Ridge())).fit(holes, Y)
+    model = make_pipeline(SimpleImputer(), kind(Ridge()))
+    assert model.fit(holes, Y).score(holes, Y) > 0.9
 
 
 def test_a_sample_size_that_the_next_step_ignores_is_pointed_out():

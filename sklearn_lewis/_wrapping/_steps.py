@@ -1,0 +1,119 @@
+"""Fit the earlier steps of a wrapped Pipeline, so that only the last sees a sample."""
+
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import sklearn
+from sklearn.base import BaseEstimator
+from sklearn.pipeline import Pipeline
+
+from .._input import (
+    Data,
+    DummyRule,
+    check_data,
+    copy_for_estimator,
+    rows_in_memory,
+    with_features,
+)
+from .._rows import is_dask, map_lazy_blocks
+from .._types import Vector
+from .._warnings import warn
+from ._routing import fit_weighted, takes_weights
+from ._traversal import pipeline_steps
+
+_MOST_DASK_ROWS = 1_000_000  # That the steps are fitted on.
+
+# A step that takes no weights gets at most so many rows of a stream, with repeats, or
+# this multiple of the kept ones.
+_MOST_DRAWN_ROWS, _DRAWS_PER_KEPT_ROW = 200_000, 4
+
+
+class _LastInput(BaseEstimator):
+    """Takes the place of a Pipeline's last step, and keeps what that would be given."""
+
+    def fit(self, X: Any, y: Any) -> Self:
+        self.X_, self.y_ = X, y
+        return self
+
+
+def with_last_step(pipeline: Any, last: Any) -> Any:
+    """Put an estimator at the end of a Pipeline, in place. Any other is replaced."""
+    if not isinstance(pipeline, Pipeline):
+        return last
+    *earlier, (name, inner) = pipeline.steps
+    pipeline.steps = [*earlier, (name, with_last_step(inner, last))]
+    return pipeline
+
+
+def fit_steps(
+    pipeline: Any, raw: Data, dummies: DummyRule | None, rng: np.random.Generator
+) -> Data:
+    """Fit all steps but the last, in place, and return the checked input of that."""
+    if is_dask(raw.X):
+        return with_features(raw, _lazy_features(pipeline, raw, rng), dummies)
+    X, y = _last_input(pipeline, raw)
+    if y is None:
+        return with_features(raw, X, dummies)
+    # A step has resampled the rows.
+    has_classes = raw.classes is not None
+    given = X, y, raw.sample_weight, raw.groups()
+    return check_data(*given, has_classes=has_classes, dummies=dummies)
+
+
+def _last_input(pipeline: Any, raw: Data) -> tuple[Any, Any]:
+    """Return the features of rows in memory, and their targets if those are new."""
+    X, y, stand_in = copy_for_estimator(raw.container), raw.targets(), _LastInput()
+    last = pipeline_steps(pipeline)[1]
+    fit_weighted(
+        with_last_step(pipeline, stand_in), X, y, raw.sample_weight, raw.groups()
+    )
+    with_last_step(pipeline, last)
+    return stand_in.X_, None if stand_in.y_ is y else stand_in.y_
+
+
+def _lazy_features(pipeline: Any, raw: Data, rng: np.random.Generator) -> Any:
+    """Fit the steps on a uniform sample, and return an array of their output."""
+    if raw.n_rows <= _MOST_DASK_ROWS:
+        # A step such as TargetEncoder hands on other features than it transforms to.
+        features, _ = _last_input(pipeline, rows_in_memory(raw, np.arange(raw.n_rows)))
+        ends = np.cumsum(raw.X.chunks[0])
+        rows = map(np.arange, ends - raw.X.chunks[0], ends)
+        return map_lazy_blocks(
+            raw.X, blocks=[copy_for_estimator(features, own) for own in rows]
+        )
+    warn(
+        f"The steps before the last one are fitted on a uniform sample of "
+        f"{_MOST_DASK_ROWS:,} of the {raw.n_rows:,} rows. To fit one otherwise, do so "
+        "first, and put it in a FrozenEstimator."
+    )
+    positions = np.sort(rng.choice(raw.n_rows, _MOST_DASK_ROWS, replace=False))
+    _last_input(pipeline, rows_in_memory(raw, positions))
+    transform = partial(_transform, pipeline_steps(pipeline)[0], sklearn.get_config())
+    return map_lazy_blocks(raw.X, transform)
+
+
+def _transform(steps: list[Any], config: dict[str, Any], block: Any) -> Any:
+    X = copy_for_estimator(block)
+    with sklearn.config_context(**config):  # Each thread and worker has its own.
+        for step in steps:
+            X = step.transform(X)
+    return X
+
+
+def fit_steps_on_sample(
+    pipeline: Any, X: Any, y: Vector, weights: Vector, n_rows: int
+) -> Any:
+    """Fit the steps on a weighted sample of so many rows, and return its features."""
+    n_drawn = min(n_rows, max(_MOST_DRAWN_ROWS, _DRAWS_PER_KEPT_ROW * len(y)))
+    # Evenly spaced draws give each row its share of them, rounded up or down.
+    shares = np.cumsum(weights) / weights.sum()
+    drawn = np.searchsorted(shares, (np.arange(n_drawn) + 0.5) / n_drawn)
+    drawn = np.random.default_rng(0).permutation(drawn)  # A step may take the first.
+    for step in pipeline_steps(pipeline)[0]:
+        if takes_weights(step) or len(y) == n_rows:
+            X = fit_weighted(step, X, y.copy(), weights, None, "fit_transform")
+        else:
+            step.fit(copy_for_estimator(X, drawn), y[drawn])
+            X = step.transform(X)
+    return X
