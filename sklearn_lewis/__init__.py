@@ -2,6 +2,7 @@
 
 from . import datasets, metrics
 from ._classifier import LewisClassifier
+from ._glm_models import GLMClassifier, GLMRegressor
 from ._incremental import IncrementalLewisRegressor
 from ._lewis import LewisResult, lewis_weights
 from ._linear_model import LpRegressor
@@ -14,6 +15,8 @@ from ._sensitivities import sensitivities
 __version__ = "0.4.0"
 
 __all__ = [
+    "GLMClassifier",
+    "GLMRegressor",
     "IncrementalLewisRegressor",
     "LewisClassifier",
     "LewisRegressor",

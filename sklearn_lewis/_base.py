@@ -1,11 +1,11 @@
-"""What the regressors share: `score` and their tags, and a linear `predict`."""
+"""What the estimators share: `score` and their tags, and a linear `predict`."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from sklearn.base import RegressorMixin
-from sklearn.metrics import r2_score
+from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
@@ -65,6 +65,12 @@ class LinearRegressorMixin(PairedRegressorMixin):
         check_is_fitted(self)
         data, predictions = self._predict(X)
         return data.partitioned(predictions)
+
+
+def accuracy(predictions: Any, y: Any, sample_weight: Any) -> float:
+    """Return that of labels that may be lazy, and paired with a lazy ``y``."""
+    found, y, weights = check_scored(predictions, y, sample_weight, has_classes=True)
+    return float(accuracy_score(y, found, sample_weight=weights))
 
 
 def stacked_coefficients(model: Any, data: Data) -> Matrix:

@@ -90,6 +90,7 @@ def fit_progress(
         yield progress
         return
     callbacks = getattr(estimator, "_skl_callbacks", ())
+    progress.wants_fits = bool(callbacks)
     if any(isinstance(one, sklearn.callback.ScoringMonitor) for one in callbacks):
         groups = None  # It hands all metadata to scorers, which take none.
     metadata = {"sample_weight": sample_weight, "groups": groups}

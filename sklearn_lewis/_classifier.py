@@ -6,15 +6,14 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator, ClassifierMixin, clone
 from sklearn.linear_model import LogisticRegression
-from sklearn.metrics import accuracy_score
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.metaestimators import available_if
 
+from ._base import accuracy
 from ._input import (
     Data,
     check_flag,
     check_p,
-    check_scored,
     predict_with_options,
 )
 from ._objective import LpLoss
@@ -321,10 +320,7 @@ class LewisClassifier(ClassifierMixin, SampledFitMixin):
         """
         if self._has_own_score():
             return self._own_score(X, y, sample_weight, has_classes=True)
-        found, y, weights = check_scored(
-            self.predict(X), y, sample_weight, has_classes=True
-        )
-        return float(accuracy_score(y, found, sample_weight=weights))
+        return accuracy(self.predict(X), y, sample_weight)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -14,6 +14,7 @@ class Progress:
     quantity: str = "error bound"
     was_stopped: bool = False
     n_fits: int = 0
+    wants_fits: bool = False  # Whether `end` has a use for the coefficients.
     _new_solver: str = ""  # The name of one that has not yet ended a pass.
 
     def start_solver(self, name: str) -> None:

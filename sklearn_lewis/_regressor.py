@@ -4,14 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from ._input import Data
+from ._input import Data, check_target_range
 from ._linear_model import LpRegressor
 from ._meta_estimator import SampleMetaRegressor
 from ._sampled_fit import FitPlan, SampledFitMixin
 from ._wrapping import (
     REGRESSION_LOSSES,
     check_takes_columns,
-    check_target_range,
     final_step,
 )
 

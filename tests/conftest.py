@@ -43,4 +43,4 @@ def never_dense(monkeypatch):
 @pytest.fixture
 def any_size(monkeypatch):
     """Keep tables sparse that are small enough for a slow reference."""
-    monkeypatch.setattr(_choice, "_is_mostly_zeros", lambda rows: True)
+    monkeypatch.setattr(_choice, "is_mostly_zeros", lambda rows: True)

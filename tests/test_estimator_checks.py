@@ -4,6 +4,8 @@ from sklearn.tree import DecisionTreeClassifier
 from sklearn.utils.estimator_checks import check_estimator
 
 from sklearn_lewis import (
+    GLMClassifier,
+    GLMRegressor,
     IncrementalLewisRegressor,
     LewisClassifier,
     LewisRegressor,
@@ -49,10 +51,21 @@ def test_every_check_passes_for_quantiles(options):
     assert failures(QuantileRegressor(**options)) == {}
 
 
+@pytest.mark.parametrize("model", [GLMRegressor(), GLMClassifier()], ids=repr)
+def test_every_check_passes_for_a_glm(model):
+    assert failures(model) == {}
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [
+        GLMRegressor("poisson"),
+        GLMRegressor("gamma", alpha=0.01),
+        GLMRegressor("tweedie", alpha=0.01, l1_ratio=0.5),
+        GLMRegressor("negative_binomial", alpha=0.01, l1_ratio=1),
+        GLMClassifier(l1_ratio=1),
+        GLMClassifier(l1_ratio=0.5, class_weight="balanced"),
         LewisClassifier(),
         LewisClassifier(p=2),
         LewisWeightSampler(unit_scale=True),

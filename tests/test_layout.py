@@ -25,11 +25,11 @@ LAYERS = """
     _progress _rows
     _draw _objective
     _linalg
-    _weights _regression
+    _weights _regression _glm
     _input
     _sampling
     _base _state _callbacks
-    _lewis _sampler _linear_model _quantile _sensitivities
+    _lewis _sampler _linear_model _quantile _glm_models _sensitivities
     _wrapping
     _meta_estimator
     _sampled_fit

@@ -7,7 +7,14 @@ import pytest
 from sklearn import clone
 from sklearn.linear_model import Ridge
 
-from sklearn_lewis import LewisRegressor, LewisWeightSampler, LpRegressor, lewis_weights
+from sklearn_lewis import (
+    GLMClassifier,
+    GLMRegressor,
+    LewisRegressor,
+    LewisWeightSampler,
+    LpRegressor,
+    lewis_weights,
+)
 
 RNG = np.random.default_rng(0)
 X, Y = RNG.standard_normal((5000, 3)), RNG.standard_normal(5000)
@@ -155,3 +162,23 @@ def test_a_scoring_monitor_sees_each_pass_with_its_weights():
     scores = [entry["r2"] for entry in monitor.get_logs().data]
     assert len(scores) == model.n_iter_ + 1
     assert scores.count(pytest.approx(model.score(X, Y, weights))) >= 2
+
+
+def test_a_glm_shows_the_estimated_excess_after_each_pass(capsys):
+    model = GLMRegressor("gamma", verbose=1).fit(X, Y**2)
+    lines = capsys.readouterr().out.splitlines()
+    assert len(lines) == model.n_iter_ and "Newton's method" in lines[0]
+    assert lines[-1].endswith(f"estimated excess {model.excess_loss_:.1e}")
+
+
+@needs_callbacks
+def test_a_glm_has_a_task_for_each_pass_and_can_be_watched_and_stopped():
+    from sklearn.callback import ScoringMonitor
+
+    recorder, monitor = Recorder(), ScoringMonitor(scoring="neg_log_loss")
+    model = GLMClassifier().set_callbacks(recorder, monitor).fit(X, X[:, 0] > Y)
+    assert recorder.events.count(("end", "GLMClassifier", "pass")) == model.n_iter_
+    scores = [entry["neg_log_loss"] for entry in monitor.get_logs().data]
+    assert min(scores) == pytest.approx(-np.log(2), rel=1e-2) and max(scores) > -0.55
+    model = GLMRegressor("gamma").set_callbacks(Recorder(stops=True)).fit(X, Y**2)
+    assert model.n_iter_ == 1 and model.excess_loss_ > model.tol

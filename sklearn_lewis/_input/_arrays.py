@@ -223,13 +223,13 @@ def as_vector(data: Any, name: str, *, warn_column: bool = False) -> Vector:
     return values
 
 
-def as_weights(data: Any) -> Vector:
+def as_weights(data: Any, name: str = "sample_weight") -> Vector:
     """Return one finite, non-negative weight per row."""
-    weights = as_vector(data, "sample_weight")
+    weights = as_vector(data, name)
     if len(weights) and weights.min() < 0:
         row = int(np.argmax(weights < 0))
         raise ValueError(
-            f"sample_weight must not be negative, got {weights[row]:g} in row {row}. "
+            f"{name} must not be negative, got {weights[row]:g} in row {row}. "
             "Use 0 to leave a row out."
         )
     return weights

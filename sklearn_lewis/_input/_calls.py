@@ -8,6 +8,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
+from .._objective import Loss, SmoothLoss
 from .._rows import is_dask, reduce_values
 from .._types import Vector
 from .._warnings import warn
@@ -34,6 +35,7 @@ def check_data(
     has_classes: bool = False,
     dummies: DummyRule | None = None,
     is_raw: bool = False,
+    offset: Any = None,
 ) -> Data:
     """Check the data of a fit. ``compute`` brings Dask input into memory first.
 
@@ -44,7 +46,13 @@ def check_data(
         raise ValueError(
             "This estimator requires y to be passed, but the target y is None."
         )
-    arguments = {name: X, "y": y, "sample_weight": sample_weight, "groups": groups}
+    arguments = {
+        name: X,
+        "y": y,
+        "sample_weight": sample_weight,
+        "groups": groups,
+        "offset": offset,
+    }
     data = _read(arguments, compute, has_classes, dummies, is_raw)
     weights = data.sample_weight if needs_weight else None
     if weights is not None and not reduce_values(lambda _, w: int(w.any()), weights):
@@ -101,6 +109,7 @@ def _check_in_memory(
     y: Any = None,
     weights: Any = None,
     groups: Any = None,
+    offset: Any = None,
     *,
     has_classes: bool = False,
     dummies: DummyRule | None = None,
@@ -123,6 +132,9 @@ def _check_in_memory(
         is_scalar = isinstance(weights, Real)
         weights = as_weights(np.full(n_rows, weights) if is_scalar else weights)
         check_length("sample_weight", len(weights), n_rows, name)
+    if offset is not None:
+        offset = as_vector(offset, "offset")
+        check_length("offset", len(offset), n_rows, name)
     if groups is not None:
         labels, codes = check_labels(groups, "groups", n_rows, name)
     if has_classes:
@@ -138,8 +150,17 @@ def _check_in_memory(
         categorical,
         frame,
         names=names,
+        offset=offset,
         classes=classes,
     )
+
+
+def check_target_range(loss: Loss | None, data: Data) -> None:
+    """Refuse targets that a generalised linear model cannot have."""
+    if not isinstance(loss, SmoothLoss) or data.classes is not None:
+        return
+    if error := loss.range_error(*data.target_range()):
+        raise ValueError(error)
 
 
 def checked_matrix(X: Any, dummies: DummyRule | None = None) -> Any:
@@ -226,10 +247,14 @@ def check_raw_rows(estimator: BaseEstimator, X: Any) -> Data:
 
 
 def check_features(
-    estimator: BaseEstimator, X: Any, dummies: DummyRule | None = None
+    estimator: BaseEstimator,
+    X: Any,
+    dummies: DummyRule | None = None,
+    offset: Any = None,
 ) -> Data:
     """Check new rows, and that their columns are those of the fit."""
     # Wrong names explain more than the errors in the values that follow from them.
-    data = None if is_frame(unwrap(X, "X")) else _read({"X": X})
+    given = {"X": X, "y": None, "sample_weight": None, "groups": None, "offset": offset}
+    data = None if is_frame(unwrap(X, "X")) else _read(given)
     validate_data(estimator, _header(X, data), skip_check_array=True, reset=False)
-    return data or _read({"X": X}, dummies=dummies)
+    return data or _read(given, dummies=dummies)

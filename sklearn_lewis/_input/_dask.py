@@ -45,12 +45,16 @@ def _read_raw(block: Any) -> tuple[Any, Any]:
 
 def _read_target(block: Any) -> tuple[Any, Any]:
     y = as_vector(block, "y")
-    return y, y.min(initial=np.inf)
+    return y, (y.min(initial=np.inf), y.max(initial=-np.inf))
 
 
 def _read_classes(block: Any) -> tuple[Any, Any]:
     y, labels = read_classes(block)
     return y, (labels, Tally.of(len(labels), 0, y))
+
+
+def _read_offset(block: Any) -> tuple[Any, Any]:
+    return as_vector(block, "offset"), None
 
 
 def _read_weights(block: Any) -> tuple[Any, Any]:
@@ -173,6 +177,7 @@ def check_dask(
     y: Any = None,
     sample_weight: Any = None,
     groups: Any = None,
+    offset: Any = None,
     *,
     has_classes: bool = False,
     dummies: DummyRule | None = None,
@@ -186,6 +191,7 @@ def check_dask(
         "y": (y, _read_classes if has_classes else _read_target),
         "sample_weight": (sample_weight, _read_weights),
         "groups": (groups, _read_labels),
+        "offset": (offset, _read_offset),
     }
     warn_if_unpaired({name: value for name, (value, _) in given.items()})
     sources = {
@@ -230,7 +236,7 @@ def check_dask(
         classes = weighted_classes(
             labels["y"], arrays["y"], arrays["sample_weight"], tally
         )
-    least_target = min(target.details) if target and not has_classes else None
+    ends = np.ravel(target.details) if target and not has_classes else None
     precision = np.max([part.detail[0] for part in features.found], axis=0)
     sums = [part.sums for part in features.found]
     return Data(
@@ -246,5 +252,6 @@ def check_dask(
         partition_rows=features.all_sizes,
         checksums=by_column(names, sums) if names else {},
         classes=classes,
-        least_lazy_target=least_target,
+        lazy_target_range=None if ends is None else (ends.min(), ends.max()),
+        offset=arrays["offset"],
     )

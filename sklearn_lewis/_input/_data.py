@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._rows import Table, is_dask, reduce_values
+from .._rows import Table, is_dask
 from .._types import Matrix, Values
 from ._labels import Classes
 
@@ -20,7 +20,9 @@ class Data(Table):
     partition_rows: tuple[int, ...] = ()  # Of a Dask X, empty partitions included.
     checksums: dict[Any, Matrix] = field(default_factory=dict)  # Of a Dask frame.
     classes: Classes | None = None  # If y holds the numbers of classes.
-    least_lazy_target: float | None = None  # Of a Dask y, from its first read.
+    lazy_target_range: tuple[float, float] | None = (
+        None  # Of a Dask y, from its first read.
+    )
 
     @property
     def container(self) -> Any:
@@ -38,10 +40,9 @@ class Data(Table):
         """Return the label of each row's group, for rows in memory."""
         return None if self.group_labels is None else self.group_labels[self.codes]
 
-    def least_target(self) -> float:
-        if self.least_lazy_target is not None:
-            return self.least_lazy_target
-        return reduce_values(lambda _, y: float(y.min()), self.y, combine=min)
+    def target_range(self) -> tuple[float, float]:
+        assert self.y is not None
+        return self.lazy_target_range or (float(self.y.min()), float(self.y.max()))
 
     def partitioned(self, values: Values) -> Values:
         """Give lazy values the partitions of ``X``, so that its frame can take them."""

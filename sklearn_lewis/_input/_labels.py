@@ -1,5 +1,6 @@
 """Labels: of groups, of classes, and of the rows that a caller has chosen."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -11,7 +12,7 @@ from sklearn.utils import column_or_1d
 
 from .._rows import reduce_partitions
 from .._types import Indices, Values, Vector
-from ._arrays import check_length, refuse_masked
+from ._arrays import as_weights, check_length, refuse_masked
 from ._frames import is_missing
 
 
@@ -142,6 +143,36 @@ class Classes:
 
     def __len__(self) -> int:
         return len(self.labels)
+
+    def balancing_weights(self, *, by_count: bool = False) -> tuple[float, ...]:
+        """Return the factors that give all classes one weight, or one count."""
+        sizes = self.counts if by_count else self.totals
+        mean = sizes[sizes > 0].mean()  # A class of no weight has no part in it.
+        return tuple((mean / np.where(sizes > 0, sizes, mean)).tolist())
+
+
+def check_class_weight(given: Any, classes: Classes) -> tuple[float, ...] | None:
+    """Return the weight of each class, or None if all have 1."""
+    if given is None:
+        return None
+    if isinstance(given, str) and given == "balanced":
+        return classes.balancing_weights()
+    if not isinstance(given, Mapping):
+        raise ValueError(
+            f'class_weight must be None, "balanced" or a dict, got {given!r}.'
+        )
+    labels = list(classes.labels)
+    # A fold may lack a class. But a stray key beside an unlisted class is a slip.
+    strays = [key for key in given if key not in labels]
+    if strays and any(label not in given for label in labels):
+        raise ValueError(
+            f"class_weight has the key {strays[0]!r}, and y has the classes "
+            f"{classes.labels.tolist()}. Key it by those."
+        )
+    weights = as_weights([given.get(label, 1.0) for label in labels], "class_weight")
+    if np.count_nonzero(weights * classes.totals) < 2:
+        raise ValueError("class_weight must be above 0 for at least two classes.")
+    return tuple(weights.tolist())
 
 
 def read_classes(y: Any, *, warn_column: bool = False) -> tuple[Vector, np.ndarray]:

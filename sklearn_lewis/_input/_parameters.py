@@ -184,6 +184,13 @@ def check_alpha(alpha: Any) -> float:
     return value
 
 
+def check_l1_ratio(l1_ratio: Any) -> float:
+    """Return the share of a penalty that is L1."""
+    if not 0 <= (value := check_real(l1_ratio, "l1_ratio")) <= 1:
+        raise ValueError(f"l1_ratio must be from 0 to 1, got l1_ratio={l1_ratio}.")
+    return value
+
+
 def check_linprog_options(solver: Any, options: Any) -> dict[str, Any]:
     """Return the arguments for SciPy's ``linprog``."""
     if not (options is None or isinstance(options, dict)):

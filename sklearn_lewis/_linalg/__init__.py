@@ -3,10 +3,12 @@
 from ._central_path import Direction, PairedSystem, mehrotra_step
 from ._choice import (
     ColumnSpace,
+    dense_space,
     find_basis,
     find_dense_fit_basis,
     find_fit_basis,
     in_chunks_for,
+    is_mostly_zeros,
     is_worth_making_dense,
     probe_solver,
     resolve_basis,
@@ -23,12 +25,19 @@ from ._protocols import (
     stacked,
 )
 from ._ridge import dense_ridge_basis, sparse_penalty_rows, sparse_ridge_basis
+from ._rounding import without_traces
 from ._square import (
     MOST_DENSE_COLUMNS,
     TooWideError,
     check_dense_width,
     has_few_rows,
     regularised_cholesky,
+)
+from ._telling import (
+    LEAST_VARIATION,
+    explains_scores,
+    finer_precision,
+    has_nearly_constant_column,
 )
 from .dense import (
     DenseBasis,
@@ -45,11 +54,14 @@ from .dense import (
 from .sketch import Probes, ProbeSolver
 from .sparse import (
     GRAM_TERM_ROUNDINGS,
+    Columns,
     SparseBasis,
     SparseBlock,
     SparseFactor,
     SparseGram,
     dense_gram,
     inner_roundings,
+    sparse_chunk_rows,
+    split_columns,
     with_data,
 )

@@ -93,7 +93,7 @@ def find_basis(
     rows: Rows, *, warns: bool = True
 ) -> tuple[Rows, DenseBasis | SparseBasis]:
     """Return a basis for Lewis weights, without directions that are only rounding."""
-    found = find_sparse_basis(rows, warns=warns) if _is_mostly_zeros(rows) else None
+    found = find_sparse_basis(rows, warns=warns) if is_mostly_zeros(rows) else None
     return found or (rows, find_dense_basis(rows, warns=warns))
 
 
@@ -109,7 +109,7 @@ def resolve_basis(rows: Rows, *, by_unit: bool = False) -> ColumnSpace:
 
     With ``by_unit``, the rows of ``Y`` may be added up within each group.
     """
-    return _sparse_space(rows, rows.layout.n_columns, by_unit) or _dense_space(rows)
+    return _sparse_space(rows, rows.layout.n_columns, by_unit) or dense_space(rows)
 
 
 def find_fit_basis(rows: Rows, tol: float, *, by_unit: bool) -> ColumnSpace:
@@ -129,7 +129,7 @@ def find_dense_fit_basis(rows: Rows, tol: float) -> ColumnSpace:
     The singular values are measured, unless the last Gram matrix was well conditioned
     and the rows round by too little to matter.
     """
-    space = _dense_space(rows.without_target())
+    space = dense_space(rows.without_target())
     basis = space.basis
     assert isinstance(basis, DenseBasis)
     zeros = np.zeros(basis.rank)  # The target has no part in Y.
@@ -165,7 +165,7 @@ def probe_solver(
     """Return the quicker way to the probes of a sketch, and announce its name."""
     n_columns = rows.layout.n_columns
     if n_columns <= _MOST_FACTORED or not (
-        has_few_rows(rows, n_columns) or _is_mostly_zeros(rows)
+        has_few_rows(rows, n_columns) or is_mostly_zeros(rows)
     ):
         announce("the factor of a sketch")
         return SketchedFactor(rows, n_probes, seed)
@@ -173,7 +173,8 @@ def probe_solver(
     return ConjugateGradients(rows, n_probes, seed, is_sparse=_is_sparse_pattern(rows))
 
 
-def _dense_space(rows: Rows) -> ColumnSpace:
+def dense_space(rows: Rows) -> ColumnSpace:
+    """Return the dense basis that `resolve_basis` describes."""
     whole, dropped = resolve_dense_basis(rows.as_float64())
     basis, rounding = without_stored_rounding(whole, replace(dropped, rows=rows))
     return ColumnSpace(rows, basis, dropped, rounding)
@@ -181,7 +182,7 @@ def _dense_space(rows: Rows) -> ColumnSpace:
 
 def _sparse_space(rows: Rows, n_columns: int, by_unit: bool) -> ColumnSpace | None:
     """In float64, any sparse columns that depend within a coarser type become dense."""
-    if not _is_mostly_zeros(rows):
+    if not is_mostly_zeros(rows):
         return None
     found = resolve_sparse_basis(rows.as_float64(), n_columns, by_unit=by_unit)
     if found is None:
@@ -204,7 +205,7 @@ def _allows_a_proof(rows: Rows, basis: SparseBasis) -> bool:
     return bool(mismatch + 3 * moved < 0.4)
 
 
-def _is_mostly_zeros(rows: Rows) -> bool:
+def is_mostly_zeros(rows: Rows) -> bool:
     n_rows, n_columns = rows.layout.n_rows, rows.layout.n_columns
     if n_columns > MOST_DENSE_COLUMNS:
         return True

@@ -1,14 +1,13 @@
 """What a fit minimises: losses, penalties, and the norms of residuals."""
 
-from ._binomial import BinomialLoss
 from ._classification import (
+    ClassLoss,
     HingeLoss,
     LogLoss,
-    MarginLoss,
     MultinomialLoss,
     SquaredHingeLoss,
-    probabilities,
 )
+from ._deviances import SQUARED_ERROR, NegativeBinomialLoss, TweedieLoss
 from ._huber import HuberLoss
 from ._lp import (
     LpLoss,
@@ -28,4 +27,4 @@ from ._objective import (
     elastic_net_penalty,
     pinball_penalty,
 )
-from ._tweedie import TweedieLoss
+from ._smooth import RowLosses, SmoothLoss

@@ -1,142 +1,177 @@
 """Losses of a classifier, whose target is the number of a row's class."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import entr, expit, logit
 
 from .._types import Matrix, Vector
+from ._smooth import RowLosses, SmoothLoss, out_of_range
+
+_MOST_LOG_ODDS = 300.0  # Keeps the odds and their square within a float's range.
 
 
 @dataclass(frozen=True)
-class MarginLoss(ABC):
-    """A function of the margin, which is the prediction times 1 or -1 for the class.
-
-    With a vector of predictions there are two classes. With a matrix, each column tells
-    one class from the rest, and the losses of the columns are added. A class's weight
-    then counts only in its own column, as in liblinear.
-    """
+class ClassLoss(SmoothLoss):
+    """With two classes a row has one prediction, and with more it has one for each."""
 
     class_weights: tuple[float, ...] | None = None
+    n_classes: int = 2
+
+    @property
+    def n_predictions(self) -> int:
+        return 1 if self.n_classes == 2 else self.n_classes
+
+    def _class_shares(self, y: Vector, weights: Vector) -> Vector:
+        """Return them with half a row more in each class, so that none is 0."""
+        if self.n_classes == 2:  # The targets may be shares.
+            totals = np.array([weights @ (1 - y), weights @ y])
+        else:
+            totals = np.bincount(y.astype(np.intp), weights, self.n_classes)
+        totals = (totals + weights.mean() / 2) * (self.class_weights or 1)
+        return np.maximum(totals / totals.sum(), 1e-12)
+
+
+class OneAgainstRestLoss(ClassLoss):
+    """Each prediction tells one class from the rest, and their losses are added.
+
+    A class's weight then counts only in its own column, as in liblinear.
+    """
 
     @abstractmethod
-    def _of_margin(self, margin: Matrix) -> tuple[Matrix, Matrix, Matrix]:
-        """Return the function and its first two derivatives."""
+    def _of_two(self, is_own: Matrix, prediction: Matrix) -> RowLosses:
+        """Return the losses of each entry, for targets of 0 and 1."""
 
-    def value(self, y: Vector, prediction: Matrix) -> Vector:
-        return self.value_and_derivatives(y, prediction)[0]
-
-    def gradient(self, y: Vector, prediction: Matrix) -> Matrix:
-        return self.value_and_derivatives(y, prediction)[1]
-
-    def curvature(self, y: Vector, prediction: Matrix) -> Matrix:
-        return self.value_and_derivatives(y, prediction)[2]
-
-    def value_and_derivatives(
-        self, y: Vector, prediction: Matrix
-    ) -> tuple[Vector, Matrix, Matrix]:
-        """Return all three from the same margins."""
-        signs = _signs(y, prediction)
-        values, slopes, curvatures = (
-            self._weighted(signs, own) for own in self._of_margin(signs * prediction)
+    def at(self, y: Vector, prediction: Matrix) -> RowLosses:
+        is_binary = prediction.ndim == 1
+        is_own = (
+            y if is_binary else 1.0 * (np.arange(prediction.shape[1])[:, None] == y).T
         )
-        values = values if values.ndim == 1 else values.sum(axis=1)
-        return values, signs * slopes, curvatures
-
-    def _weighted(self, signs: Matrix, values: Matrix) -> Matrix:
-        if self.class_weights is None:
-            return values
-        if signs.ndim == 1:
-            return values * np.where(signs < 0, *self.class_weights)
-        return values * np.where(signs < 0, 1.0, self.class_weights)
-
-
-class LogLoss(MarginLoss):
-    """``log(1 + exp(-margin))``."""
-
-    def _of_margin(self, margin: Matrix) -> tuple[Matrix, Matrix, Matrix]:
-        # One exponential serves all three. This cap keeps it finite.
-        capped = np.maximum(margin, -700)
-        odds = np.exp(-capped)
-        right = 1 / (1 + odds)
-        wrong = odds * right
-        return np.log1p(odds) + (capped - margin), -wrong, wrong * right
+        found = self._of_two(is_own, prediction)
+        if self.class_weights is None and is_binary:
+            return found
+        weights: Matrix | float = 1.0
+        if self.class_weights is not None:
+            rest, own = self.class_weights if is_binary else (1.0, self.class_weights)
+            weights = np.where(is_own > 0, own, rest)
+        return RowLosses(
+            weights * found.gradient,
+            lambda: (weights * found.value()).reshape(len(y), -1).sum(axis=1),
+            lambda: weights * found.curvature(),
+        )
 
 
-class HingeLoss(MarginLoss):
-    """``max(1 - margin, 0)``."""
+class LogLoss(OneAgainstRestLoss):
+    """Half the binomial deviance, of the log odds. A target may be a share."""
 
-    def _of_margin(self, margin: Matrix) -> tuple[Matrix, Matrix, Matrix]:
-        return np.maximum(1 - margin, 0), -1.0 * (margin < 1), np.zeros_like(margin)
+    link = "logit"
+
+    def _of_two(self, is_own: Matrix, prediction: Matrix) -> RowLosses:
+        # One exponential serves all three, and each keeps its digits in both tails.
+        odds = np.clip(prediction, -_MOST_LOG_ODDS, _MOST_LOG_ODDS)
+        np.exp(odds, out=odds)
+        against, is_other = 1 / (1 + odds), 1 - is_own
+        gradient = is_other * odds
+        gradient -= is_own
+        gradient *= against
+
+        def value() -> Matrix:
+            found = _log_one_plus(np.minimum(odds, 1 / odds))
+            found += np.maximum(is_other * prediction, -is_own * prediction)
+            if np.any(is_own * is_other):
+                found = np.maximum(found - entr(is_own) - entr(is_other), 0)
+            return found
+
+        return RowLosses(gradient, value, lambda: odds * against * against)
+
+    def mean(self, prediction: Matrix) -> Matrix:
+        return expit(prediction)
+
+    def linked(self, mean: Matrix) -> Matrix:
+        return logit(mean)
+
+    def constant_fit(self, y: Vector, weights: Vector, offset: Vector) -> Vector:
+        shares = self._class_shares(y, weights)[-self.n_predictions :]
+        log_odds = np.log(shares / np.maximum(1 - shares, 1e-12))
+        return log_odds - np.average(offset, weights=weights)
+
+    def range_error(self, least: float, most: float) -> str | None:
+        if least >= 0 and most <= self.n_classes - 1:
+            return None
+        advice = "give shares from 0 to 1, with the numbers of trials as sample_weight."
+        return out_of_range(least if least < 0 else most, "binomial", advice)
+
+    def way_out(self, y: Vector) -> Vector:
+        return 1.0 * (y == 1) - (y == 0)
 
 
-class SquaredHingeLoss(MarginLoss):
-    """``max(1 - margin, 0) ** 2``."""
+class SquaredHingeLoss(OneAgainstRestLoss):
+    """``max(1 - margin, 0) ** 2``. The margin is the prediction times 1 or -1."""
 
-    def _of_margin(self, margin: Matrix) -> tuple[Matrix, Matrix, Matrix]:
-        shortfall = np.maximum(1 - margin, 0)
-        return shortfall**2, -2 * shortfall, 2.0 * (margin < 1)
+    def _of_two(self, is_own: Matrix, prediction: Matrix) -> RowLosses:
+        signs = 2 * is_own - 1
+        shortfall = np.maximum(1 - signs * prediction, 0)
+        gradient = -2 * signs * shortfall
+        return RowLosses(gradient, lambda: shortfall**2, lambda: 2.0 * (shortfall > 0))
+
+    def constant_fit(self, y: Vector, weights: Vector, offset: Vector) -> Vector:
+        return 2 * self._class_shares(y, weights)[-self.n_predictions :] - 1
 
 
-def _signs(y: Vector, prediction: Matrix) -> Matrix:
-    if prediction.ndim == 1:
-        return 2 * y - 1
-    return 2.0 * (np.arange(prediction.shape[1])[:, None] == y).T - 1
+class HingeLoss(OneAgainstRestLoss):
+    """``max(1 - margin, 0)``. It has a kink, so only its value is of use."""
+
+    def _of_two(self, is_own: Matrix, prediction: Matrix) -> RowLosses:
+        signs = 2 * is_own - 1
+        shortfall = np.maximum(1 - signs * prediction, 0)
+        return RowLosses(-signs * (shortfall > 0), lambda: shortfall, lambda: 0 * signs)
 
 
-@dataclass(frozen=True)
-class MultinomialLoss:
-    """The log loss of several classes, whose probabilities are a softmax.
+class MultinomialLoss(ClassLoss):
+    """The log loss of three classes or more, whose probabilities are a softmax.
 
     A row's Hessian is ``w (diag(p) - p p')``, for its class's weight and probabilities.
-    `curvature` is the diagonal of that, and `coupling` gives the rest.
     """
 
-    class_weights: tuple[float, ...] | None = None
+    link = "softmax"
 
-    def value(self, y: Vector, prediction: Matrix) -> Vector:
-        return self.value_and_derivatives(y, prediction)[0]
-
-    def gradient(self, y: Vector, prediction: Matrix) -> Matrix:
-        return self.value_and_derivatives(y, prediction)[1]
-
-    def curvature(self, y: Vector, prediction: Matrix) -> Matrix:
-        return self.value_and_derivatives(y, prediction)[2]
-
-    def value_and_derivatives(
-        self, y: Vector, prediction: Matrix
-    ) -> tuple[Vector, Matrix, Matrix]:
-        """Return all three from one softmax, which is most of the work of each."""
-        shifted, own = _shifted(prediction), (np.arange(len(y)), y.astype(np.intp))
-        p = np.exp(shifted)
+    def at(self, y: Vector, prediction: Matrix) -> RowLosses:
+        codes, shifted = y.astype(np.intp), _shifted(prediction)
+        own = np.arange(len(y)) + len(y) * codes  # Among the entries, by columns.
+        p = np.exp(np.maximum(shifted, -_MOST_LOG_ODDS))
         totals = p.sum(axis=1)
         p /= totals[:, None]
-        value, curvature = np.log(totals) - shifted[own], p * (1 - p)
-        p[own] -= 1
-        return (
-            self._weighted(y, value),
-            self._weighted(y, p),
-            self._weighted(y, curvature),
+        gradient = p.copy(order="F")
+        gradient.ravel(order="F")[own] -= 1
+        weights = (
+            np.ones(1)
+            if self.class_weights is None
+            else np.take(self.class_weights, codes)
+        )
+        return RowLosses(
+            gradient if self.class_weights is None else gradient * weights[:, None],
+            lambda: weights * (np.log(totals) - shifted.ravel(order="F")[own]),
+            lambda: p * (1 - p) * weights[:, None],
+            lambda: p * np.sqrt(weights)[:, None],
         )
 
-    def coupling(self, y: Vector, prediction: Matrix) -> Matrix:
-        """Return rows ``v`` such that the Hessian is ``-v v'`` off its diagonal."""
-        return self._weighted(y, probabilities(prediction), power=0.5)
+    def mean(self, prediction: Matrix) -> Matrix:
+        odds = np.exp(_shifted(prediction))
+        return odds / odds.sum(axis=1, keepdims=True)
 
-    def _weighted(self, y: Vector, values: Matrix, power: float = 1.0) -> Matrix:
-        if self.class_weights is None:
-            return values
-        return (values.T * np.power(self.class_weights, power)[y.astype(np.intp)]).T
-
-
-def probabilities(prediction: Matrix) -> Matrix:
-    """Return the softmax of each row."""
-    odds = np.exp(_shifted(prediction))
-    odds /= odds.sum(axis=1, keepdims=True)
-    return odds
+    def constant_fit(self, y: Vector, weights: Vector, offset: Vector) -> Vector:
+        logs = np.log(self._class_shares(y, weights))
+        return logs - logs.mean()
 
 
 def _shifted(prediction: Matrix) -> Matrix:
     """Subtract each row's largest. Stored by columns, the work has long loops."""
     prediction = np.asfortranarray(prediction)
     return prediction - prediction.max(axis=1, keepdims=True)
+
+
+def _log_one_plus(x: Matrix) -> Matrix:
+    """Return ``log1p(x)`` in half the time, by adding back what the sum rounds off."""
+    rounded = 1 + x
+    return np.log(rounded) + (x - (rounded - 1))

@@ -6,17 +6,22 @@ from functools import cache
 
 import numpy as np
 
-from .._linalg import find_dense_fit_basis, find_fit_basis, is_worth_making_dense
+from .._linalg import (
+    find_dense_fit_basis,
+    find_fit_basis,
+    finer_precision,
+    is_worth_making_dense,
+)
 from .._objective import LpLoss, Objective, lp_norm
 from .._progress import SILENT, Progress
 from .._rows import Rows, Table, borrowed_threads
-from .._types import NEGLIGIBLE_GAP, ROUNDOFF, Indices, Vector
+from .._types import NEGLIGIBLE_GAP, ROUNDOFF, Vector
 from ._condensed import CondensedGroups
 from ._minimax import minimax_regression
 from ._penalty_rows import penalised
 from ._problem import Fit, FitProblem, Proposal
 from ._start import Start
-from .proof import GapProof, is_exact_fit, lost_columns, prove_gap, telling_columns
+from .proof import GapProof, is_exact_fit, lost_columns, prove_gap, residual_scores
 from .quantile import quantile_regression, simplex_fit, suits_simplex
 from .smooth import pilot_fit, smooth_newton
 
@@ -99,22 +104,15 @@ def _fit_losses(
             is_better = other.converged or other.gap < fit.gap
             fit = other if is_better else replace(fit, n_iter=other.n_iter)
         if space.rounding.size and fit.gap and not progress.was_stopped:
-            telling = telling_columns(replace(shared, loss=loss), space, fit.coef)
-            if len(telling):
-                finer = _with_exact_columns(rows, telling)
-                return _fit_losses(finer, losses, tol, max_iter, progress, None)
+            problem = replace(shared, loss=loss)
+            scores = residual_scores(problem, np.append(-fit.coef, 1))
+            stored = shared.rows.with_precision(rows.layout.precision)
+            if (finer := finer_precision(space, stored, scores)) is not None:
+                finer_rows = rows.with_precision(finer)
+                return _fit_losses(finer_rows, losses, tol, max_iter, progress, None)
         precision = rows.layout.precision[: rows.layout.n_features]
         fits[loss.quantile] = replace(fit, precision=precision)
     return [fits[loss.quantile] for loss in losses]
-
-
-def _with_exact_columns(rows: Rows, columns: Indices) -> Rows:
-    """Judge these columns as float64, or all columns if these are so already."""
-    precision = rows.layout.precision.copy()
-    if precision[columns].max() <= 2 * ROUNDOFF:
-        return rows.as_float64()
-    precision[columns] = 2 * ROUNDOFF
-    return rows.with_precision(precision)
 
 
 def _fit(

@@ -55,6 +55,7 @@ from ._values import (
     concatenate,
     for_blocks,
     largest,
+    map_labels,
     map_values,
     positions_within,
     reduce_partitions,

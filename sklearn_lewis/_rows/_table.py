@@ -10,9 +10,10 @@ from .._types import ROUNDOFF, Indices, Values, Vector
 from ._chunk import Chunk
 from ._dask import DaskRows
 from ._interface import INTERCEPT, ColumnNames, Layout, Rows
+from ._joining import join_rows
 from ._lazy import is_dask
 from ._memory import MemoryRows
-from ._values import map_values, reduce_values
+from ._values import map_values, positions_within, reduce_partitions, reduce_values
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class Table:
     codes: Values | None = None  # Each row's position in `group_labels`.
     group_labels: np.ndarray | None = None  # Sorted.
     names: Sequence[Any] | None = field(default=None, kw_only=True)  # Of a frame's X.
+    offset: Values | None = field(default=None, kw_only=True)  # Of each prediction.
 
     @property
     def n_rows(self) -> int:
@@ -48,6 +50,21 @@ class Table:
         """Return the sample weights, or ones like ``y`` if there are none."""
         weights = self.sample_weight
         return np.ones_like(self.y) if weights is None else weights
+
+    def take(self, positions: Indices) -> "Table":
+        """Bring the rows at these sorted positions into memory, without any groups."""
+        fields = {
+            name: getattr(self, name) for name in ("X", "y", "sample_weight", "offset")
+        }
+        given = {name: array for name, array in fields.items() if array is not None}
+
+        def pick(start: int, *blocks: Any) -> tuple[list[Any], ...]:
+            own = positions_within(positions, start, blocks[0].shape[0])
+            return tuple([block[own]] for block in blocks)
+
+        parts = reduce_partitions(pick, *given.values())
+        taken = dict(zip(given, map(join_rows, parts), strict=True))
+        return Table(precision=self.precision, names=self.names, **taken)
 
     def rows_of_weight(self) -> tuple[Values, Values]:
         """Return the positions of the rows of positive weight, and their weights."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._types import Indices, Summary, Values, Vector
-from ._lazy import is_dask, map_lazy_values, reduce_lazy_values
+from ._lazy import is_dask, map_lazy_like, map_lazy_values, reduce_lazy_values
 from ._threads import ordered_map
 
 # Temporaries of this many numbers stay in cache and are not mapped afresh each time.
@@ -73,6 +73,15 @@ def map_values(
 
     for_blocks(store, n_rows)
     return mapped
+
+
+def map_labels(
+    function: Callable[[Any], Indices], values: Values, labels: np.ndarray
+) -> Values:
+    """Return the labels at ``function(values)``, lazily for lazy values."""
+    if is_dask(values):
+        return map_lazy_like(lambda _, block: labels[function(block)], [values], labels)
+    return labels[function(values)]
 
 
 def block_size(count: int, n_blocks: int = FEWEST_BLOCKS) -> int:

@@ -8,11 +8,11 @@ subclasses change what their own loss needs.
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from .._objective import HuberLoss, Loss, MarginLoss, MultinomialLoss
+from .._objective import HuberLoss, SmoothLoss
 from .._rows import Chunk
 from .._types import TINY, Matrix, Vector
 from ._sample import Sample
@@ -103,7 +103,7 @@ class RowHessians(NamedTuple):
 class LocalLoss:
     """A smooth loss. A row's factor is the root of its sample weight."""
 
-    loss: Loss
+    loss: Any  # A `SmoothLoss`, but for `LocalLpLoss`.
     power: float = 1.0  # The exponent of `RowTerms.costs`.
     scale: float = 1.0  # What the costs were divided by.
     noise: float = -np.inf  # A row of a lower cost is fitted to the rounding of y.
@@ -116,28 +116,27 @@ class LocalLoss:
     usual_residual: float = np.inf  # The typical size of gradient over curvature.
 
     @staticmethod
-    def of(loss: Loss, rows: PredictedRows, counts: Vector) -> "LocalLoss":
+    def of(loss: SmoothLoss, rows: PredictedRows, counts: Vector) -> "LocalLoss":
         """Return the form that suits a loss, with its scales set from a sample."""
         if isinstance(loss, HuberLoss):
             return _LocalHuberLoss(loss, is_robust=True)
-        local = LocalLoss(loss)
-        if isinstance(loss, MultinomialLoss):
-            local = _LocalMultinomialLoss(loss)
-        _, gradient, curvature = local._value_and_derivatives(rows.y, rows.prediction)
+        losses = loss.at(rows.y, rows.prediction)
+        gradient, curvature = losses.gradient, losses.curvature()
         weights, scales = counts * rows.sample_weight, None
         totals = weights @ curvature
         if rows.prediction.ndim > 1:
             least = max(_LEAST_CLASS_CURVATURE * totals.max(), TINY)
             scales = least / np.maximum(totals, least)
         usual = np.sum(weights @ np.abs(gradient)) / np.sum(totals)
-        return replace(
-            local, class_scales=scales, usual_residual=usual if usual > 0 else np.inf
+        return LocalLoss(
+            loss,
+            class_scales=scales,
+            usual_residual=float(usual) if usual > 0 else np.inf,
         )
 
     def terms(self, rows: PredictedRows) -> RowTerms:
-        value, gradient, curvature = self._value_and_derivatives(
-            rows.y, rows.prediction
-        )
+        losses = self.loss.at(rows.y, rows.prediction)
+        value, gradient, curvature = losses.value(), losses.gradient, losses.curvature()
         if not np.isscalar(rows.factors):  # A row of no weight may have any loss.
             value = np.where(rows.sample_weight > 0, value, 0)
         return RowTerms(
@@ -150,7 +149,8 @@ class LocalLoss:
 
     def hessians(self, rows: PredictedRows, lengths: Vector) -> RowHessians:
         """Return those of the rows of a sample, smoothed at any kinks."""
-        return RowHessians(self.loss.curvature(rows.y, rows.prediction))
+        losses = self.loss.at(rows.y, rows.prediction)
+        return RowHessians(losses.curvature(), losses.coupling and losses.coupling())
 
     def row_scores(self, terms: RowTerms, lengths: Vector) -> Iterator[Vector]:
         """Yield scores to draw rows by: for the curvature, and then for the gradient.
@@ -180,17 +180,6 @@ class LocalLoss:
         """Estimate from a sample what parameters beside the coefficients could gain."""
         return 0.0
 
-    def _value_and_derivatives(
-        self, y: Vector, prediction: Matrix
-    ) -> tuple[Vector, Matrix, Matrix]:
-        if isinstance(self.loss, MarginLoss | MultinomialLoss):  # They share work.
-            return self.loss.value_and_derivatives(y, prediction)
-        return (
-            self.loss.value(y, prediction),
-            self.loss.gradient(y, prediction),
-            self.loss.curvature(y, prediction),
-        )
-
     def _surprise(self, gradient: Matrix, curvature: Matrix) -> Matrix | float:
         if self.usual_residual == np.inf:
             return 1.0
@@ -203,17 +192,6 @@ class LocalLoss:
 
     def _over_classes(self, values: Matrix) -> Vector:
         return values if self.class_scales is None else values @ self.class_scales
-
-
-@dataclass(frozen=True)
-class _LocalMultinomialLoss(LocalLoss):
-    """Its classes share one softmax, which couples their coefficients."""
-
-    loss: MultinomialLoss
-
-    def hessians(self, rows: PredictedRows, lengths: Vector) -> RowHessians:
-        coupling = self.loss.coupling(rows.y, rows.prediction)
-        return super().hessians(rows, lengths)._replace(between_classes=coupling)
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ _COUPLING = 1 - 1e-4
 
 
 @dataclass(frozen=True)
-class _Curvature:
+class _ClassHessian:
     """The Hessian ``A' diag(weights) A`` of the free coefficients of one class.
 
     ``A`` has the sample's rows, and then a row of the identity for each coefficient
@@ -49,7 +49,7 @@ def newton_gains(
             residuals, strengths = by_row.along_groups
             sums = local.units.block_sums(span.Y, rows.times_factors(residuals))
             hessian += sums.gram(local.units.common(counts * strengths))
-        curvatures.append(_Curvature(span, weights, hessian.factor()))
+        curvatures.append(_ClassHessian(span, weights, hessian.factor()))
     if (coupling := by_row.between_classes) is not None:
         coupling = (coupling.T * np.sqrt(_COUPLING * counts) * rows.factors)[moving]
 
@@ -77,7 +77,7 @@ def _without_common_shift(gradient: Matrix, is_free: np.ndarray) -> Matrix:
 
 
 def _solve(
-    curvatures: Sequence[_Curvature], coupling: Matrix | None, moments: list[Vector]
+    curvatures: Sequence[_ClassHessian], coupling: Matrix | None, moments: list[Vector]
 ) -> list[Vector]:
     """Return the Newton step of each class. ``coupling`` has a row for each."""
     factors = [own.factor for own in curvatures]

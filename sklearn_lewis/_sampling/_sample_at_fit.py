@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from .._linalg import Basis, Block, resolve_basis, stacked
-from .._objective import Loss, LpLoss, Objective
+from .._objective import Loss, LpLoss, Objective, SmoothLoss
 from .._rows import Chunk, Table, adding_matrix, with_ones, with_rows
 from .._types import ROUNDOFF, Indices, Matrix, Vector
 from ._local_loss import LocalLoss, PredictedRows, RowTerms
@@ -166,9 +166,10 @@ class SampleAtFit:
         if features is None or not features.suit(fit):
             features = SampleFeatures.of(sample, fit)
         objective, rows = fit.objective, _predicted(sample, features, fit)
-        if not isinstance(objective.loss, LpLoss):
+        if isinstance(objective.loss, SmoothLoss):
             loss = LocalLoss.of(objective.loss, rows, sample.counts)
             return cls(sample, fit, loss, features, rows)
+        assert isinstance(objective.loss, LpLoss)
         width = features.A.shape[1]
         lp = LocalLpLoss.unscaled(
             objective.loss, objective.takes_groups, len(fit.coef), width

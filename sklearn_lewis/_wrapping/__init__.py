@@ -17,7 +17,6 @@ from ._losses import (
     CLASSIFICATION_LOSSES,
     REGRESSION_LOSSES,
     advice_on_loss,
-    check_target_range,
     known_loss,
     loss_of,
     sampling_exponent,

@@ -19,7 +19,11 @@ def fix_class_weights(template: Any, classes: Classes) -> None:
         if not is_balanced(own):
             continue
         if (keys := _keys(part, classes.labels)) is not None:
-            pairs = zip(keys, _balancing_weights(own, classes), strict=True)
+            pairs = zip(
+                keys,
+                classes.balancing_weights(by_count=not _adds_weights(own)),
+                strict=True,
+            )
             own.class_weight = {key: weight for some, weight in pairs for key in some}
         # The sample's weights add up to about those of all rows, but its counts do not.
         elif not _adds_weights(own):
@@ -51,13 +55,6 @@ def _keys(part: Part, labels: np.ndarray) -> list[list[Any]] | None:
     if "pairs" in forms:  # Each pair has its own counts.
         return None
     return label_keys(np.arange(len(labels)) if "numbers" in forms else labels)
-
-
-def _balancing_weights(estimator: Any, classes: Classes) -> list[float]:
-    """A class of no weight has no part in the balance."""
-    sizes = classes.totals if _adds_weights(estimator) else classes.counts
-    mean = sizes[sizes > 0].mean()
-    return list((mean / np.where(sizes > 0, sizes, mean)).tolist())
 
 
 def _adds_weights(estimator: Any) -> bool:

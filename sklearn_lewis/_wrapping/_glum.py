@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._input import DummyRule
-from .._objective import BinomialLoss, Loss, Penalty, TweedieLoss, elastic_net_penalty
+from .._objective import LogLoss, Loss, Penalty, TweedieLoss, elastic_net_penalty
 from .._types import Vector
 
 _POWERS = {
@@ -32,7 +32,7 @@ def glum_loss(model: Any) -> Loss | None:
         type(part).__name__ for part in (model.family_instance, model.link_instance)
     )
     if (family, link) == ("BinomialDistribution", "LogitLink"):
-        return BinomialLoss()
+        return LogLoss()
     power = _POWERS.get(family)
     if family == "TweedieDistribution":
         power = float(model.family_instance.power)

@@ -9,12 +9,12 @@ from sklearn.utils.class_weight import compute_class_weight
 
 from .._input import Data, checked_matrix
 from .._objective import (
+    ClassLoss,
     Extent,
     HuberLoss,
     LogLoss,
     Loss,
     LpLoss,
-    MarginLoss,
     MultinomialLoss,
     Objective,
     Penalty,
@@ -64,7 +64,7 @@ def fitted_loss(last: Any, loss: Loss) -> Loss:
     """Complete a loss by what only a fit shows: a scale, or the classes."""
     if isinstance(loss, HuberLoss):
         return replace(loss, scale=last.scale_)
-    if not isinstance(loss, MarginLoss):
+    if not (isinstance(loss, ClassLoss) and hasattr(last, "classes_")):
         return loss
     weights = None
     if isinstance(by_label := getattr(last, "class_weight", None), dict):
@@ -76,5 +76,5 @@ def fitted_loss(last: Any, loss: Loss) -> Loss:
     is_one_vs_rest |= getattr(last, "solver", "") == "liblinear"
     is_joint = isinstance(loss, LogLoss) and not is_one_vs_rest
     if is_joint and len(last.classes_) > 2:
-        return MultinomialLoss(weights)
-    return replace(loss, class_weights=weights)
+        return MultinomialLoss(weights, len(last.classes_))
+    return replace(loss, class_weights=weights, n_classes=len(last.classes_))

@@ -10,20 +10,20 @@ import numpy as np
 from scipy.special import expit
 from sklearn.base import is_classifier
 
-from .._input import Data, check_choice
+from .._input import check_choice
 from .._linear_model import LpRegressor
 from .._objective import (
-    BinomialLoss,
+    SQUARED_ERROR,
+    ClassLoss,
     LogLoss,
     Loss,
     LpLoss,
-    MultinomialLoss,
     Objective,
+    SmoothLoss,
     SquaredHingeLoss,
     TweedieLoss,
-    probabilities,
 )
-from .._rows import Chunk, reduce_values
+from .._rows import Chunk
 from .._types import TINY, Matrix
 from .._warnings import warn
 from ._adapters import adapter_of
@@ -88,7 +88,7 @@ def loss_of(estimator: Any, name: Any, choices: dict[str, Loss]) -> Loss | None:
     elif known is None:
         agrees = not _contradicts(last, name)
     else:
-        is_least_squares = known == TweedieLoss(0.0, "identity")
+        is_least_squares = known == SQUARED_ERROR
         agrees = known == choices[name] or (
             is_least_squares and name == "squared_error"
         )
@@ -138,27 +138,6 @@ def advice_on_loss(template: Any) -> str:
     if may_be_linear and not all(_contradicts(last, name) for name in names):
         return "Or, for a linear model, declare its loss with loss=."
     return "Or wrap one of the linear models that the wrapper's docstring lists."
-
-
-def check_target_range(loss: Loss | None, data: Data) -> None:
-    """Refuse targets that a generalised linear model cannot have."""
-    if isinstance(loss, TweedieLoss) and not loss.allows(least := data.least_target()):
-        family = {1.0: "Poisson", 2.0: "Gamma"}.get(
-            loss.power, f"Tweedie power={loss.power:g}"
-        )
-        allowed = "at least 0" if loss.power < 2 else "above 0"
-        raise ValueError(
-            f"y holds {least:g}, which is out of the valid range of the {family} loss: "
-            f"every target must be {allowed}. Drop such rows, or choose another loss."
-        )
-    if isinstance(loss, BinomialLoss):
-        most = reduce_values(lambda _, y: float(y.max()), data.y, combine=max)
-        if (least := data.least_target()) < 0 or most > 1:
-            raise ValueError(
-                f"y holds {least if least < 0 else most:g}, which is out of the valid "
-                "range of the binomial loss. Give shares from 0 to 1, with the numbers "
-                "of trials as sample_weight."
-            )
 
 
 def sampling_exponent(regressor: Any, chosen: float | None, loss_name: Any) -> float:
@@ -227,15 +206,16 @@ def _prediction_of(
     last: Any, loss: Loss
 ) -> tuple[str, str, Callable[[Matrix], Matrix]]:
     """Return the method to ask, and what it must do to the linear prediction."""
-    if isinstance(loss, TweedieLoss):
-        return "predict", "exp({})", np.exp
-    if isinstance(loss, LpLoss):
-        return "predict", "{}", np.asarray
-    if isinstance(loss, MultinomialLoss) and hasattr(last, "predict_proba"):
-        return "predict_proba", "the softmax of {}", probabilities
-    if isinstance(loss, LogLoss) and hasattr(last, "predict_proba"):
-        return "predict_proba", "the logistic function of {}", _logistic_shares
-    return "decision_function", "{}", np.asarray
+    if not isinstance(loss, ClassLoss):
+        is_log = isinstance(loss, SmoothLoss) and loss.link == "log"
+        return (
+            ("predict", "exp({})", np.exp) if is_log else ("predict", "{}", np.asarray)
+        )
+    if loss.link == "identity" or not hasattr(last, "predict_proba"):
+        return "decision_function", "{}", np.asarray
+    if loss.link == "softmax":
+        return "predict_proba", "the softmax of {}", loss.mean
+    return "predict_proba", "the logistic function of {}", _logistic_shares
 
 
 def _logistic_shares(prediction: Matrix) -> Matrix:

@@ -8,13 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.base import clone, is_classifier
 
-from .._input import Data, check_columns, check_data, check_labels
+from .._input import Data, check_columns, check_data, check_labels, check_target_range
 from .._objective import Loss, LpLoss, Penalty
 from .._rows import borrowed_threads, listed
 from .._types import Matrix
 from .._warnings import warn
 from .._wrapping import (
-    check_target_range,
     dummy_rule,
     fitted_loss,
     fix_class_weights,

@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._linear_model import LpRegressor
 from .._meta_estimator import SampleMetaEstimator
-from .._objective import BinomialLoss, LogLoss, Loss, LpLoss, TweedieLoss
+from .._objective import LogLoss, Loss, LpLoss, NegativeBinomialLoss, TweedieLoss
 from .._quantile import QuantileRegressor
 from .._wrapping import (
     CLASSIFICATION_LOSSES,
@@ -88,7 +88,7 @@ class NestedModel:
         loss = known_loss(self.last) or named.get(getattr(self.wrapper, "loss", ""))
         if loss == LpLoss(2.0):
             loss = TweedieLoss(0.0, "identity")
-        if not isinstance(loss, TweedieLoss | BinomialLoss | LogLoss):
+        if not isinstance(loss, TweedieLoss | NegativeBinomialLoss | LogLoss):
             reason = "is not known" if loss is None else "is not that of a GLM"
             if dummy_rule(self.last):
                 reason += " with this family, link or formula"

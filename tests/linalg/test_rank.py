@@ -176,7 +176,7 @@ def test_a_direction_beyond_rounding_is_not_dropped_in_silence(table, kind):
 @pytest.mark.parametrize("code", [1e20, 9.97e36])
 @pytest.mark.parametrize("form", [sparse.csr_array, np.array])
 def test_huge_codes_are_seen_among_many_exact_dependences(monkeypatch, form, code):
-    monkeypatch.setattr(_choice, "_is_mostly_zeros", lambda rows: form is not np.array)
+    monkeypatch.setattr(_choice, "is_mostly_zeros", lambda rows: form is not np.array)
     numbers = np.c_[F, G] * (CODES < 10)[:, None]
     numbers[:3] = code
     X = form(np.c_[LEVELS, dummies(CODES % 25).toarray(), numbers])

@@ -13,6 +13,7 @@ from sklearn_lewis._objective import (
     LogLoss,
     LpLoss,
     MultinomialLoss,
+    NegativeBinomialLoss,
     SquaredHingeLoss,
     TweedieLoss,
 )
@@ -30,6 +31,8 @@ CONVEX = [
     (TweedieLoss(1), COUNTS, ETA),
     (TweedieLoss(1.3), COUNTS, ETA),
     (TweedieLoss(2), POSITIVE, ETA),
+    (NegativeBinomialLoss(0.4), COUNTS, ETA),
+    (LogLoss(), expit(POSITIVE - 2), ETA),
     (LogLoss((0.5, 3)), TWO, ETA),
     (LogLoss((1, 2, 3, 4)), FOUR, ETAS),
     (SquaredHingeLoss((0.5, 3)), TWO, ETA),
@@ -74,7 +77,7 @@ def test_a_curvature_that_may_be_negative_is_taken_at_the_mean(loss, y, predicti
 
 def test_the_coupling_gives_the_curvature_between_classes():
     loss, is_off = MultinomialLoss((1, 2, 3, 4)), ~np.eye(4, dtype=bool)
-    v = loss.coupling(FOUR, ETAS)
+    v = loss.at(FOUR, ETAS).coupling()
     expected = slopes(loss.gradient, FOUR, ETAS)[:, is_off]
     assert_allclose(-np.einsum("ij,ik->ijk", v, v)[:, is_off], expected, atol=1e-8)
 

@@ -104,7 +104,7 @@ def true_gap(model, case, A):
 @pytest.mark.parametrize("seed", few_then_slow(80))
 def test_no_gap_is_below_the_truth_and_no_poor_fit_is_silent(seed, monkeypatch):
     case, (p, quantile) = draw(seed), LOSSES[seed % len(LOSSES)]
-    monkeypatch.setattr(_choice, "_is_mostly_zeros", lambda rows: case.is_sparse)
+    monkeypatch.setattr(_choice, "is_mostly_zeros", lambda rows: case.is_sparse)
     model = LpRegressor(p, quantile=quantile, fit_intercept=case.intercept)
     proofs = mock.Mock(wraps=_solve.prove_gap)
     monkeypatch.setattr(_solve, "prove_gap", proofs)

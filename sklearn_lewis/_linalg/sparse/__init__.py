@@ -6,7 +6,7 @@ each solve goes through a `SparseFactor` of their Gram matrix.
 
 from ._basis import SparseBasis
 from ._block import GRAM_TERM_ROUNDINGS, SparseBlock, SparsePart
-from ._columns import DENSE_SHARE
+from ._columns import DENSE_SHARE, Columns, split_columns
 from ._factor import SparseFactor, SparseGram
 from ._find import (
     find_sparse_basis,

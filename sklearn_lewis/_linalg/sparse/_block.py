@@ -29,6 +29,7 @@ class SparsePart:
         self.csr, self.transposed = csr, csr.T
         self.n_levels, self.is_cross_dense = n_levels, is_cross_dense
         self._pairs: Pairs | SomePairs | None = None
+        self._wide: tuple[Any, Any, Any] | None = None
 
     def like(self, csr: Any) -> "SparsePart":
         """Return other rows with the same columns."""
@@ -46,6 +47,18 @@ class SparsePart:
         if self._pairs is None:
             self._pairs = Pairs(self.csr, self.n_levels, self.is_cross_dense)
         return self._pairs
+
+    @property
+    def for_wide_gram(self) -> tuple[Any, Any, Any]:
+        """The transpose in CSR, that of the squared levels, and the other columns."""
+        if self._wide is None:
+            by_column, n_levels = self.transposed.tocsr(), self.n_levels
+            self._wide = (
+                by_column,
+                by_column[:n_levels].power(2),
+                self.csr[:, n_levels:],
+            )
+        return self._wide
 
 
 @dataclass(frozen=True)
@@ -97,6 +110,10 @@ class SparseBlock:
     def __abs__(self) -> "SparseBlock":
         return self._of(abs(self._csr()), np.abs(self.dense))
 
+    def squared(self) -> "SparseBlock":
+        """Return the square of each entry."""
+        return self._of(self._csr().power(2), np.square(self.dense))
+
     def __add__(self, other: "SparseBlock") -> "SparseBlock":
         return self._of(self._csr() + other._csr(), self.dense + other.dense)
 
@@ -147,12 +164,33 @@ class SparseBlock:
 
     def gram(self, weights: Vector | None = None) -> SparseGram:
         weights = np.ones(len(self)) if weights is None else weights
+        own = self.sparse_part.pairs.gram(self._scaled(self._scaled(weights)))
+        return self._assembled(*own, *self._with_dense(weights))
+
+    def wide_gram(self, weights: Vector) -> SparseGram:
+        """Return `gram` with a corner in CSR, which may be too large to factor."""
+        part, n_levels = self.sparse_part, self.sparse_part.n_levels
+        by_column, squares, others = part.for_wide_gram
+        scaled = self._scaled(self._scaled(weights))
+        own, (mixed, dense) = (
+            by_column @ scale_rows(others, scaled),
+            self._with_dense(weights),
+        )
+        first, rest = mixed[:n_levels], mixed[n_levels:]
+        corner = join_rows(
+            [join_columns([own[n_levels:], rest]), np.hstack([rest.T, dense])]
+        )
+        return SparseGram(
+            squares @ scaled, join_columns([own[:n_levels], first]), corner, self.unused
+        )
+
+    def _with_dense(self, weights: Vector) -> tuple[Matrix, Matrix]:
+        """Return the dense columns' products with the sparse ones and each other."""
         weighted = self.dense * weights[:, None]
         mixed = np.empty((self.sparse_part.csr.shape[1], weighted.shape[1]))
         for index, column in enumerate(self._scaled(weighted).T):  # Spares a copy.
             mixed[:, index] = self.sparse_part.transposed @ column
-        own = self.sparse_part.pairs.gram(self._scaled(self._scaled(weights)))
-        return self._assembled(*own, mixed, self.dense.T @ weighted)
+        return mixed, self.dense.T @ weighted
 
     def hessian(self, weights: Vector) -> SparseGram:
         return self.gram(weights)  # The factor's ridge covers its rounding.

@@ -67,10 +67,13 @@ class Columns:
         return Chunk(own, chunk.intercept, y, chunk.log_scale).dense()
 
 
-def split_columns(rows: Rows, n_columns: int, *, by_unit: bool) -> Columns | None:
+def split_columns(
+    rows: Rows, n_columns: int, *, by_unit: bool, is_quick: bool = False
+) -> Columns | None:
     """Split the first ``n_columns``, or return None if their entries do not suit.
 
-    With ``by_unit``, the levels never share a group either.
+    With ``by_unit``, the levels never share a group either. With ``is_quick``, they are
+    only looked for among neighbouring columns.
     """
     layout = rows.layout
     counts, largest, smallest, n_terms, n_features = rows.reduce(
@@ -87,7 +90,7 @@ def split_columns(rows: Rows, n_columns: int, *, by_unit: bool) -> Columns | Non
     if not is_sparse.any():
         return None
     is_level = _longest_run(rows, is_sparse)
-    if np.count_nonzero(is_sparse & ~is_level) > _SMALL_CORNER:
+    if not is_quick and np.count_nonzero(is_sparse & ~is_level) > _SMALL_CORNER:
         is_level = max(is_level, _rarest_first(rows, is_sparse, counts), key=np.sum)
     if by_unit and layout.group_sizes is not None:
         is_level = _apart_in_groups(rows, is_level)

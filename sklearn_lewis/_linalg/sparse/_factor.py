@@ -42,8 +42,22 @@ class SparseGram:
 
     levels: Vector
     cross: Any  # An array, or a CSR matrix.
-    corner: Matrix
+    corner: Any  # An array. Only conjugate gradients can solve with one in CSR.
     unused: Indices  # Columns of the corner that a `SparseFactor` is to leave out.
+
+    @classmethod
+    def of_dense(cls, matrix: Matrix) -> "SparseGram":
+        """Return a matrix that has no levels."""
+        return cls(np.empty(0), matrix[:0], matrix, np.empty(0, dtype=np.intp))
+
+    def restricted(self, ridge: Vector, is_free: np.ndarray) -> "SparseGram":
+        """Add to the diagonal, and have a factor leave out all but the free columns."""
+        n_levels, corner = len(self.levels), self.corner.copy()
+        corner.flat[:: len(corner) + 1] += ridge[n_levels:]
+        levels = (self.levels + ridge[:n_levels]) * is_free[:n_levels]
+        return SparseGram(
+            levels, self.cross, corner, np.flatnonzero(~is_free[n_levels:])
+        )
 
     def __add__(self, other: "SparseGram") -> "SparseGram":
         return replace(
@@ -79,6 +93,8 @@ class SparseGram:
 
 def schur_complement(gram: SparseGram, *, is_precise: bool = False) -> Matrix:
     """Return what is left of the corner once the levels are eliminated."""
+    if not len(gram.levels):
+        return gram.corner.copy()
     inverse = np.where(gram.levels > TINY, 1 / gram.levels, 0)
     if not is_precise:
         return gram.corner - dense_gram(gram.cross, inverse)

@@ -2,4 +2,4 @@
 
 from ._duality import GapProof, prove_gap
 from ._exact_fit import is_exact_fit
-from ._lost_directions import lost_columns, telling_columns
+from ._lost_directions import lost_columns, residual_scores

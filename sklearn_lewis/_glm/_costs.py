@@ -1,0 +1,78 @@
+"""Choose by their costs how a table is read, and which Hessian it gets."""
+
+from dataclasses import replace
+
+from .._linalg import Columns, is_mostly_zeros, sparse_chunk_rows, split_columns
+from .._objective import SmoothLoss
+from .._rows import Rows, Table, block_size
+from ._passes import prediction_pairs
+
+# A dense chunk holds at most so many floats, unless it has the fewest rows.
+_CHUNK_FLOATS, _FEWEST_CHUNK_ROWS = 1_000_000, 1024
+
+# BLAS does so many operations in the time that a product with the table takes an entry.
+_BLAS_SPEED = 20
+
+# Gram matrices are formed if that and their factors take the time of so many entries,
+# or of so many products with the table.
+_CHEAP_WORK, _PRODUCTS_PER_FACTOR = 1.5e7, 60
+_MOST_GRAM_FLOATS = 5e7
+
+_SMALL_WORK = 2e6  # So many operations of BLAS take as long as a step's calls.
+
+_SHORT_ROW = 6  # Its pairs of entries cost a few products with the table.
+
+# The sample that gives a dense table its Hessian has this share of the rows, within
+# these numbers for each unknown. It is drawn only if it is below the largest share.
+_SAMPLE_SHARE, _ROWS_PER_UNKNOWN, _LARGEST_SHARE = 1 / 12, (50, 1000), 1 / 6
+
+
+def rows_and_columns(table: Table) -> tuple[Rows, Columns | None]:
+    """Return the rows of ``X`` alone, and which columns are sparse if most are."""
+    rows = replace(table, sample_weight=None, codes=None, group_labels=None).rows()
+    n_rows, width = table.X.shape
+    if is_mostly_zeros(rows):
+        chunked = rows.in_sparse_chunks(sparse_chunk_rows(rows))
+        if columns := split_columns(chunked, width, by_unit=False, is_quick=True):
+            return chunked, columns
+    most = max(_CHUNK_FLOATS // width, _FEWEST_CHUNK_ROWS)
+    return rows.in_chunks_of(min(block_size(n_rows, 8), most)), None
+
+
+def suits_factoring(table: Table, columns: Columns | None, loss: SmoothLoss) -> bool:
+    """Say whether Gram matrices cost less than the products of conjugate gradients."""
+    n_rows, width = table.X.shape
+    n_entries, n_crossed = n_rows * width, 0
+    forming = n_entries * width / _BLAS_SPEED
+    if columns is not None:
+        n_entries, width = int(columns.counts.sum()), columns.corner_size
+        forming, n_crossed = n_entries**2 / n_rows, columns.n_levels * width
+        n_crossed = n_crossed if columns.is_cross_dense else min(n_crossed, n_entries)
+    factoring = (width**3 / 3 + n_crossed * width) / _BLAS_SPEED
+    n_grams, count = len(prediction_pairs(loss)), loss.n_predictions
+    allowed = max(_CHEAP_WORK, _PRODUCTS_PER_FACTOR * n_entries * count)
+    is_quick = n_grams * forming + count * factoring <= allowed
+    return is_quick and n_grams * (width**2 + n_crossed) <= _MOST_GRAM_FLOATS
+
+
+def is_small(table: Table, loss: SmoothLoss) -> bool:
+    n_rows, width = table.X.shape
+    return (n_rows + width) * (width * loss.n_predictions) ** 2 <= _SMALL_WORK
+
+
+def are_crossed_categories(table: Table, columns: Columns, loss: SmoothLoss) -> bool:
+    """Say whether most rows have a level, and sparse Gram matrices hold few numbers."""
+    shares = columns.counts[columns.sparse] / table.n_rows
+    n_beside_dense = len(columns.dense) * len(columns.sparse) / table.n_rows
+    n_floats = len(prediction_pairs(loss)) * (shares.sum() ** 2 + n_beside_dense)
+    return shares[: columns.n_levels].sum() >= 1 / 2 and n_floats <= _SHORT_ROW**2
+
+
+def gives_curvature(n_sampled: int, n_rows: int, n_unknowns: int) -> bool:
+    """Say whether a sample has enough rows for a Hessian, and few enough to pay."""
+    return _ROWS_PER_UNKNOWN[0] * n_unknowns <= n_sampled <= _LARGEST_SHARE * n_rows
+
+
+def curvature_sample_size(n_rows: int, n_unknowns: int) -> int:
+    fewest, most = (n_unknowns * count for count in _ROWS_PER_UNKNOWN)
+    return min(max(int(_SAMPLE_SHARE * n_rows), fewest), most)

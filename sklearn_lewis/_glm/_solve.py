@@ -1,0 +1,319 @@
+"""Prepare a table for Newton's method, start it from a few rows, and run it."""
+
+from collections.abc import Generator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._draw import fixed_uniform
+from .._linalg import ColumnSpace, finer_precision
+from .._objective import HuberLoss, Penalty, SmoothLoss
+from .._progress import SILENT, Progress
+from .._rows import Chunk, Rows, Table, borrowed_threads, is_dask, largest
+from .._types import Matrix, Values, Vector
+from . import _costs as costs
+from ._coordinates import Coordinates
+from ._curvature import (
+    CurvatureSource,
+    ExactSource,
+    IterativeSource,
+    Reading,
+    SampledSource,
+)
+from ._huber import first_scale, fit_with_scale
+from ._leverage import curvature_sample
+from ._newton import (
+    Fitting,
+    NewtonIterate,
+    Result,
+    SmoothFit,
+    SmoothProblem,
+    newton,
+    run,
+    start_at,
+)
+from ._passes import Passes, Query, RowValues, as_prediction, losses_at, weighted
+
+# The pilot has at least so many rows, and so many for each coordinate. It is fitted if
+# the table has this many times as many, and to this share of its objective.
+_PILOT_ROWS, _PILOT_ROWS_PER_COLUMN, _PILOT_SAVING, _PILOT_TOL = 4000, 20, 5, 1e-3
+
+_FEW_ROWS, _FEW_ROWS_PER_COLUMN = 500, 10  # So many of those give the coordinates.
+
+_MOST_WHITENED = 3000  # Dense columns.
+
+
+def fit_smooth(
+    table: Table,
+    loss: SmoothLoss,
+    penalty: Penalty,
+    intercept: bool,
+    tol: float = 1e-10,
+    max_iter: int = 100,
+    progress: Progress = SILENT,
+    sample: Table | None = None,
+) -> SmoothFit:
+    """Minimise the weighted sum of the losses, plus a penalty that stands beside it.
+
+    A ``sample`` of the rows, drawn by their leverage and weighted, only saves time.
+    """
+
+    def report(n_iter: int, share: float, point: Matrix) -> bool:
+        coef = solver.coordinates.coefficients(point) if progress.wants_fits else None
+        was_stopped = progress.end(n_iter, share, coef)
+        if share > tol and n_iter < max_iter and not was_stopped:
+            progress.begin()
+        return was_stopped
+
+    with borrowed_threads():
+        while True:
+            progress.begin()
+            solver = SmoothSolver(table, loss, penalty, intercept, sample=sample)
+            problem = solver.problem(loss, penalty, tol, max_iter)
+            near, far = solver.pilot_fit(problem), solver.far_start(problem)
+            progress.start_solver(f"Newton's method {solver.method}")
+            fitting = solver.fit_from(replace(problem, report=report), near, far)
+            (fit,) = solver.run([fitting])
+            if progress.was_stopped or (finer := solver.finer_table(fit)) is None:
+                return fit
+            table = finer
+
+
+class _ConstantFit(NamedTuple):
+    """The fit with no slopes, and its means over the pilot rows."""
+
+    intercepts: Vector
+    loss: float
+    curvature: float
+
+
+class SmoothSolver:
+    """What the fits of one table share: its coordinates, and their reads of the rows.
+
+    They must be alike in their number of predictions, and in which kinds of penalty
+    they have. ``penalty`` is the weakest. `RowValues` explains ``folds``.
+    """
+
+    def __init__(
+        self,
+        table: Table,
+        loss: SmoothLoss,
+        penalty: Penalty,
+        intercept: bool,
+        *,
+        folds: Values | None = None,
+        sample: Table | None = None,
+    ) -> None:
+        self._table, self.total_weight = table, table.total_weight("sum")
+        self._constant_fits: dict[SmoothLoss, _ConstantFit] = {}
+        self._space: ColumnSpace | None = None  # Of the dense columns, if whitened.
+        rows, columns = costs.rows_and_columns(table)
+        self._is_factored = costs.suits_factoring(table, columns, loss)
+        n_rows, width = table.X.shape
+        n_dense = width if columns is None else len(columns.dense)
+        n_unknowns = (width + intercept) * loss.n_predictions
+        if sample and not costs.gives_curvature(sample.n_rows, n_rows, n_unknowns):
+            sample = None
+        self._has_sample = sample is not None
+        width = width if self._is_factored else min(n_dense, _MOST_WHITENED)
+        size = max(_PILOT_ROWS, _PILOT_ROWS_PER_COLUMN * width)
+        self._pilot = sample or _some_rows(table, size)
+        size = max(_FEW_ROWS, _FEW_ROWS_PER_COLUMN * n_dense)
+        self._few = _some_rows(self._pilot, size)
+        is_penalised = penalty.intercept_scale and (penalty.l1 or penalty.l2)
+        self.coordinates = Coordinates.of(
+            table, self._few, columns, intercept, centres=intercept and not is_penalised
+        )
+        if columns and not self._is_factored:
+            is_wide = costs.are_crossed_categories(table, columns, loss)
+            self.coordinates = replace(self.coordinates, is_wide=is_wide)
+        if not (penalty.l1 or penalty.is_positive) and 0 < n_dense <= _MOST_WHITENED:
+            self._whiten_if_needed(loss, penalty)
+        self.passes = self._passes(rows, table, folds)
+        kind = (
+            ExactSource
+            if self._is_factored or self.coordinates.is_wide
+            else IterativeSource
+        )
+        self._source: CurvatureSource = kind(self.passes)
+
+    @property
+    def method(self) -> str:
+        if isinstance(self._source, SampledSource):
+            return "with the Hessian of a sample"
+        if self._is_factored:
+            return "with the Hessian of all rows"
+        return "with conjugate gradients"
+
+    def _passes(self, rows: Rows, table: Table, folds: Values | None = None) -> Passes:
+        assert table.y is not None
+        values = RowValues(table.y, table.sample_weight, table.offset, folds)
+        return Passes(rows, values, self.coordinates)
+
+    @property
+    def _pilot_targets(self) -> Vector:
+        assert self._pilot.y is not None
+        return self._pilot.y
+
+    def _constant_fit(self, loss: SmoothLoss) -> _ConstantFit:
+        if loss not in self._constant_fits:
+            pilot, y = self._pilot, self._pilot_targets
+            weights = pilot.row_weights()
+            offset = np.zeros(len(y)) if pilot.offset is None else pilot.offset
+            intercepts = loss.constant_fit(y, weights, offset)
+            losses = loss.at(y, as_prediction(np.add.outer(intercepts, offset)))
+            shares = weights / weights.sum()
+            means = shares @ losses.value(), np.mean(shares @ losses.curvature())
+            self._constant_fits[loss] = _ConstantFit(intercepts, *means)
+        return self._constant_fits[loss]
+
+    def _whiten_if_needed(self, loss: SmoothLoss, penalty: Penalty) -> None:
+        coordinates, table = self.coordinates, self._table
+        scale = self.total_weight * self._constant_fit(loss).curvature
+        ridge = coordinates.strengths(penalty).l2 / scale
+        if not self._is_factored or coordinates.is_ill_conditioned(self._few, ridge):
+            if penalty.l2:  # It holds a direction of mere rounding near 0.
+                table = replace(table, precision=np.zeros_like(table.precision))
+            self._space = coordinates.dense_space(table)
+            self.coordinates = coordinates.whitened(self._space, penalty)
+
+    def finer_table(self, fit: SmoothFit) -> Table | None:
+        """Return the table with more digits, if a fit left out rounding that tells."""
+        space, table = self._space, self._table
+        if space is None or not space.rounding.size or fit.is_separated:
+            return None
+
+        def on_chunk(chunk: Chunk, values: RowValues) -> Matrix:
+            gradient = losses_at(fit.loss, fit.coef, chunk, values).gradient
+            return np.atleast_2d(weighted(values.weights, gradient.T)).T
+
+        scores = self.passes.map(on_chunk, len(fit.coef))
+        if (finer := finer_precision(space, space.rows, scores)) is None:
+            return None
+        precision, dense = table.precision.copy(), self.coordinates.dense
+        precision[dense] = finer[: len(dense)]
+        is_same = np.array_equal(precision, table.precision)
+        return None if is_same else replace(table, precision=precision)
+
+    def problem(
+        self, loss: SmoothLoss, penalty: Penalty, tol: float, max_iter: int
+    ) -> SmoothProblem:
+        """Return that of all rows, for a penalty beside the sum of the losses."""
+        mean_loss = min(self._constant_fit(loss).loss, 1) * (loss.link != "identity")
+        has_two_classes = (
+            loss.link == "logit" and loss.way_out(self._pilot_targets).all()
+        )
+        return SmoothProblem(
+            self.coordinates,
+            loss,
+            self.coordinates.strengths(penalty),
+            tol,
+            max_iter,
+            is_small=costs.is_small(self._table, loss),
+            least_objective=tol * mean_loss * self.total_weight,
+            may_separate=loss.link == "softmax" or bool(has_two_classes),
+        )
+
+    def pilot_fit(self, problem: SmoothProblem) -> SmoothFit | None:
+        """Fit the pilot rows if they are far fewer, and by that fit draw any sample."""
+        pilot, n_rows, loss = self._pilot, self._table.n_rows, problem.loss
+        if not self._is_factored or _PILOT_SAVING * pilot.n_rows > n_rows:
+            return None
+        share, strengths = (
+            pilot.total_weight("sum") / self.total_weight,
+            problem.strengths,
+        )
+        # A tenth of a row holds back a level that these rows happen to separate.
+        prior = self._constant_fit(loss).curvature * np.median(pilot.row_weights()) / 10
+        l1, l2 = share * strengths.l1, share * strengths.l2 + prior * (loss.unit == 1)
+        strengths = replace(strengths, l1=l1, l2=l2)
+        small = replace(problem, strengths=strengths, tol=_PILOT_TOL, least_objective=0)
+        rows = replace(pilot, sample_weight=None).rows()
+        if is_sparse := self.coordinates.columns is not None:
+            rows = rows.in_sparse_chunks(pilot.n_rows)
+        source = ExactSource(self._passes(rows, pilot))
+        (fit,) = run(source, [self.fit_from(small, None)])
+        if is_sparse:  # A sample would miss too many of the pairs of levels.
+            return fit
+        if not self._has_sample:
+            size = costs.curvature_sample_size(n_rows, fit.point.size)
+            if self.passes.rows.is_lazy or not costs.gives_curvature(
+                size, n_rows, fit.point.size
+            ):
+                return fit
+            source = ExactSource(curvature_sample(self.passes, fit, pilot, size))
+        self._source = SampledSource(ExactSource(self.passes), source)
+        return fit
+
+    def far_start(self, problem: SmoothProblem) -> Vector | float:
+        """Return where the coordinates of levels with no event are bound to end.
+
+        Those are the sparse columns along which the loss of each row falls for ever.
+        Newton's method would move them by only 1 in each step.
+        """
+        coordinates, loss, strengths = self.coordinates, problem.loss, problem.strengths
+        is_penalised = strengths.l2.any() or strengths.has_kinks
+        if is_penalised or loss.n_predictions > 1 or not coordinates.columns:
+            return 0.0
+        if not loss.way_out(self._pilot_targets).any():
+            return 0.0
+
+        def on_chunk(chunk: Chunk, values: RowValues) -> Matrix:
+            rows, weights = coordinates.sparse_rows(chunk), values.weights
+            is_used = np.ones(len(chunk)) if weights is None else 1.0 * (weights > 0)
+            along = (loss.way_out(values.y) * is_used) @ rows
+            return np.stack([along, is_used @ abs(rows)])
+
+        along, sizes = self.passes.reduce(on_chunk)
+        is_sparse = np.arange(coordinates.size) < len(coordinates.sparse)
+        return (
+            np.sign(along)
+            * (is_sparse & (np.abs(along) == sizes))
+            * -np.log(problem.tol)
+        )
+
+    def fit_from(
+        self, problem: SmoothProblem, near: SmoothFit | None, far: Vector | float = 0.0
+    ) -> Fitting:
+        """Fit from a rough fit of other rows or from the constant fit, plus ``far``."""
+        loss = problem.loss
+        if isinstance(loss, HuberLoss):
+            loss = near.loss if near else replace(loss, scale=first_scale(self._pilot))
+        sample = (
+            self._source.sample if isinstance(self._source, SampledSource) else None
+        )
+        problem, constant = (
+            replace(problem, loss=loss, sample=sample),
+            self._constant_fit(loss),
+        )
+        at: NewtonIterate | None = None
+        if near is not None:
+            at = yield from start_at(problem, near.point + far)
+        # Far outside the pilot rows, its prediction may be absurd.
+        if at is None or not at.objective < 2 * constant.loss * self.total_weight:
+            point = self.coordinates.constant(constant.intercepts, self._few)
+            at = yield from start_at(problem, point + far, is_cautious=True)
+        if not np.isfinite(at.objective):
+            raise ValueError("The loss is beyond the range of a float. Rescale y.")
+        method = fit_with_scale if isinstance(loss, HuberLoss) else newton
+        return (yield from method(problem, at))
+
+    def run(self, fits: Sequence[Generator[Query, Reading, Result]]) -> list[Result]:
+        return run(self._source, fits)
+
+
+def _some_rows(table: Table, count: int) -> Table:
+    """Bring so many rows of positive weight into memory, drawn by their positions."""
+    if table.sample_weight is None:
+        if table.n_rows <= count and not is_dask(table.X):
+            return table
+        stride = max(table.n_rows / count, 1)
+        count = min(count, table.n_rows)
+        places = ((np.arange(count) + fixed_uniform(0, count)) * stride).astype(np.intp)
+        return table.take(places[np.diff(places, prepend=-1) > 0])
+
+    def keys(start: int, weights: Any) -> tuple[Any]:
+        return (np.where(weights > 0, fixed_uniform(start, len(weights)), -np.inf),)
+
+    return table.take(largest(count, table.sample_weight, keys)[0])
