@@ -9,7 +9,7 @@ from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from ._input import Data, check_scored
+from ._input import Data, check_scored, coef_names
 from ._types import Matrix, Values
 
 
@@ -44,7 +44,13 @@ class PairedRegressorMixin(RegressorMixin):
         return tags
 
 
-class LinearRegressorMixin(PairedRegressorMixin):
+class CoefNamesMixin:
+    @property
+    def coef_names_(self) -> np.ndarray:
+        return coef_names(self)
+
+
+class LinearRegressorMixin(CoefNamesMixin, PairedRegressorMixin):
     """Such a regressor that predicts from its own coefficients."""
 
     _predict: Callable[[Any], tuple[Data, Values]]  # Checks X, and predicts.

@@ -5,19 +5,18 @@ from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator, ClassifierMixin, clone
-from sklearn.linear_model import LogisticRegression
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.metaestimators import available_if
 
 from ._base import accuracy
+from ._glm_models import GLMClassifier
 from ._input import (
-    Data,
     check_flag,
     check_p,
     predict_with_options,
 )
 from ._objective import LpLoss
-from ._sampled_fit import FitPlan, SampledFitMixin
+from ._sampled_fit import SampledFitMixin
 from ._warnings import warn
 from ._wrapping import (
     CLASSIFICATION_LOSSES,
@@ -26,28 +25,11 @@ from ._wrapping import (
     check_classifier,
 )
 
-# Up to so many coefficients, the default estimator factors its Hessian. With several
-# classes, forming that takes a pass over the rows for each pair of them.
-_MOST_FACTORED, _MOST_FACTORED_MULTINOMIAL = 1000, 150
-
-
-def _default_solver(n_features: int, n_classes: int) -> dict[str, Any]:
-    """Return the parameters of a ``LogisticRegression`` that suits this shape."""
-    most = _MOST_FACTORED if n_classes == 2 else _MOST_FACTORED_MULTINOMIAL / n_classes
-    if n_features <= most:
-        return {"solver": "newton-cholesky"}
-    # The gradient of a level is as small as its share of the rows, so tol must be too.
-    return {
-        "solver": "newton-cg",
-        "tol": min(1e-4, 1e-3 / n_features),
-        "max_iter": 1000,
-    }
-
 
 def _estimator_has(method: str) -> Callable[["LewisClassifier"], bool]:
     def check(self: "LewisClassifier") -> bool:
         inner = getattr(self, "estimator_", self.estimator)
-        getattr(LogisticRegression if inner is None else inner, method)  # Or it raises.
+        getattr(GLMClassifier if inner is None else inner, method)  # Or it raises.
         return True
 
     return check
@@ -206,17 +188,11 @@ class LewisClassifier(ClassifierMixin, SampledFitMixin):
     ) -> tuple[Any, LpLoss]:
         intercept = check_flag(self.fit_intercept, "fit_intercept")
         if self.estimator is None:
-            template = LogisticRegression(fit_intercept=intercept)
+            template = GLMClassifier(fit_intercept=intercept)
         else:
             check_classifier(self.estimator)
             template = clone(self.estimator)
         return template, LpLoss(check_p(self.p, allow_inf=True))
-
-    def _suit_to_data(self, plan: FitPlan, data: Data) -> None:
-        assert data.classes is not None
-        if self.estimator is None:
-            solver = _default_solver(data.X.shape[1], len(data.classes))
-            plan.template.set_params(**solver)
 
     def _top_ups_without_loss(self, count: int | None, template: Any, p: float) -> int:
         if count:

@@ -6,6 +6,7 @@ from scipy import sparse
 
 from ._input import (
     NO_WEIGHT,
+    DummyRule,
     UnpreparedError,
     check_columns,
     check_count,
@@ -14,6 +15,7 @@ from ._input import (
     copy_for_estimator,
     describe_columns,
     describe_features,
+    give_levels,
     make_generator,
     summarise_once,
     with_column_types,
@@ -25,6 +27,8 @@ from ._state import store_fit
 from ._types import Vector
 from ._wrapping import (
     FitArguments,
+    adapter_of,
+    check_takes_categories,
     check_takes_columns,
     fit_clone,
     fit_steps_on_sample,
@@ -76,7 +80,8 @@ class IncrementalLewisRegressor(SampleMetaRegressor):
     n_samples_seen_ : int
         The rows of all batches, those of weight 0 included.
     sample_X_ : ndarray or sparse array of shape (n_sampled, n_features)
-        The features of the sample. They are CSR if any batch was sparse.
+        The features of the sample, with a column for each level of a category. They are
+        CSR if any batch was sparse.
     sample_y_ : ndarray of shape (n_sampled,)
         Its targets.
     sample_weight_ : ndarray of shape (n_sampled,)
@@ -181,8 +186,11 @@ class IncrementalLewisRegressor(SampleMetaRegressor):
         seed = stream["seed"] if stream else int(rng.integers(2**62))
         merge = Reducer(loss, intercept, n_samples, seed).merged
         earlier = stream and Reservoir(**stream["sample"])
+        dummies = DummyRule(earlier.levels if earlier else None, takes_new_levels=True)
         try:
-            sample = summarise_once(X, y, weights, size, Reservoir.of, merge, earlier)
+            sample = summarise_once(
+                X, y, weights, size, Reservoir.of, merge, earlier, dummies
+            )
         except UnpreparedError as error:
             if self.estimator is not None:
                 error.args = (
@@ -194,6 +202,7 @@ class IncrementalLewisRegressor(SampleMetaRegressor):
             raise ValueError(NO_WEIGHT)
 
         features = stream["features"] if stream else describe_features(X, sample)
+        features.pop("_levels", None)  # They grow, and the estimator has them.
         columns = _stored_columns(stream) if stream else describe_columns(X)
         if n_samples is not None and len(sample.y) > n_samples:
             warn_of_raised_size(n_samples, len(sample.y))
@@ -226,6 +235,10 @@ def _fit_sample(
     )
     X = fit_steps_on_sample(template, X, y, sample.weights, sample.n_seen)
     check_takes_columns(last, X.shape[1])
+    if last is template:
+        check_takes_categories(last, sample.dummies, columns.get("names"))
+        if adapter_of(last).is_ours:  # The sample may lack some levels.
+            give_levels(last, sample.dummies)
 
     def copies() -> tuple[Any, Vector]:
         return copy_for_estimator(X), y.copy()
@@ -237,9 +250,13 @@ def _fit_sample(
 
 def _rows_for(template: Any, sample: Reservoir, columns: dict[str, Any]) -> Any:
     """Return a copy of the sample, in the form and the types of the first batch."""
-    if sparse.issparse(sample.X) and type(template) is LpRegressor:
+    if (
+        sparse.issparse(sample.X)
+        and type(template) is LpRegressor
+        and not sample.levels
+    ):
         columns = {}  # It needs no names, and a frame would make the rows dense.
-    return with_column_types(sample.X, sample.precision, columns)
+    return with_column_types(sample.X, sample.precision, columns, sample.dummies)
 
 
 def _stored_columns(stream: dict[str, Any]) -> dict[str, Any]:

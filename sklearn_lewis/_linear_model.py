@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import Any, Self
 
-import numpy as np
 from sklearn.base import BaseEstimator
 
 from ._base import LinearRegressorMixin, stacked_coefficients
@@ -17,6 +16,7 @@ from ._input import (
     check_max_iter,
     check_tol,
     describe_features,
+    dummies_to_fit,
 )
 from ._objective import LpLoss, Objective
 from ._regression import fit_exactly
@@ -140,11 +140,11 @@ class LpRegressor(CallbackMixin, LinearRegressorMixin, BaseEstimator):
         self
             The fitted estimator.
         """
-        guess = self.__dict__.pop("_guess", None)
+        guess, dummies = self.__dict__.pop("_guess", None), dummies_to_fit(self)
         loss = LpLoss(*check_loss(self.p, self.quantile, self.group_loss, groups))
         intercept = check_flag(self.fit_intercept, "fit_intercept")
         tol, max_iter = check_tol(self.tol), check_max_iter(self.max_iter)
-        data = check_data(X, y, sample_weight, groups, needs_y=True)
+        data = check_data(X, y, sample_weight, groups, needs_y=True, dummies=dummies)
         if data.has_groups and data.n_units == data.n_rows:  # Each row is a group.
             data = replace(data, codes=None, group_labels=None)
 
@@ -179,11 +179,9 @@ class LpRegressor(CallbackMixin, LinearRegressorMixin, BaseEstimator):
         return data, linear_prediction(self, data)
 
 
-def start_next_fit_at(model: LpRegressor, earlier: LpRegressor) -> bool:
-    """Offer a model's next fit an earlier fit of the same columns, as its start."""
-    intercept = [earlier.intercept_] if earlier.fit_intercept else []
-    model.__dict__["_guess"] = np.append(earlier.coef_, intercept)
-    return True
+def start_next_fit_at(model: LpRegressor, coef: Vector) -> None:
+    """Offer a model's next fit these coefficients as its start, any intercept last."""
+    model.__dict__["_guess"] = coef
 
 
 def linear_prediction(model: LpRegressor, data: Data) -> Any:

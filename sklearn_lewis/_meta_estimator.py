@@ -17,6 +17,7 @@ from ._input import (
     check_p,
     check_raw_rows,
     check_scored,
+    coef_names,
     copy_for_estimator,
     predict_with_options,
 )
@@ -71,6 +72,10 @@ class SampleMetaEstimator(MetaEstimatorMixin, BaseEstimator):
     @property
     def coef_(self) -> Any:
         return self.estimator_.coef_
+
+    @property
+    def coef_names_(self) -> np.ndarray:
+        return coef_names(self.estimator_, dummy_rule(self.estimator_))
 
     @property
     def intercept_(self) -> Any:

@@ -19,6 +19,7 @@ from ._input import (
     check_quantiles,
     check_scored,
     describe_features,
+    dummies_to_fit,
 )
 from ._linalg import TooWideError
 from ._objective import LpLoss, Objective, pinball_penalty
@@ -136,7 +137,9 @@ class QuantileRegressor(CallbackMixin, LinearRegressorMixin, BaseEstimator):
         intercept = check_flag(self.fit_intercept, "fit_intercept")
         options = check_linprog_options(self.solver, self.solver_options)
         check_flag(self.sort_quantiles, "sort_quantiles")
-        data = check_data(X, y, sample_weight, needs_y=True)
+        data = check_data(
+            X, y, sample_weight, needs_y=True, dummies=dummies_to_fit(self)
+        )
         with fit_progress(self, X, y, sample_weight, None) as progress:
             fits = _fit_quantiles(data, objectives, intercept, options, progress)
             coef = check_coefficients(np.array([fit.coef for fit in fits]))

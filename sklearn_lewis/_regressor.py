@@ -4,13 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from ._input import Data, check_target_range
 from ._linear_model import LpRegressor
 from ._meta_estimator import SampleMetaRegressor
-from ._sampled_fit import FitPlan, SampledFitMixin
+from ._sampled_fit import SampledFitMixin
 from ._wrapping import (
     REGRESSION_LOSSES,
-    check_takes_columns,
     final_step,
 )
 
@@ -173,10 +171,6 @@ default="auto"
         self.max_iter = max_iter
         self.random_state = random_state
         self.verbose = verbose
-
-    def _suit_to_data(self, plan: FitPlan, data: Data) -> None:
-        check_target_range(plan.loss, data)
-        check_takes_columns(plan.template, data.X.shape[1])
 
     def _top_ups_without_loss(self, count: int | None, template: Any, p: float) -> int:
         if count is not None or not isinstance(final_step(template), LpRegressor):

@@ -8,6 +8,7 @@ from sklearn.base import is_classifier
 
 from ._callbacks import CallbackMixin, fit_progress, with_callbacks
 from ._input import (
+    ONE_HOT,
     Data,
     DummyRule,
     check_count_or_auto,
@@ -16,6 +17,7 @@ from ._input import (
     check_max_excess,
     check_n_samples,
     check_solver_options,
+    check_target_range,
     describe_features,
     make_generator,
     unwrap,
@@ -27,6 +29,7 @@ from ._progress import Progress
 from ._rows import is_dask
 from ._sampling import (
     POOR_EXCESS,
+    ROWS_PER_RANK,
     Anchor,
     Excess,
     Importance,
@@ -34,6 +37,7 @@ from ._sampling import (
     SampleOptions,
     count_eligible,
     fit_all_rows,
+    fit_at_best,
     fit_by_residuals,
     fit_with_top_ups,
     is_smooth,
@@ -48,6 +52,8 @@ from ._wrapping import (
     FittedClone,
     adapter_of,
     advice_on_loss,
+    check_takes_categories,
+    check_takes_columns,
     dummy_rule,
     fit_steps,
     has_steps,
@@ -132,7 +138,9 @@ def fit_best(
     """Return the best fit, and any start that it leaves for a like one."""
     importance, options = table.importance, plan.options
     if (doubt := plan.doubt()) and options.may_fit_all:
-        warn(f"{doubt.cause}, so it was fitted on all rows. {doubt.advice}")
+        if learner.data.n_rows > ROWS_PER_RANK or tuning_parts(plan.template):
+            # No default sample is smaller than that, so below it nothing is lost.
+            warn(f"{doubt.cause}, so it was fitted on all rows. {doubt.advice}")
         return fit_all_rows(learner, progress), None
     n_eligible = count_eligible(learner.data)
     if importance is None or (
@@ -148,6 +156,10 @@ def fit_best(
         )
     if learner.loss is None:
         return fit_by_residuals(importance, learner, options, progress), None
+    if (blank := learner.blank_fit()) and (
+        found := fit_at_best(importance, learner, blank, options, progress)
+    ):
+        return found, None
     return fit_with_top_ups(importance, learner, learner.loss, options, progress, start)
 
 
@@ -175,8 +187,8 @@ class SampledFitMixin(LazyStateMixin, CallbackMixin, SampleMetaEstimator):
         Parameters
         ----------
         X : array-like, sparse matrix, data frame or Dask collection
-            The features, one row per sample. They must all be numbers, unless the
-            estimator is a Pipeline, or glum's and they are ``category`` columns.
+            The features, one row per sample. Our estimators and glum's take
+            :ref:`category columns <categories>`, and a Pipeline takes anything.
         y : array-like of shape (n_rows,)
             The target, or for a classifier the class of each row.
         sample_weight : array-like of shape (n_rows,), default=None
@@ -195,7 +207,7 @@ class SampledFitMixin(LazyStateMixin, CallbackMixin, SampleMetaEstimator):
         data = given = self._checked_data(X, y, sample_weight, groups)
         if has_steps(plan.whole):
             data = fit_steps(plan.whole, given, self._dummies(), plan.options.rng)
-        self._suit_to_data(plan, data)
+        self._check_takes(plan, data)
         with fit_progress(self, X, y, sample_weight, groups) as progress:
             table = WeighedTable.of(data, plan.options, progress)
             learner = plan.learner(data, surround=progress.wrapped_fit)
@@ -212,7 +224,7 @@ class SampledFitMixin(LazyStateMixin, CallbackMixin, SampleMetaEstimator):
             refuse_tuning(template, "a Dask collection")
         loss = loss_of(template, self.loss, self._named_losses)
         options = self._options(template, loss, weighed_for)
-        may_fit_all = not is_lazy or adapter_of(template).takes_dask
+        may_fit_all = not is_lazy or adapter_of(template).is_ours
         options = replace(options, may_fit_all=may_fit_all)
         return FitPlan(whole, template, loss, self.loss, options)
 
@@ -228,14 +240,15 @@ class SampledFitMixin(LazyStateMixin, CallbackMixin, SampleMetaEstimator):
             is_raw=has_steps(self.estimator),
         )
 
-    def _dummies(self) -> DummyRule | None:
-        """Return how the estimator will expand the categories of a frame, if at all."""
-        rule = dummy_rule(self.estimator)
-        return rule and rule.unfitted()
+    def _dummies(self) -> DummyRule:
+        """Return how the estimator will expand the categories of a frame."""
+        return (dummy_rule(self.estimator) or ONE_HOT).unfitted()
 
-    def _suit_to_data(self, plan: FitPlan, data: Data) -> None:
-        """Check that the estimator takes the data, and suit the template to them."""
-        raise NotImplementedError
+    def _check_takes(self, plan: FitPlan, data: Data) -> None:
+        """Check that the estimator takes the data."""
+        check_takes_categories(plan.template, data.dummies, data.header)
+        check_target_range(plan.loss, data)
+        check_takes_columns(plan.template, data.X.shape[1])
 
     def _store(
         self,

@@ -341,7 +341,7 @@ class LewisWeightSampler(
         check_is_fitted(self)
         scales = self._null_test if self._compact is None else self._compact["scales"]
         data = check_features(self, X)
-        return data, data.rows(intercept=len(scales) > self.n_features_in_)
+        return data, data.rows(intercept=len(scales) > data.X.shape[1])
 
     @property
     def _n_features_out(self) -> int:

@@ -76,6 +76,6 @@ def store_fit(
 
     ``outdated`` names those that an earlier fit may have set, and this one may not.
     """
-    for name in ("feature_names_in_", *outdated):
+    for name in ("feature_names_in_", "_levels", *outdated):
         estimator.__dict__.pop(name, None)
     estimator.__dict__.update(ChainMap(*parts), **attributes)

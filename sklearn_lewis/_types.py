@@ -46,3 +46,6 @@ class SolverOptions(NamedTuple):
     alpha: float = 0.0
     n_probes: int | None = None  # Of a sketch. None is "auto".
     seed: int = 0  # Of a sketch.
+
+
+FEWEST_SPARSE_COLUMNS = 48  # With fewer, dense products are as quick.

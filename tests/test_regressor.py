@@ -67,8 +67,11 @@ def test_the_wrapped_estimator_sets_p_and_gets_the_weights(estimator, p):
     rows = model.sample_indices_
     by_hand = type(estimator)(**estimator.get_params())
     by_hand.fit(X[rows], Y[rows], model.sample_weight_)
+    is_warm = isinstance(estimator, HuberRegressor)  # From no start, it stops sooner.
     assert_allclose(
-        [*model.coef_, model.intercept_], [*by_hand.coef_, by_hand.intercept_]
+        [*model.coef_, model.intercept_],
+        [*by_hand.coef_, by_hand.intercept_],
+        rtol=1e-3 if is_warm else 1e-7,
     )
 
 

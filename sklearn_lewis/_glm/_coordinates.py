@@ -5,9 +5,10 @@ depend on each other. A *point* holds coefficients in these coordinates, with a 
 each of a row's predictions. Either penalty stays a sum over the coordinates.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -88,15 +89,14 @@ class Coordinates:
     @classmethod
     def of(
         cls,
-        table: Table,
-        pilot: Table,
+        tables: Sequence[Table],
         columns: Columns | None,
         intercept: bool,
         *,
         centres: bool,
     ) -> "Coordinates":
-        """Take the sizes of the columns from a few rows, and the rare ones from all."""
-        n_features = table.X.shape[1]
+        """Take each column's size from the first of ever more rows that show it."""
+        pilot, n_features = tables[0], tables[0].X.shape[1]
         dense = np.arange(n_features) if columns is None else columns.dense
         dense = dense[dense < n_features]
         block = _dense_part(pilot.X, dense)
@@ -108,8 +108,9 @@ class Coordinates:
         deviations /= np.where(scales > 0, scales, 1)
         squares = np.einsum("ij,ij->j", deviations, deviations)
         scales *= np.sqrt(squares / np.maximum(np.count_nonzero(block, axis=0), 1))
-        if (is_unseen := scales == 0).any() and pilot.n_rows < table.n_rows:
-            scales[is_unseen] = _largest(table, dense[is_unseen], means[is_unseen])
+        for fewer, more in pairwise(tables):
+            if (is_unseen := scales == 0).any() and fewer.n_rows < more.n_rows:
+                scales[is_unseen] = _largest(more, dense[is_unseen], means[is_unseen])
         means[np.abs(means) < _CENTRED_FROM * scales] = 0
         scales[scales == 0] = 1
         return cls(n_features, intercept, columns, dense, means, scales)

@@ -7,8 +7,8 @@ from .._objective import SmoothLoss
 from .._rows import Rows, Table, block_size
 from ._passes import prediction_pairs
 
-# A dense chunk holds at most so many floats, unless it has the fewest rows.
-_CHUNK_FLOATS, _FEWEST_CHUNK_ROWS = 1_000_000, 1024
+# A dense chunk holds at most so many floats with its losses, or the fewest rows.
+_CHUNK_FLOATS, _FLOATS_PER_PREDICTION, _FEWEST_CHUNK_ROWS = 1_200_000, 6, 1024
 
 # BLAS does so many operations in the time that a product with the table takes an entry.
 _BLAS_SPEED = 20
@@ -27,16 +27,22 @@ _SHORT_ROW = 6  # Its pairs of entries cost a few products with the table.
 _SAMPLE_SHARE, _ROWS_PER_UNKNOWN, _LARGEST_SHARE = 1 / 12, (50, 1000), 1 / 6
 
 
-def rows_and_columns(table: Table) -> tuple[Rows, Columns | None]:
+def rows_and_columns(table: Table, n_predictions: int) -> tuple[Rows, Columns | None]:
     """Return the rows of ``X`` alone, and which columns are sparse if most are."""
     rows = replace(table, sample_weight=None, codes=None, group_labels=None).rows()
-    n_rows, width = table.X.shape
     if is_mostly_zeros(rows):
         chunked = rows.in_sparse_chunks(sparse_chunk_rows(rows))
-        if columns := split_columns(chunked, width, by_unit=False, is_quick=True):
+        if columns := split_columns(
+            chunked, table.X.shape[1], by_unit=False, is_quick=True
+        ):
             return chunked, columns
-    most = max(_CHUNK_FLOATS // width, _FEWEST_CHUNK_ROWS)
-    return rows.in_chunks_of(min(block_size(n_rows, 8), most)), None
+    return rows.in_chunks_of(chunk_rows(table, n_predictions)), None
+
+
+def chunk_rows(table: Table, n_predictions: int) -> int:
+    n_floats = table.X.shape[1] + _FLOATS_PER_PREDICTION * n_predictions
+    most = max(_CHUNK_FLOATS // n_floats, _FEWEST_CHUNK_ROWS)
+    return min(block_size(table.n_rows, 8), most)
 
 
 def suits_factoring(table: Table, columns: Columns | None, loss: SmoothLoss) -> bool:

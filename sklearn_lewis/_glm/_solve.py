@@ -21,6 +21,7 @@ from ._curvature import (
     Reading,
     SampledSource,
 )
+from ._effects import with_centred_effects
 from ._huber import first_scale, fit_with_scale
 from ._leverage import curvature_sample
 from ._newton import (
@@ -76,8 +77,24 @@ def fit_smooth(
             fitting = solver.fit_from(replace(problem, report=report), near, far)
             (fit,) = solver.run([fitting])
             if progress.was_stopped or (finer := solver.finer_table(fit)) is None:
-                return fit
+                return solver.centred(fit, penalty, tol)
             table = finer
+
+
+def objective_values(
+    table: Table, fits: Sequence[tuple[SmoothLoss, Matrix]], penalty: Penalty
+) -> Vector:
+    """Return the objective of each loss and its coefficients, from one read."""
+
+    def on_chunk(chunk: Chunk, y: Vector, weights: Vector | None = None) -> Vector:
+        by_row = (losses_at(*fit, chunk, RowValues(y)).value() for fit in fits)
+        return np.array([weighted(weights, own).sum() for own in by_row])
+
+    rows = replace(table, sample_weight=None).rows()
+    given = [] if table.sample_weight is None else [table.sample_weight]
+    rows = rows.in_chunks_of(costs.chunk_rows(table, len(fits[0][1])))
+    losses = rows.reduce(on_chunk, table.y, *given)
+    return losses + [penalty.value(coef.T) for _, coef in fits]
 
 
 class _ConstantFit(NamedTuple):
@@ -108,7 +125,7 @@ class SmoothSolver:
         self._table, self.total_weight = table, table.total_weight("sum")
         self._constant_fits: dict[SmoothLoss, _ConstantFit] = {}
         self._space: ColumnSpace | None = None  # Of the dense columns, if whitened.
-        rows, columns = costs.rows_and_columns(table)
+        rows, columns = costs.rows_and_columns(table, loss.n_predictions)
         self._is_factored = costs.suits_factoring(table, columns, loss)
         n_rows, width = table.X.shape
         n_dense = width if columns is None else len(columns.dense)
@@ -123,7 +140,10 @@ class SmoothSolver:
         self._few = _some_rows(self._pilot, size)
         is_penalised = penalty.intercept_scale and (penalty.l1 or penalty.l2)
         self.coordinates = Coordinates.of(
-            table, self._few, columns, intercept, centres=intercept and not is_penalised
+            (self._few, self._pilot, table),
+            columns,
+            intercept,
+            centres=intercept and not is_penalised,
         )
         if columns and not self._is_factored:
             is_wide = costs.are_crossed_categories(table, columns, loss)
@@ -195,6 +215,14 @@ class SmoothSolver:
         precision[dense] = finer[: len(dense)]
         is_same = np.array_equal(precision, table.precision)
         return None if is_same else replace(table, precision=precision)
+
+    def centred(self, fit: SmoothFit, penalty: Penalty, tol: float) -> SmoothFit:
+        """Centre the effects of any categories, unless a penalty has settled them."""
+        is_open = not (penalty.l1 or penalty.l2 or penalty.is_positive)
+        may_depend = self.coordinates.columns or self._space
+        if is_open and self.coordinates.intercept and may_depend:
+            return with_centred_effects(fit, self.passes, tol)
+        return fit
 
     def problem(
         self, loss: SmoothLoss, penalty: Penalty, tol: float, max_iter: int

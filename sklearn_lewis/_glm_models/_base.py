@@ -6,7 +6,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._base import stacked_coefficients
+from .._base import CoefNamesMixin, stacked_coefficients
 from .._callbacks import CallbackMixin, fit_progress
 from .._glm import SmoothFit, fit_smooth
 from .._input import (
@@ -28,7 +28,7 @@ from .._types import Matrix, Values
 from .._warnings import warn_unconverged
 
 
-class BaseGLM(CallbackMixin, BaseEstimator):
+class BaseGLM(CoefNamesMixin, CallbackMixin, BaseEstimator):
     """An estimator that minimises a smooth loss plus an elastic net."""
 
     fit_intercept: bool

@@ -14,6 +14,7 @@ from .._input import (
     check_data,
     check_l1_ratio,
     check_real,
+    dummies_to_fit,
 )
 from .._objective import (
     LogLoss,
@@ -128,7 +129,14 @@ class GLMClassifier(ClassifierMixin, BaseGLM):
         """
         penalty = classifier_penalty(self)
         self._check_solver()
-        data = check_data(X, y, sample_weight, needs_y=True, has_classes=True)
+        data = check_data(
+            X,
+            y,
+            sample_weight,
+            needs_y=True,
+            has_classes=True,
+            dummies=dummies_to_fit(self),
+        )
         assert data.classes is not None
         kind = LogLoss if len(data.classes) == 2 else MultinomialLoss
         loss = kind(

@@ -17,6 +17,7 @@ from .._input import (
     check_scored,
     check_target_range,
     check_tol,
+    dummies_to_fit,
 )
 from .._objective import (
     SQUARED_ERROR,
@@ -149,7 +150,14 @@ class GLMRegressor(RegressorMixin, BaseGLM):
         """
         loss, penalty = regressor_loss(self), regressor_penalty(self)
         self._check_solver()
-        data = check_data(X, y, sample_weight, needs_y=True, offset=offset)
+        data = check_data(
+            X,
+            y,
+            sample_weight,
+            needs_y=True,
+            offset=offset,
+            dummies=dummies_to_fit(self),
+        )
         check_target_range(loss, data)
         return self._fit((X, y, sample_weight), data, loss, penalty)
 

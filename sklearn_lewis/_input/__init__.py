@@ -1,6 +1,6 @@
 """The public edge: every argument is checked here, once, and nowhere below."""
 
-from ._arrays import SeveralTargetsError, refuse_masked
+from ._arrays import Features, SeveralTargetsError, refuse_masked
 from ._batches import summarise_once
 from ._calls import (
     NO_WEIGHT,
@@ -13,10 +13,14 @@ from ._calls import (
     check_target_range,
     check_vector,
     checked_matrix,
+    coef_names,
     describe_features,
+    dummies_to_fit,
+    fitted_dummies,
+    give_levels,
     with_features,
 )
-from ._categories import DummyRule
+from ._categories import ONE_HOT, ONLY_NUMBERS, DummyRule, Levels
 from ._column_types import describe_columns, with_column_types
 from ._containers import (
     copy_for_estimator,

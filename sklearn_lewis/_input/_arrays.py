@@ -1,14 +1,15 @@
 """Turn containers in memory into checked arrays, without copying where possible."""
 
+from collections.abc import Callable
 from numbers import Number
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 from sklearn.utils import check_array, column_or_1d
 
-from .._types import Vector
-from ._categories import DummyRule
+from .._types import FEWEST_SPARSE_COLUMNS, Vector
+from ._categories import ONLY_NUMBERS, DummyRule
 from ._frames import (
     Entries,
     FrameReader,
@@ -30,25 +31,52 @@ class SeveralTargetsError(ValueError):
     """``y`` has several columns."""
 
 
-def as_matrix(
-    X: Any, name: str = "X", min_rows: int = 1, dummies: DummyRule | None = None
-) -> tuple[Any, Vector, list[Any], list[Any] | None]:
-    """Return a finite array, or a CSR matrix of floats with no repeated entry.
+class Features(NamedTuple):
+    """A finite array, or a CSR matrix of floats with no repeated entry."""
 
-    With it come each column's machine epsilon, the names of unordered categories, and
-    the names of all columns if it is a frame. ``dummies`` expands its categories.
-    """
-    names, precision, categorical = None, None, []
+    X: Any
+    precision: Vector  # The machine epsilon of each column.
+    header: list[Any] | None = None  # The names of a frame's own columns.
+    dummies: DummyRule = ONLY_NUMBERS  # Those that its categories have got.
+
+    @property
+    def names(self) -> list[Any] | None:
+        return self.header and self.dummies.coef_names(self.header)
+
+    def widened(self, whole: DummyRule) -> "Features":
+        """Add empty columns, for the levels of other parts of the table."""
+        if whole.levels == self.dummies.levels:
+            return self
+        places = self.dummies.places_in(whole, self.X.shape[1])
+        X = sparse.csr_array(self.X)
+        width = X.shape[1] + whole.n_added - self.dummies.n_added
+        indices = places.astype(X.indices.dtype)[X.indices]
+        wide = sparse.csr_array((X.data, indices, X.indptr), (X.shape[0], width))
+        precision = np.full(width, _precision(wide.dtype))
+        precision[places] = self.precision
+        return Features(
+            _dense_if_quicker(wide.sorted_indices()), precision, self.header, whole
+        )
+
+
+def as_matrix(
+    X: Any, name: str = "X", min_rows: int = 1, dummies: DummyRule = ONLY_NUMBERS
+) -> Features:
+    """Check rows in any container. ``dummies`` expands the categories of a frame."""
+    header, precision, fitted = None, None, ONLY_NUMBERS
     if is_frame(X):
-        frame = FrameReader(X, name)
-        if dummies and frame.has_categories(dummies):
-            columns = list(frame.entries(dummies))
-            names = [column.name for column in columns]
-            X, precision = _joined_entries(columns, X.shape[0])
-            X = X.toarray() if X.nnz > 2 * _SPARSE_SHARE * np.prod(X.shape) else X
+        frame = FrameReader(X, name, dummies)
+        header, fitted = frame.names, frame.fitted_rule()
+        if fitted.levels:
+            X, precision = _joined_entries(list(frame.entries()), X.shape[0])
+            X = _dense_if_quicker(X)
         else:
-            names, categorical = frame.names, frame.unordered_categories()
             X, precision = _frame_values(frame, X.shape)
+    elif dummies.levels and not dummies.follows_types:
+        raise ValueError(
+            f"The fit had category columns, so {name} must be a data frame too, got a "
+            f"{type(X).__name__}."
+        )
     elif not sparse.issparse(X):
         X = _plain_values(X, name)
     is_plain = type(X) is np.ndarray and X.ndim == 2 and X.dtype.kind in "biuf"
@@ -67,10 +95,16 @@ def as_matrix(
     is_float = X.dtype.kind == "f"
     if (is_float and X.dtype.itemsize > 8) or (sparse.issparse(X) and not is_float):
         X = X.astype(np.float64)
-    _check_finite(X, name, names)
     if precision is None:
         precision = np.full(X.shape[1], _precision(X.dtype))
-    return X, precision, categorical, names
+    found = Features(X, precision, header, fitted)
+    _check_finite(X, name, lambda: found.names)
+    return found
+
+
+def _dense_if_quicker(X: Any) -> Any:
+    is_full = X.nnz > 2 * _SPARSE_SHARE * X.shape[0] * X.shape[1]
+    return X.toarray() if is_full or X.shape[1] < FEWEST_SPARSE_COLUMNS else X
 
 
 def as_raw_rows(X: Any) -> Any:
@@ -122,18 +156,22 @@ def _sparse_values(
 
 
 def _joined_entries(columns: list[Entries], n_rows: int) -> tuple[Any, Vector]:
-    """Return these columns as a CSC matrix, and the machine epsilon of each."""
-    if not columns:
+    """Return these columns as a CSR matrix, and the machine epsilon of each."""
+    rows, values, within, widths = zip(*columns, strict=True)
+    *firsts, width = np.cumsum([0, *widths]).tolist()
+    if not width:
         raise ValueError(
             "X has no column but categories of one level, which is dropped."
         )
-    _, rows, values = zip(*columns, strict=True)
-    shape, ends = (n_rows, len(columns)), np.cumsum([0, *map(len, rows)])
-    index = np.int32 if max(ends[-1], *shape) < 2**31 else np.int64
+    index = np.int32 if max(sum(map(len, rows)), n_rows, width) < 2**31 else np.int64
+    places = [
+        np.broadcast_to(first + place, len(own))
+        for first, place, own in zip(firsts, within, rows, strict=True)
+    ]
     data = np.concatenate(values, dtype=np.float64, casting="unsafe")
-    parts = data, np.concatenate(rows, dtype=index), ends.astype(index)
-    precision = np.array([_precision(column.dtype) for column in values])
-    return sparse.csc_array(parts, shape=shape), precision
+    at = tuple(np.concatenate(own, dtype=index) for own in (rows, places))
+    precision = np.repeat([_precision(column.dtype) for column in values], widths)
+    return sparse.csr_array((data, at), shape=(n_rows, width)), precision
 
 
 def refuse_masked(data: Any, name: str) -> None:
@@ -166,7 +204,9 @@ def _plain_values(data: Any, name: str) -> Any:
     return values
 
 
-def _check_finite(X: Any, name: str, names: list[Any] | None = None) -> None:
+def _check_finite(
+    X: Any, name: str, column_names: Callable[[], list[Any] | None] = list
+) -> None:
     values = X.data if sparse.issparse(X) else X
     with np.errstate(all="ignore"):
         if values.dtype.kind != "f" or np.isfinite(values.sum()):
@@ -185,6 +225,7 @@ def _check_finite(X: Any, name: str, names: list[Any] | None = None) -> None:
             row = int(np.searchsorted(X.indptr, row, side="right")) - 1
         message = f"{name} contains {value}, first in row {row}"
         if columns:
+            names = column_names()
             message += f", column {names[columns[0]] if names else columns[0]!r}"
         if name != "X":
             raise ValueError(f"{message}. Drop such rows.")
@@ -199,7 +240,7 @@ def as_vector(data: Any, name: str, *, warn_column: bool = False) -> Vector:
     if sparse.issparse(data):
         raise TypeError(f"{name} must be dense. Convert it with {name}.toarray().")
     if is_frame(data):
-        values = as_matrix(data, name, min_rows=0)[0]
+        values = as_matrix(data, name, min_rows=0).X
         values = values.toarray() if sparse.issparse(values) else values
     else:
         values = _plain_values(series_values(data) if is_series(data) else data, name)

@@ -11,6 +11,7 @@ import numpy as np
 from .._rows import is_dask, merge_on_workers
 from ._arrays import as_vector, as_weights, check_length
 from ._calls import check_data
+from ._categories import ONE_HOT, DummyRule
 from ._checksums import index_hashes, reordered_index
 from ._data import Data
 from ._frames import frame_rows, is_frame, unwrap
@@ -43,6 +44,7 @@ def summarise_once(
     summarise: Callable[[Data], Any],
     merge: Merge,
     earlier: Any = None,
+    dummies: DummyRule = ONE_HOT,
 ) -> Any:
     """Merge the summaries of all batches in order, after an earlier one.
 
@@ -50,7 +52,7 @@ def summarise_once(
     """
     given = {"X": X, "y": y, "sample_weight": sample_weight}
     X, y, weights = (unwrap(data, name) for name, data in given.items())
-    absorb = partial(_absorb, batch_size, summarise, merge)
+    absorb = partial(_absorb, partial(_batches, batch_size, dummies), summarise, merge)
     if not is_dask(X) or y is None:
         return absorb(earlier, (), *in_memory(**given))
     check_two_dimensions(X)
@@ -67,20 +69,22 @@ def summarise_once(
 
 
 def _absorb(
-    size: int | None,
+    batches: Callable[..., Iterator[Data]],
     summarise: Callable[[Data], Any],
     merge: Merge,
     summary: Any,
     key: tuple[int, ...],
     *arguments: Any,
 ) -> Any:
-    for batch in _batches(*arguments, size=size):
+    for batch in batches(*arguments):
         summary = merge(summary, summarise(batch), key=key)
     return summary
 
 
-def _batches(X: Any, y: Any, weights: Any, *, size: int | None) -> Iterator[Data]:
-    check = partial(check_data, needs_y=True, needs_weight=False)
+def _batches(
+    size: int | None, dummies: DummyRule, X: Any, y: Any, weights: Any
+) -> Iterator[Data]:
+    check = partial(check_data, needs_y=True, needs_weight=False, dummies=dummies)
     is_table = is_frame(X) or (isinstance(X, np.ndarray) and X.ndim == 2)
     data = None if is_table and y is not None else check(X, y, weights)
     n_rows, width = (X if data is None else data.X).shape

@@ -11,10 +11,16 @@ from sklearn.utils.validation import validate_data
 from .._objective import Loss, SmoothLoss
 from .._rows import is_dask, reduce_values
 from .._types import Vector
-from .._warnings import warn
-from ._arrays import as_matrix, as_raw_rows, as_vector, as_weights, check_length
-from ._categories import DummyRule
-from ._data import Data
+from ._arrays import (
+    Features,
+    as_matrix,
+    as_raw_rows,
+    as_vector,
+    as_weights,
+    check_length,
+)
+from ._categories import ONE_HOT, DummyRule
+from ._data import Data, feature_fields
 from ._frames import is_frame, unwrap
 from ._labels import check_labels, read_classes, weighted_classes
 from ._partitions import in_memory
@@ -33,7 +39,7 @@ def check_data(
     name: str = "X",
     compute: bool = False,
     has_classes: bool = False,
-    dummies: DummyRule | None = None,
+    dummies: DummyRule = ONE_HOT,
     is_raw: bool = False,
     offset: Any = None,
 ) -> Data:
@@ -57,34 +63,22 @@ def check_data(
     weights = data.sample_weight if needs_weight else None
     if weights is not None and not reduce_values(lambda _, w: int(w.any()), weights):
         raise ValueError(NO_WEIGHT)
-    _warn_of_categories(data, name)
     return data
 
 
-def with_features(raw: Data, X: Any, dummies: DummyRule | None) -> Data:
+def with_features(raw: Data, X: Any, dummies: DummyRule) -> Data:
     """Return the rows with what a Pipeline's steps made of them, checked as ``X``."""
     found = _read({"X": X}, dummies=dummies)
     check_length("the output of the steps", found.n_rows, raw.n_rows)
-    _warn_of_categories(found, "X")
-    fields = "X", "precision", "names", "frame"
+    fields = *Features._fields, "names", "categories", "frame"
     return replace(raw, **{field: getattr(found, field) for field in fields})
-
-
-def _warn_of_categories(data: Data, name: str) -> None:
-    if listed := ", ".join(map(repr, data.categorical)):
-        warn(
-            f"The unordered categories in {listed} of {name} are used as the numbers "
-            "that label them. For one effect per category, encode them first with "
-            "sklearn.preprocessing.OneHotEncoder. If the numbers are meant, convert "
-            "the column to floats."
-        )
 
 
 def _read(
     arguments: dict[str, Any],
     compute: bool = False,
     has_classes: bool = False,
-    dummies: DummyRule | None = None,
+    dummies: DummyRule = ONE_HOT,
     is_raw: bool = False,
 ) -> Data:
     given = [unwrap(data, name) for name, data in arguments.items()]
@@ -112,15 +106,14 @@ def _check_in_memory(
     offset: Any = None,
     *,
     has_classes: bool = False,
-    dummies: DummyRule | None = None,
+    dummies: DummyRule = ONE_HOT,
     is_raw: bool = False,
 ) -> Data:
-    X, precision, categorical, names = (
-        (as_raw_rows(given), np.empty(0), [], None)
-        if is_raw
-        else as_matrix(given, name, dummies=dummies)
-    )
-    n_rows = X.shape[0]
+    if is_raw:
+        features = Features(as_raw_rows(given), np.empty(0))
+    else:
+        features = as_matrix(given, name, dummies=dummies)
+    n_rows = features.X.shape[0]
     labels = codes = classes = None
     if has_classes:
         y, class_labels = read_classes(y, warn_column=True)
@@ -139,17 +132,13 @@ def _check_in_memory(
         labels, codes = check_labels(groups, "groups", n_rows, name)
     if has_classes:
         classes = weighted_classes(class_labels, y, weights)
-    frame = given if is_frame(given) else None
     return Data(
-        X,
-        precision,
-        y,
-        weights,
-        codes,
-        labels,
-        categorical,
-        frame,
-        names=names,
+        **feature_fields(features),
+        y=y,
+        sample_weight=weights,
+        codes=codes,
+        group_labels=labels,
+        frame=given if is_frame(given) else None,
         offset=offset,
         classes=classes,
     )
@@ -163,9 +152,9 @@ def check_target_range(loss: Loss | None, data: Data) -> None:
         raise ValueError(error)
 
 
-def checked_matrix(X: Any, dummies: DummyRule | None = None) -> Any:
+def checked_matrix(X: Any, dummies: DummyRule = ONE_HOT) -> Any:
     """Return rows in memory as an array or as CSR."""
-    return as_matrix(X, dummies=dummies)[0]
+    return as_matrix(X, dummies=dummies).X
 
 
 def check_vector(data: Any, name: str) -> Vector:
@@ -204,10 +193,10 @@ def _header(X: Any, data: Any) -> Any:
     X = unwrap(X, "X")
     if not is_frame(X):
         assert data is not None
-        if is_dask(X) and getattr(data, "names", None):  # Its blocks are frames.
+        if is_dask(X) and getattr(data, "header", None):  # Its blocks are frames.
             import pandas as pd
 
-            return pd.DataFrame(columns=data.names)
+            return pd.DataFrame(columns=data.header)
         return np.empty((1, data.X.shape[1]))
     if is_dask(X):
         from dask.dataframe.utils import make_meta
@@ -217,13 +206,39 @@ def _header(X: Any, data: Any) -> Any:
 
 
 def describe_features(X: Any, data: Any) -> dict[str, Any]:
-    """Return ``n_features_in_`` and, if there are names, ``feature_names_in_``."""
+    """Return ``n_features_in_``, any ``feature_names_in_``, and our own levels."""
     if len(data.X.shape) != 2:  # Such as texts, for a Pipeline's first step.
         return {}
     if type(X) is np.ndarray:
         return {"n_features_in_": data.X.shape[1]}
     validate_data(blank := BaseEstimator(), _header(X, data), skip_check_array=True)
-    return vars(blank)
+    has_levels = data.dummies.levels and not data.dummies.follows_types
+    return vars(blank) | ({"_levels": dict(data.dummies.levels)} if has_levels else {})
+
+
+def fitted_dummies(estimator: Any) -> DummyRule:
+    """Return those of one of our fitted estimators. It may have had no category."""
+    return DummyRule(levels=getattr(estimator, "_levels", {}))
+
+
+def give_levels(estimator: Any, rule: DummyRule) -> None:
+    """Have the next fit of one of our estimators make these dummies of its sample."""
+    estimator.__dict__["_next_dummies"] = rule
+
+
+def dummies_to_fit(estimator: Any) -> DummyRule:
+    return estimator.__dict__.pop("_next_dummies", ONE_HOT)
+
+
+def coef_names(estimator: Any, dummies: DummyRule | None = None) -> np.ndarray:
+    """Name the coefficients of a fitted estimator, which may make dummies itself."""
+    width = np.shape(estimator.coef_)[-1]
+    if dummies and dummies.follows_types:  # glum names them itself.
+        return np.array(estimator.feature_names_, dtype=object)
+    dummies = fitted_dummies(estimator)
+    numbered = [f"x{index}" for index in range(width - dummies.n_added)]
+    columns = getattr(estimator, "feature_names_in_", numbered)
+    return np.array(dummies.coef_names(columns), dtype=object)
 
 
 def check_columns(estimator: BaseEstimator, X: Any) -> None:
@@ -252,9 +267,13 @@ def check_features(
     dummies: DummyRule | None = None,
     offset: Any = None,
 ) -> Data:
-    """Check new rows, and that their columns are those of the fit."""
-    # Wrong names explain more than the errors in the values that follow from them.
+    """Check new rows, and that their columns are those of the fit.
+
+    ``dummies`` are those of an estimator that is not ours.
+    """
     given = {"X": X, "y": None, "sample_weight": None, "groups": None, "offset": offset}
-    data = None if is_frame(unwrap(X, "X")) else _read(given)
+    dummies = dummies or fitted_dummies(estimator)
+    # Wrong names explain more than the errors in the values that follow from them.
+    data = None if is_frame(unwrap(X, "X")) else _read(given, dummies=dummies)
     validate_data(estimator, _header(X, data), skip_check_array=True, reset=False)
     return data or _read(given, dummies=dummies)

@@ -1,84 +1,217 @@
-"""Read a frame's category columns as dummies, for an estimator that does so itself."""
+"""Decide which dummies a frame's category columns get, and find each row's.
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+The *levels* of a category are plain values, in the order of their dummies. A last level
+of None stands for the missing values.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any
+from numbers import Number
+from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
 import numpy as np
 
 from .._types import Indices
 
+Levels = Mapping[Any, Sequence[Any]]  # By the position of their column in the frame.
+
+
+class Coded(NamedTuple):
+    """A category column: its levels, and each row's place among them or else -1."""
+
+    levels: Sequence[Any]
+    codes: Indices
+    order: Sequence[
+        Any
+    ] = ()  # The levels that its type lists, whether or not they occur.
+
 
 @dataclass(frozen=True)
 class DummyRule:
-    """Which dummies an estimator makes of each category, in that column's place."""
+    """Which dummies an estimator makes of each category, in that column's place.
 
+    The defaults are ours, and give the columns of scikit-learn's ``OneHotEncoder``.
+    """
+
+    # Once it is fitted. No other column is then a category.
+    levels: Levels | None = None
+    orders: Levels = field(default_factory=dict)  # See `Coded`.
+    takes_new_levels: bool = (
+        False  # Whether `levels` only says which the categories are.
+    )
     drops_first: bool = False
     # A missing value is refused ("fail"), has no dummy ("zero"), or is a last level.
-    missing: str = "fail"
-    name_format: str = "{name}[{category}]"
-    missing_name: str = "(MISSING)"
-    # Once it is fitted: each column's levels, and the columns with a missing level.
-    levels: Mapping[Any, Sequence[Any]] = field(default_factory=dict)
-    with_missing: Collection[Any] | None = None
+    missing: str = "convert"
+    name_format: str = "{name}_{category}"
+    missing_name: str = "nan"
+    # As glum has it: each level that a type lists gets a dummy, even among ordered
+    # numbers, and any other is refused. Its `levels` go by the names of the columns.
+    follows_types: bool = False
 
     def unfitted(self) -> "DummyRule":
-        """Return the rule that takes the levels from each frame."""
-        return replace(self, levels={}, with_missing=None)
+        return replace(self, levels=None, orders={})
 
-    def applies_to(self, name: Any, dtype: Any) -> bool:
-        return name in self.levels or dtype in (nw.Categorical, nw.Enum)
+    def key(self, position: int, name: Any) -> Any:
+        return name if self.follows_types else position
 
-    def dummies(
-        self, name: Any, column: nw.Series[Any]
-    ) -> Iterator[tuple[str, Indices]]:
-        """Yield the name of each dummy, and the rows in which it is 1."""
-        levels, codes = self._levels_and_codes(name, column)
-        if (has_missing := bool((codes < 0).any())) and self.missing == "fail":
+    def applies_to(self, key: Any, dtype: Any, column: Callable[[], Any]) -> bool:
+        """Say whether a column is a category. Only a doubtful one is fetched."""
+        if self.levels is not None:
+            return key in self.levels
+        if dtype not in (nw.Categorical, nw.Enum):
+            return False
+        if self.follows_types or not nw.is_ordered_categorical(column()):
+            return True
+        return not all(isinstance(level, Number) for level in _listed(column()))
+
+    def coded(self, key: Any, name: Any, column: nw.Series[Any]) -> Coded:
+        """Number the rows by the levels of the fit, or else by the column's own."""
+        listed, codes = _listed_and_codes(column)
+        counts = np.bincount(codes + 1, minlength=len(listed) + 1)
+        if counts[0] and self.missing == "fail":
             raise ValueError(
                 f"Column {name!r} of X has missing values. Fill them in, or set "
                 'cat_missing_method="convert" in the estimator.'
             )
-        if self.with_missing is not None:
-            has_missing = name in self.with_missing
-        if has_missing and self.missing == "convert":
-            codes = np.where(codes < 0, len(levels), codes)
-            levels.append(self.missing_name)
-        order = np.argsort(codes, kind="stable")
-        ends = np.searchsorted(codes[order], np.arange(len(levels) + 1))
-        for code in range(self.drops_first, len(levels)):
-            label = self.name_format.format(name=name, category=levels[code])
-            yield label, order[ends[code] : ends[code + 1]]
+        present = [listed[code] for code in np.flatnonzero(counts[1:]).tolist()]
+        if self.levels is not None:
+            self._check_levels(name, present, self.levels[key])
+        if self.levels is None or self.takes_new_levels:
+            has_missing = bool(counts[0]) and self.missing == "convert"
+            levels = (listed if self.follows_types else present) + [None] * has_missing
+            order = listed
+        else:
+            levels = list(self.levels[key])
+            order = [level for level in levels if level is not None]
+        return Coded(levels, _places([*listed, None], levels).take(codes), order)
 
-    def _levels_and_codes(
-        self, name: Any, column: nw.Series[Any]
-    ) -> tuple[list[Any], Indices]:
-        """Return the levels, and each row's place among them or -1 if it is missing."""
-        own, codes = _own_levels_and_codes(column)
-        if name not in self.levels:
-            return own, codes
-        levels = list(self.levels[name])
-        places = {level: place for place, level in enumerate(levels)}
-        # The last entry serves the code -1.
-        renumbered = np.array([places.get(level, -2) for level in own] + [-1])[codes]
-        if renumbered.min(initial=0) == -2:
-            unseen = own[codes[renumbered.argmin()]]
+    def _check_levels(
+        self, name: Any, present: list[Any], fitted: Sequence[Any]
+    ) -> None:
+        if self.follows_types and (new := set(present) - set(fitted)):
+            unseen = next(filter(new.__contains__, present))
             raise ValueError(
                 f"Column {name!r} of X has the level {unseen!r}, and the fit had not. "
                 "Drop such rows, or list the level among its categories and fit again."
             )
-        return levels, renumbered
+        known = [level for level in fitted if level is not None]
+        if present and known and not _kinds(present) & _kinds(known):
+            raise ValueError(
+                f"Column {name!r} of X holds values such as {present[0]!r}, but in the "
+                f"fit it had levels such as {known[0]!r}. Convert it to the type "
+                "that it had there."
+            )
+
+    def names(self, name: Any, levels: Sequence[Any]) -> list[str]:
+        """Return those of a category's dummies."""
+        shown = (self.missing_name if level is None else level for level in levels)
+        names = [self.name_format.format(name=name, category=own) for own in shown]
+        return names[self.drops_first :]
+
+    def coef_names(self, columns: Sequence[Any]) -> list[Any]:
+        """Return the names of all columns of the matrix, given those of the frame."""
+        levels, names = self.levels or {}, list[Any]()
+        for position, name in enumerate(columns):
+            key = self.key(position, name)
+            names += self.names(name, levels[key]) if key in levels else [name]
+        return names
+
+    def spans(self) -> tuple[range, ...]:
+        """Return the columns of the matrix that hold all dummies of each category."""
+        if self.follows_types:
+            return ()
+        spans, n_added = [], 0
+        for position, levels in sorted((self.levels or {}).items()):
+            spans.append(range(position + n_added, position + n_added + len(levels)))
+            n_added += len(levels) - 1
+        return tuple(spans)
+
+    def joined(self, later: "DummyRule") -> "DummyRule":
+        """Return the rule of two parts of a table, with the levels of both."""
+        ours, theirs = self.levels or {}, later.levels or {}
+        if ours.keys() != theirs.keys() or (self.follows_types and ours != theirs):
+            raise ValueError(
+                "The partitions of X have different levels in a category, or only some "
+                "have missing values there. Fill those in, and pass X.categorize()."
+            )
+        orders = {key: _merged(self.orders[key], later.orders[key]) for key in ours}
+        present = {key: {*ours[key], *theirs[key]} for key in ours}
+        levels = {
+            key: [level for level in [*order, None] if level in present[key]]
+            for key, order in orders.items()
+        }
+        return replace(self, levels=levels, orders=orders)
+
+    @property
+    def n_added(self) -> int:
+        """How many more columns the matrix has than the frame."""
+        return sum(len(span) - 1 for span in self.spans())
+
+    def places_in(self, whole: "DummyRule", width: int) -> Indices:
+        """Find each column of the matrix in that of a rule that this is `joined` to."""
+        ours, theirs, places = self.levels or {}, whole.levels or {}, np.arange(width)
+        for key, own, wide in zip(
+            sorted(ours), self.spans(), whole.spans(), strict=True
+        ):
+            places[own.start : own.stop] = wide.start + _places(ours[key], theirs[key])
+            places[own.stop :] = np.arange(width - own.stop) + wide.stop
+        return places
 
 
-def _own_levels_and_codes(column: nw.Series[Any]) -> tuple[list[Any], Indices]:
+ONE_HOT = DummyRule()
+ONLY_NUMBERS = DummyRule(levels={})
+
+
+def _places(values: Sequence[Any], levels: Sequence[Any]) -> Indices:
+    places = dict(zip(levels, range(len(levels)), strict=True))
+    return np.array([places.get(value, -1) for value in values], dtype=np.int32)
+
+
+def _kinds(levels: Sequence[Any]) -> set[Any]:
+    """Tell text and numbers from each other, and from all else."""
+    types = set(map(type, levels))
+    return {(issubclass(own, str), issubclass(own, Number | np.bool_)) for own in types}
+
+
+def _merged(first: Sequence[Any], second: Sequence[Any]) -> list[Any]:
+    """Keep the order of a list that has all levels, or that both are sorted."""
+    both = list(dict.fromkeys([*first, *second]))
+    if len(both) == len(first) or len(both) == len(second):
+        return both if len(both) == len(first) else list(second)
+    are_sorted = all(list(own) == _sorted(own) for own in (first, second))
+    return _sorted(both) if are_sorted else both
+
+
+def _sorted(levels: Sequence[Any]) -> list[Any]:
+    with suppress(TypeError):  # Text beside numbers has no order.
+        return sorted(levels)
+    return list(levels)
+
+
+def _listed(column: nw.Series[Any]) -> list[Any]:
+    """Return the levels in the column's own order, or sorted if it has none."""
+    is_listed = column.dtype == nw.Enum or (
+        # That of polars lists the levels of other columns too, in no lasting order.
+        column.dtype == nw.Categorical and not column.implementation.is_polars()
+    )
+    values = column.cat.get_categories() if is_listed else column.unique()
+    listed = [value for value in values.drop_nulls().to_list() if value == value]
+    return listed if is_listed else _sorted(listed)
+
+
+def _listed_and_codes(column: nw.Series[Any]) -> tuple[list[Any], Indices]:
     if hasattr(native := column.to_native(), "iloc"):  # pandas has the codes already.
         values = native.astype("category").cat
-        return values.categories.tolist(), values.codes.to_numpy()
-    values = column.to_list()
-    if isinstance(column.dtype, nw.Enum):
-        levels = list(column.dtype.categories)
-    else:
-        levels = sorted(set(values) - {None})
-    places = {level: place for place, level in enumerate(levels)}
-    return levels, np.array([places.get(one, -1) for one in values], np.intp)
+        return values.categories.tolist(), values.codes.to_numpy().astype(np.intp)
+    listed = _listed(column)
+    if column.implementation.is_polars() and column.dtype in (nw.Categorical, nw.Enum):
+        column = column.cast(nw.String)
+    if not listed:
+        return listed, np.full(len(column), -1)
+    if column.dtype.is_float():  # It may have NaN beside its own missing values.
+        values = column.to_numpy()
+        return listed, np.where(np.isnan(values), -1, np.searchsorted(listed, values))
+    codes = column.replace_strict(listed, range(len(listed)), return_dtype=nw.Int64)
+    return listed, codes.fill_null(-1).to_numpy()

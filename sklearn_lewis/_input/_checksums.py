@@ -1,5 +1,6 @@
 """Notice when a Dask partition comes with its rows in a new order."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -76,10 +77,14 @@ def numbers_in(block: Any) -> tuple[Any, list[Any]]:
     return np.nan_to_num(values, posinf=0, neginf=0), names
 
 
-def by_column(names: list[Any], sums: list[Checksums]) -> dict[Any, Matrix]:
-    """Return the checksums of all partitions for each named column."""
-    table = np.array([np.column_stack(part[1:]) for part in sums])
-    return {name: table[:, position] for position, name in enumerate(names)}
+def by_column(partitions: Iterable[tuple[list[Any], Checksums]]) -> dict[Any, Matrix]:
+    """Return the checksums of all partitions, for each column that they all name."""
+    first, *others = (
+        dict(zip(names, np.column_stack(sums[1:]), strict=True)) if names else {}
+        for names, sums in partitions
+    )
+    shared = set(first).intersection(*others)
+    return {name: np.array([own[name] for own in (first, *others)]) for name in shared}
 
 
 def is_reordered(old: Matrix, new: Matrix) -> bool:

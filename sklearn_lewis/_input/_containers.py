@@ -97,11 +97,10 @@ def _take_dask_rows(
         check_length(
             name, sum(sums.n_rows for sums, _ in found), n_rows, "the fitted X"
         )
-        filled, columns = zip(*(part for part in found if part[0].n_rows), strict=True)
-        if len(set(map(tuple, columns))) == 1 and fitted.keys() & columns[0]:
-            for column, new in by_column(columns[0], list(filled)).items():
-                if column in fitted and is_reordered(fitted[column], new):
-                    raise changed_rows(name)
+        filled = ((columns, sums) for sums, columns in found if sums.n_rows)
+        for column, new in by_column(filled).items():
+            if column in fitted and is_reordered(fitted[column], new):
+                raise changed_rows(name)
         start = 0
         for block, (sums, _) in zip(blocks[name], found, strict=True):
             if len(local := positions_within(positions, start, sums.n_rows)):

@@ -11,10 +11,10 @@ import dask.array as da
 import numpy as np
 
 from .._rows import is_dask
-from ._arrays import as_matrix, as_vector, as_weights, check_length
+from ._arrays import Features, as_matrix, as_vector, as_weights, check_length
 from ._categories import DummyRule
 from ._checksums import Checksums, by_column, index_hashes, numbers_in, reordered_index
-from ._data import Data
+from ._data import Data, feature_fields
 from ._labels import Tally, as_labels, encode_labels, read_classes, weighted_classes
 from ._partitions import (
     NO_ROWS,
@@ -34,13 +34,13 @@ class _Partition:
     index_hashes: tuple[int, int] | None
 
 
-def _read_matrix(dummies: DummyRule | None, block: Any) -> tuple[Any, Any]:
-    X, *detail = as_matrix(block, min_rows=0, dummies=dummies)
-    return X, detail
+def _read_matrix(dummies: DummyRule, block: Any) -> tuple[Any, Features]:
+    found = as_matrix(block, min_rows=0, dummies=dummies)
+    return found.X, found._replace(X=found.X[:0].copy())
 
 
-def _read_raw(block: Any) -> tuple[Any, Any]:
-    return numbers_in(block)[0], (np.empty(0), [], None)
+def _read_raw(block: Any) -> tuple[Any, Features]:
+    return numbers_in(block)[0], Features(None, np.empty(0))
 
 
 def _read_target(block: Any) -> tuple[Any, Any]:
@@ -88,6 +88,10 @@ def _renumbered(numbering: np.ndarray, codes: np.ndarray) -> np.ndarray:
     return numbering[codes.astype(np.intp, copy=False)]
 
 
+def _widened(own: Features, whole: DummyRule, X: Any) -> Any:
+    return own._replace(X=X).widened(whole).X
+
+
 class _Source:
     """One Dask argument, from its first read to an array with known chunks."""
 
@@ -132,7 +136,21 @@ class _Source:
     def details(self) -> list[Any]:
         return [part.detail for part in self.found]
 
-    def array(self, labels: np.ndarray | None = None, as_given: bool = False) -> Any:
+    def features(self) -> Features:
+        """Return the columns of ``X``, with the levels of all partitions and no row."""
+        rules = (own.dummies for own in self.details)
+        whole = functools.reduce(DummyRule.joined, rules)
+        parts = [own.widened(whole) for own in self.details]
+        return parts[0]._replace(
+            precision=np.max([own.precision for own in parts], axis=0)
+        )
+
+    def array(
+        self,
+        labels: np.ndarray | None = None,
+        whole: Features | None = None,
+        as_given: bool = False,
+    ) -> Any:
         """Return the checked values, or the partitions themselves, as an array."""
         arrays, kind = [], np.intp if self.name == "groups" else np.float64
         for block, first in zip(self.blocks, self.found, strict=True):
@@ -145,10 +163,22 @@ class _Source:
                 part = dask.delayed(functools.partial(_renumbered, numbering))(part)
             is_raw = self.read is _read_raw  # Its checksums leave out any text.
             row_shape = self._row_shape if is_raw else np.shape(first.sums.plain)
+            if as_given and first.detail.header:
+                row_shape = (len(first.detail.header),)
+            elif whole and whole.dummies.levels:
+                part = dask.delayed(
+                    functools.partial(_widened, first.detail, whole.dummies)
+                )(part)
+                row_shape = whole.X.shape[1:]
             shape = (first.sums.n_rows, *row_shape)
             meta = np.empty((0,) * len(shape), kind)
             arrays.append(da.from_delayed(part, shape, meta=meta))
         return da.concatenate(arrays)
+
+    def checksums(self) -> dict[Any, Any]:
+        """Return those of each column of numbers in a frame."""
+        by_partition = [(part.detail.names or [], part.sums) for part in self.found]
+        return by_column(by_partition)
 
 
 def _refuse_reordered(source: _Source, X: _Source) -> None:
@@ -162,16 +192,6 @@ def _refuse_reordered(source: _Source, X: _Source) -> None:
         raise reordered_index(source.name)
 
 
-def _same_dummies(names_by_partition: list[list[Any]]) -> list[Any]:
-    first, *others = names_by_partition
-    if any(names != first for names in others):
-        raise ValueError(
-            "The partitions of X have different levels in a category, or only some "
-            "have missing values there. Fill those in, and pass X.categorize()."
-        )
-    return first
-
-
 def check_dask(
     X: Any,
     y: Any = None,
@@ -180,7 +200,7 @@ def check_dask(
     offset: Any = None,
     *,
     has_classes: bool = False,
-    dummies: DummyRule | None = None,
+    dummies: DummyRule,
     is_raw: bool = False,
 ) -> Data:
     """Return Dask arrays that are matched to ``X`` by position."""
@@ -205,9 +225,7 @@ def check_dask(
     features, sizes = sources["X"], sources["X"].sizes
     if not sizes:
         raise ValueError(NO_ROWS)
-    names = features.found[0].detail[2] or []
-    if dummies and names:
-        names = _same_dummies([part.detail[2] for part in features.found])
+    whole = features.features()
 
     arrays: dict[str, Any] = dict.fromkeys(given)
     labelled = ["groups", "y"] if has_classes else ["groups"]
@@ -220,7 +238,7 @@ def check_dask(
             if name in labelled:
                 labels[name] = source.labels()
             arrays[name] = source.array(
-                labels.get(name), is_raw and name == "X"
+                labels.get(name), whole if name == "X" else None, is_raw and name == "X"
             ).rechunk({0: sizes})
         elif name == "sample_weight" and isinstance(value, Real):
             arrays[name] = da.full(sum(sizes), as_weights([value])[0], chunks=(sizes,))
@@ -237,20 +255,15 @@ def check_dask(
             labels["y"], arrays["y"], arrays["sample_weight"], tally
         )
     ends = np.ravel(target.details) if target and not has_classes else None
-    precision = np.max([part.detail[0] for part in features.found], axis=0)
-    sums = [part.sums for part in features.found]
     return Data(
-        arrays["X"],
-        precision,
-        arrays["y"],
-        arrays["sample_weight"],
-        arrays["groups"],
-        labels.get("groups"),
-        names=names or None,
-        categorical=features.found[0].detail[1],
-        frame=features.array(as_given=True) if names else None,
+        **feature_fields(whole._replace(X=arrays["X"])),
+        y=arrays["y"],
+        sample_weight=arrays["sample_weight"],
+        codes=arrays["groups"],
+        group_labels=labels.get("groups"),
+        frame=features.array(as_given=True) if whole.header else None,
         partition_rows=features.all_sizes,
-        checksums=by_column(names, sums) if names else {},
+        checksums=features.checksums(),
         classes=classes,
         lazy_target_range=None if ends is None else (ends.min(), ends.max()),
         offset=arrays["offset"],

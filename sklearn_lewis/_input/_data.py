@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._rows import Table, is_dask
+from .._rows import Table, is_dask, map_labels
 from .._types import Matrix, Values
+from ._arrays import Features
+from ._categories import ONLY_NUMBERS, DummyRule
 from ._labels import Classes
 
 
@@ -14,15 +16,14 @@ from ._labels import Classes
 class Data(Table):
     """A table, and what it takes to answer in the caller's own container."""
 
-    categorical: list[Any] = field(default_factory=list)  # Columns of mere labels.
     # X, if it came as a frame. For Dask, an array whose blocks are the partitions.
     frame: Any = None
+    header: list[Any] | None = None  # The names of that frame's own columns.
+    dummies: DummyRule = ONLY_NUMBERS  # Those that its categories have got.
     partition_rows: tuple[int, ...] = ()  # Of a Dask X, empty partitions included.
     checksums: dict[Any, Matrix] = field(default_factory=dict)  # Of a Dask frame.
     classes: Classes | None = None  # If y holds the numbers of classes.
-    lazy_target_range: tuple[float, float] | None = (
-        None  # Of a Dask y, from its first read.
-    )
+    lazy_target_range: tuple[float, float] | None = None  # From a Dask y's first read.
 
     @property
     def container(self) -> Any:
@@ -34,7 +35,9 @@ class Data(Table):
         assert self.y is not None
         if self.classes is None:
             return self.y.copy()
-        return self.classes.labels[self.y.astype(np.intp)]
+        return map_labels(
+            lambda codes: codes.astype(np.intp), self.y, self.classes.labels
+        )
 
     def groups(self) -> np.ndarray | None:
         """Return the label of each row's group, for rows in memory."""
@@ -49,3 +52,8 @@ class Data(Table):
         if is_dask(values) and 0 in self.partition_rows:
             return values.rechunk({0: self.partition_rows})
         return values
+
+
+def feature_fields(found: Features) -> dict[str, Any]:
+    """Return the fields of `Data` that describe its columns."""
+    return found._asdict() | {"names": found.names, "categories": found.dummies.spans()}

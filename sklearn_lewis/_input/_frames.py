@@ -1,6 +1,8 @@
 """Read the data frames of any library, through narwhals."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, TypeGuard
 
 import narwhals.stable.v2 as nw
@@ -15,7 +17,7 @@ from scipy import sparse
 
 from .._rows import is_dask
 from .._types import Indices
-from ._categories import DummyRule
+from ._categories import Coded, DummyRule
 
 
 class UnpreparedError(ValueError):
@@ -101,9 +103,9 @@ def not_numeric(name: str, column: Any, dtype: Any, is_time: bool) -> Unprepared
             "to numbers first, such as days since a start date, or drop it."
         )
     return UnpreparedError(
-        f"Column {column!r} of {name} holds text or categories ({dtype}), not numbers. "
-        "Encode it first, for example with sklearn.preprocessing.OneHotEncoder in a "
-        "ColumnTransformer, or drop it."
+        f"Column {column!r} of {name} holds text ({dtype}), where numbers are needed. "
+        'If these are categories, fit on a frame after .astype("category"), or put a '
+        "OneHotEncoder in a Pipeline. If they are misread numbers, convert them."
     )
 
 
@@ -135,29 +137,31 @@ def series_values(series: Any) -> np.ndarray:
 
 
 class Entries(NamedTuple):
-    """The rows in which a column is not zero, and its numbers there."""
+    """The nonzero numbers that a frame's column gives to one column, or to several."""
 
-    name: Any
     rows: Indices
     values: np.ndarray
+    columns: Indices | int = 0  # Counted from its first.
+    width: int = 1
 
 
 class FrameReader:
     """The numbers in a data frame. ``name`` is the argument that it came as."""
 
-    def __init__(self, frame: Any, name: str) -> None:
+    def __init__(self, frame: Any, name: str, rule: DummyRule) -> None:
         self._table, self.names = _with_distinct_names(frame)
-        self._name, self._schema = name, self._table.schema
+        self._name, self._schema, self._rule = name, self._table.schema, rule
+        self._categories: dict[Any, Coded] = {}
+        for position, (own, dtype) in enumerate(self._schema.items()):
+            key = rule.key(position, self.names[position])
+            if rule.applies_to(key, dtype, partial(self._table.get_column, own)):
+                column = self._table[own]
+                self._categories[key] = rule.coded(key, self.names[position], column)
 
-    def unordered_categories(self) -> list[Any]:
-        """Return the names of the columns whose numbers may be mere labels."""
-        pairs = zip(self.names, self._schema.items(), strict=True)
-        return [
-            name
-            for name, (key, dtype) in pairs
-            if dtype == nw.Categorical
-            and not nw.is_ordered_categorical(self._table[key])
-        ]
+    def fitted_rule(self) -> DummyRule:
+        levels = {key: own.levels for key, own in self._categories.items()}
+        orders = {key: own.order for key, own in self._categories.items()}
+        return replace(self._rule, levels=levels, orders=orders, takes_new_levels=False)
 
     def block(self) -> Any:
         """Return columns of one type as the matrix that they are, or else None."""
@@ -171,24 +175,24 @@ class FrameReader:
         for name, key in zip(self.names, self._schema, strict=True):
             yield self._numbers(name, self._table[key])
 
-    def has_categories(self, rule: DummyRule) -> bool:
-        return any(map(rule.applies_to, self.names, self._schema.dtypes()))
-
-    def entries(self, rule: DummyRule | None = None) -> Iterator[Entries]:
-        """Yield those of each column, or with a rule those of a category's dummies."""
-        for name, key in zip(self.names, self._schema, strict=True):
-            column = self._table[key]
+    def entries(self) -> Iterator[Entries]:
+        """Yield those of each column, which for a category are those of its dummies."""
+        for position, (name, own) in enumerate(
+            zip(self.names, self._schema, strict=True)
+        ):
+            column = self._table[own]
             array = getattr(column.to_native(), "array", None)
-            if rule and rule.applies_to(name, column.dtype):
-                for label, rows in rule.dummies(name, column):
-                    yield Entries(label, rows, np.ones(len(rows)))
+            if coded := self._categories.get(self._rule.key(position, name)):
+                first = int(self._rule.drops_first)
+                rows = np.flatnonzero(coded.codes >= first)
+                columns, width = coded.codes[rows] - first, len(coded.levels[first:])
+                yield Entries(rows, np.ones(len(rows), dtype=bool), columns, width)
             elif _is_sparse_numbers(array):  # Narwhals would make it dense.
-                rows = array.sp_index.to_int_index().indices
-                yield Entries(name, rows, array.sp_values)
+                yield Entries(array.sp_index.to_int_index().indices, array.sp_values)
             else:
                 values = self._numbers(name, column)
                 rows = np.flatnonzero(values if values.dtype == bool else values != 0)
-                yield Entries(name, rows, values[rows])
+                yield Entries(rows, values[rows])
 
     def _numbers(self, name: Any, column: nw.Series[Any]) -> np.ndarray:
         dtype = self._schema[column.name]

@@ -11,6 +11,7 @@ from .._rows import Chunk
 from .._types import Matrix, Vector
 from ._arrays import check_length, refuse_masked
 from ._calls import check_data, check_vector
+from ._categories import ONLY_NUMBERS
 from ._parameters import check_p
 
 
@@ -29,7 +30,10 @@ def check_inequalities(
     A: Any, b: Any, name: str = "A", side: str = "b"
 ) -> tuple[Matrix, Vector, Vector]:
     """Return a dense ``A``, ``b``, and the precision of each column of ``A``."""
-    data, b = check_data(A, name=name, compute=True), check_vector(b, side)
+    data, b = (
+        check_data(A, name=name, compute=True, dummies=ONLY_NUMBERS),
+        check_vector(b, side),
+    )
     check_length(side, len(b), data.n_rows, name)
     check_dense_width(data.X.shape[1])
     return Chunk(data.X).dense(), b, data.precision

@@ -1,6 +1,7 @@
 """The linear algebra of the solvers: four protocols, for dense and for sparse rows."""
 
 from ._central_path import Direction, PairedSystem, mehrotra_step
+from ._centring import centred_effects
 from ._choice import (
     ColumnSpace,
     dense_space,

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._draw import fixed_uniform
 from .._rows import Chunk, Rows, positions_within
-from .._types import Indices, Matrix
+from .._types import FEWEST_SPARSE_COLUMNS, Indices, Matrix
 from ._dropped import Dropped
 from ._protocols import Basis, ProvableBasis
 from ._rounding import without_traces
@@ -36,9 +36,9 @@ from .sparse import (
     without_dense_rounding,
 )
 
-# Below these sizes dense products are as quick. Work is rows times columns squared.
-_FEWEST_COLUMNS = 48
-_LEAST_WORK = 1e7
+_LEAST_WORK = (
+    1e7  # Below these rows times columns squared, dense products are as quick.
+)
 
 # The most that a mean row may hold, as shares of all columns: of dense columns, and of
 # entries in sparse ones. They are judged from a few rows.
@@ -209,7 +209,9 @@ def is_mostly_zeros(rows: Rows) -> bool:
     n_rows, n_columns = rows.layout.n_rows, rows.layout.n_columns
     if n_columns > MOST_DENSE_COLUMNS:
         return True
-    is_large = n_columns >= _FEWEST_COLUMNS and n_rows * n_columns**2 >= _LEAST_WORK
+    is_large = (
+        n_columns >= FEWEST_SPARSE_COLUMNS and n_rows * n_columns**2 >= _LEAST_WORK
+    )
     return is_large and _is_sparse_pattern(rows)
 
 

@@ -7,6 +7,7 @@ from functools import cache
 import numpy as np
 
 from .._linalg import (
+    centred_effects,
     find_dense_fit_basis,
     find_fit_basis,
     finer_precision,
@@ -120,8 +121,9 @@ def _fit(
 ) -> Fit:
     """Solve, and judge the proof against the tolerance and the whole table."""
     if start.is_exact and _stays_exact(problem, start.coef):
-        progress.end(n_iter + 1, 0.0, _unscaled(start.coef))
-        return Fit(_unscaled(start.coef), problem.rank, n_iter + 1, 0.0, converged=True)
+        beta = _unscaled(_as_returned(problem, start.coef))
+        progress.end(n_iter + 1, 0.0, beta)
+        return Fit(beta, problem.rank, n_iter + 1, 0.0, converged=True)
     proof, coef, n_iter, was_cut_short = _solve(
         problem, start, n_iter, max_iter, progress
     )
@@ -172,7 +174,7 @@ def _solve(
             if not (proposal.is_ready or must_stop):
                 progress.begin()
                 continue
-            for offer in _offers(proposal):
+            for offer in _offers(problem, proposal):
                 proof = _prove(problem, offer)
                 if proof.gap <= best[0].gap:
                     best = (proof, offer.coef)
@@ -196,23 +198,27 @@ def _solve(
         problem, coef, is_warm = problem.most_precise(), best[1], True
 
 
-def _offers(proposal: Proposal) -> Iterator[Proposal]:
+def _offers(problem: FitProblem, proposal: Proposal) -> Iterator[Proposal]:
     """Yield the fits to try to prove: any vertices first, and then the solver's own."""
     for coef in proposal.vertices() if proposal.is_ready else ():
         if coef is not None:
-            yield replace(proposal, coef=_as_returned(coef))
-    yield replace(proposal, coef=_as_returned(proposal.coef))
+            yield replace(proposal, coef=_as_returned(problem, coef))
+    yield replace(proposal, coef=_as_returned(problem, proposal.coef))
 
 
-def _as_returned(coef: Vector) -> Vector:
-    """Lose the bits that underflow when the scale of the target is taken out."""
-    returned = np.append(-_unscaled(coef), 1) * coef[-1]
+def _as_returned(problem: FitProblem, coef: Vector) -> Vector:
+    """Centre any categories, and lose the bits that underflow in the user's units."""
+    beta, layout = _unscaled(coef), problem.rows.layout
+    if layout.categories and layout.has_intercept and problem.dropped:
+        is_seen = problem.dropped.norms > 0
+        beta = centred_effects(beta, layout.categories, is_seen, is_seen)
+    returned = np.append(-beta, 1) * coef[-1]
     return returned if np.isfinite(returned).all() else coef
 
 
 def _stays_exact(problem: FitProblem, coef: Vector) -> bool:
     """Say whether an exact fit is still exact in the form that the user gets."""
-    if np.array_equal(returned := _as_returned(coef), coef):
+    if np.array_equal(returned := _as_returned(problem, coef), coef):
         return True
     return is_exact_fit(problem.rows, returned, problem.basis.n_terms)
 

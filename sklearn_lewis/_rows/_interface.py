@@ -60,6 +60,7 @@ class Layout:
     names: ColumnNames = field(default_factory=ColumnNames)
     sparse_chunk_rows: int | None = None  # Set by `Rows.in_sparse_chunks`.
     fixed_chunk_rows: int | None = None  # Set by `Rows.in_chunks_of`.
+    categories: tuple[range, ...] = ()  # See `Table`.
 
     @property
     def n_columns(self) -> int:
@@ -75,9 +76,8 @@ class Layout:
             self.precision[columns], self.precision[self.n_features :]
         )
         labels = [self.names.features[column] for column in columns.tolist()]
-        return replace(
-            self, precision=precision, names=replace(self.names, features=labels)
-        )
+        names = replace(self.names, features=labels)
+        return replace(self, precision=precision, names=names, categories=())
 
     @property
     def has_intercept(self) -> bool:

@@ -27,6 +27,8 @@ class Table:
     codes: Values | None = None  # Each row's position in `group_labels`.
     group_labels: np.ndarray | None = None  # Sorted.
     names: Sequence[Any] | None = field(default=None, kw_only=True)  # Of a frame's X.
+    # The columns of each category, if those are known to have a 1 in each row.
+    categories: tuple[range, ...] = field(default=(), kw_only=True)
     offset: Values | None = field(default=None, kw_only=True)  # Of each prediction.
 
     @property
@@ -136,6 +138,7 @@ class Table:
             None if self.codes is None else self.group_sizes(),
             fields["log_scale"] is not None,
             ColumnNames(self.column_names, added),
+            categories=self.categories,
         )
         arrays = {name: array for name, array in fields.items() if array is not None}
         if is_dask(self.X):

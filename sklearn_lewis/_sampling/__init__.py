@@ -1,12 +1,14 @@
 """The sampled fit. `_top_ups.py` has its loop, and each step of that has a file."""
 
 from ._anchor import FOLDS_AT_ONCE, SharedSample, anchor_size, share_sample
+from ._at_best import fit_at_best
 from ._excess import Excess
 from ._folds import excess_for_scores, top_up_folds
 from ._sample import Sample
 from ._sample_at_fit import LinearFit
 from ._schedule import POOR_EXCESS, SampledFit, is_smooth
 from ._size import (
+    ROWS_PER_RANK,
     count_coefficients,
     count_eligible,
     warn_if_raised,

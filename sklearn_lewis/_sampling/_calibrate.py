@@ -67,12 +67,24 @@ def _least_harmful(
     No weights may match, as when the drawn rows of a level all have next to no
     gradient. Each further step then distorts the weights more.
     """
+    costs = _costs_of_errors(candidates, local, full)
+    return candidates[int(np.argmin(costs))]
+
+
+def calibration_error(local: SampleAtFit, full: LossSums, sample: Sample) -> float:
+    """Estimate the loss that is due to what these rows still miss of the gradient."""
+    return float(_costs_of_errors([sample.counts], local, full)[0])
+
+
+def _costs_of_errors(
+    candidates: list[Vector], local: SampleAtFit, full: LossSums
+) -> Vector:
     width = local.A.shape[1]
     wanted = full.negative_gradient_by_class(width)
     errors = [wanted - local.negative_gradient(counts) for counts in candidates]
     l2 = local.fit.objective.penalty.strengths(len(local.fit.coef))[1][:width]
     costs = newton_gains(local, l2, np.ones(wanted.shape, dtype=bool), errors)
-    return candidates[int(np.argmin(np.nan_to_num(costs, nan=np.inf)))]
+    return np.nan_to_num(costs, nan=np.inf)
 
 
 class _Equations(NamedTuple):

@@ -70,7 +70,7 @@ def with_large_residuals(
 ) -> Draw:
     """Draw so many more units, by their shares of the loss that was weighed for."""
     residuals = (table.y - predictions)[:, None]
-    errors = replace(table, X=residuals, precision=table.precision[:1])
+    errors = replace(table, X=residuals, precision=table.precision[:1], categories=())
     loss = options.weighed_for
     norms = persist_on_cluster(residual_norms(errors.with_max_weight_one(), loss))
     top, p = lp_norm(norms, np.inf), sampling_p(loss.p)

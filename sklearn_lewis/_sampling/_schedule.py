@@ -117,7 +117,7 @@ class Schedule:
             units = self._importance.draw(self.size, self._options.rng)
             return sample_of(units, self.population)
         size = self._plan.first_size(self.size, self._n_parameters, self._n_eligible)
-        return priority_sample(self.population, self._new_draw([size]))
+        return priority_sample(self.population, self.new_draw([size]))
 
     def read(self, fitted: SampleAtFit) -> tuple[LossSums, SampleAtFit]:
         """Make a gradient pass, which draws the next sample in case it is needed."""
@@ -134,7 +134,7 @@ class Schedule:
         if self._is_growing or (is_unmet and self.n_passes >= self._n_planned):
             self.size *= _GROWTH
         self.n_passes += 1
-        draw = self._new_draw(self._plan.draw_sizes(self.size, self._n_parameters))
+        draw = self.new_draw(self._plan.draw_sizes(self.size, self._n_parameters))
         n_kept = self._plan.n_kept(draw.sizes[0], len(fitted.fit.coef))
         return replace(draw, certain=fitted.worst_units(n_kept)) if n_kept else draw
 
@@ -154,6 +154,19 @@ class Schedule:
         if not (is_poor and options.is_default and options.max_excess is None):
             return is_done
         return is_done and not self._take_more_rows(latest)
+
+    def tries_again(self, latest: Excess, n_fits: int) -> bool:
+        """Judge a sample that was calibrated at the best fit, and size the next one."""
+        options = self._options
+        if options.max_excess is not None and latest.total > options.max_excess:
+            self.size *= _GROWTH
+            return not latest.is_due_to_solver
+        if options.is_default and not latest.total <= (
+            options.max_excess or POOR_EXCESS
+        ):
+            return self._take_more_rows(latest)
+        has_missed = latest.from_sampling > max(options.good_enough, latest.total / 2)
+        return has_missed and n_fits <= self._n_planned
 
     def _take_more_rows(self, latest: Excess) -> bool:
         """Grow the sample if that can help, or else give it up. Say if one is done."""
@@ -208,7 +221,7 @@ class Schedule:
             return False
         return excess.is_due_to_solver
 
-    def _new_draw(self, sizes: list[int]) -> PriorityDraw:
+    def new_draw(self, sizes: list[int]) -> PriorityDraw:
         return PriorityDraw(sizes, int(self._options.rng.integers(2**62)))
 
 

@@ -9,14 +9,14 @@ from .._rows import Table, reduce_values
 from .._warnings import warn
 
 # With n_samples="auto". The excess loss is about rank / size, so 0.2% at most here.
-_ROWS_PER_RANK = 500
+ROWS_PER_RANK = 500
 # The top-ups of a smooth loss converge from far fewer. So beyond this size a sample
 # grows only as far as it must: with the rank, or until its fit costs as much as a pass.
 _LEAN_SIZE, _LEAN_ROWS_PER_RANK, _LEAN_SHARE = 25_000, 50, 1 / 16
 # The rows of a group are alike, so enough rows can still be too few groups.
 _GROUPS_PER_RANK = 50
 # Each class has coefficients of its own. From about six classes on, these ask for more.
-_ROWS_PER_COEFFICIENT = 100
+_ROWS_PER_COEFFICIENT = {False: 100, True: 30}  # By whether the loss is smooth.
 _GROUPS_PER_COEFFICIENT = 20
 
 # A sample of fewer units per rank needs precise weights to tell which must be in it.
@@ -38,12 +38,12 @@ def sample_size(
     n_units = table.n_units
     if n_samples is None:
         n_coefs = count_coefficients(rank, table)
-        n_rows = _ROWS_PER_RANK * max(rank, 1)
+        n_rows = ROWS_PER_RANK * max(rank, 1)
         if is_lean:
             needed = _LEAN_ROWS_PER_RANK * rank, int(_LEAN_SHARE * table.n_rows)
             n_rows = min(n_rows, max(_LEAN_SIZE, *needed))
         if n_coefs > rank:
-            n_rows = max(n_rows, _ROWS_PER_COEFFICIENT * n_coefs)
+            n_rows = max(n_rows, _ROWS_PER_COEFFICIENT[is_lean] * n_coefs)
         n_groups = max(_GROUPS_PER_RANK * rank, _GROUPS_PER_COEFFICIENT * n_coefs)
         size = max(math.ceil(n_rows * n_units / table.n_rows), n_groups)
     else:

@@ -4,14 +4,14 @@ A weighted sample stands for the rows behind it. So two samples can be joined, a
 sampled again by the Lewis weights of their weighted rows.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 
-from .._input import Data
+from .._input import Data, DummyRule, Features, Levels
 from .._objective import LpLoss
-from .._rows import Table, as_plain_matrix, borrowed_threads, join_rows
+from .._rows import as_plain_matrix, borrowed_threads, join_rows
 from .._types import Indices, SolverOptions, Vector
 from ._size import sample_size
 from ._weigh import SampleOptions, weigh, weighted_rows
@@ -32,25 +32,40 @@ class Reservoir:
     positions: Indices  # Counted from the start of the run.
     precision: Vector
     n_seen: int
+    # Those of the `DummyRule` of all rows seen, which gives the columns of X.
+    levels: Levels = field(default_factory=dict)
+    orders: Levels = field(default_factory=dict)
 
     @classmethod
-    def of(cls, table: Table) -> Self:
+    def of(cls, table: Data) -> Self:
         """Copy the rows of a table in memory."""
         assert table.y is not None
         weights = table.row_weights()
         kept = np.flatnonzero(weights)
         X = as_plain_matrix(table.X[kept])
         y, weights = np.asarray(table.y[kept]), np.asarray(weights[kept])
-        return cls(X, y, weights, kept, table.precision, table.n_rows)
+        seen = table.n_rows, table.dummies.levels or {}, table.dummies.orders
+        return cls(X, y, weights, kept, table.precision, *seen)
+
+    @property
+    def dummies(self) -> DummyRule:
+        return DummyRule(self.levels, self.orders)
 
     def followed_by(self, later: "Reservoir") -> "Reservoir":
+        whole = self.dummies.joined(later.dummies)
+        first, second = (
+            Features(own.X, own.precision, dummies=own.dummies).widened(whole)
+            for own in (self, later)
+        )
         return Reservoir(
-            join_rows([self.X, later.X]),
+            join_rows([first.X, second.X]),
             np.concatenate([self.y, later.y]),
             np.concatenate([self.weights, later.weights]),
             np.concatenate([self.positions, self.n_seen + later.positions]),
-            np.maximum(self.precision, later.precision),
+            np.maximum(first.precision, second.precision),
             self.n_seen + later.n_seen,
+            whole.levels or {},
+            whole.orders,
         )
 
 

@@ -56,7 +56,7 @@ class FitPath:
     def plan(self, wrapper: SampledFitMixin) -> FitPlan:
         """Check a wrapper's parameters, and that it takes these rows."""
         plan = wrapper._plan(self._params.get("groups"))
-        wrapper._suit_to_data(plan, self.data)
+        wrapper._check_takes(plan, self.data)
         return plan
 
     def weighed(self, plan: FitPlan, progress: Progress = SILENT) -> WeighedTable:

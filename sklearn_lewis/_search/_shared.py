@@ -93,7 +93,7 @@ class SharedTask:
         for index in batch:
             fold, model = self.folds[index], self.search.wrapper(self.candidate)
             plan = model._plan(groups=None)
-            model._suit_to_data(plan, data)
+            model._check_takes(plan, data)
             models[index], plans[index] = model, plan
             learners[index] = plan.learner(
                 replace(data, classes=fold.classes), fold=fold.extent

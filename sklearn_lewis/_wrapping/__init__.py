@@ -4,6 +4,7 @@ from ._adapters import adapter_of, family_of
 from ._checks import (
     check_classifier,
     check_regressor,
+    check_takes_categories,
     check_takes_columns,
     refuse_tuning,
     warn_of_target_transformers,

@@ -22,7 +22,14 @@ from sklearn import (
 )
 from sklearn.base import is_classifier
 
-from .._input import DummyRule, check_real
+from .._glm_models import (
+    GLMClassifier,
+    GLMRegressor,
+    classifier_penalty,
+    regressor_loss,
+    regressor_penalty,
+)
+from .._input import DummyRule, check_real, fitted_dummies
 from .._linear_model import LpRegressor, start_next_fit_at
 from .._objective import (
     HuberLoss,
@@ -36,6 +43,7 @@ from .._objective import (
     pinball_penalty,
 )
 from .._quantile import QuantileRegressor
+from .._sampling import LinearFit
 from . import _large_weights as rules
 from ._glum import (
     glum_dummies,
@@ -43,6 +51,7 @@ from ._glum import (
     glum_penalty,
     glum_scales_columns,
     set_glum_scales,
+    start_glum_at,
 )
 
 
@@ -72,15 +81,15 @@ class Adapter:
     balances_weights_from: tuple[int, int] | None = None
     exact_peer: str = ""  # An estimator that minimises the same loss more exactly.
     takes_groups: bool = False
-    takes_dask: bool = False
+    is_ours: bool = False  # If so it takes Dask, and never changes its input.
     # Whether it divides each column by its standard deviation before the penalty, and
     # a way to give a clone other deviations than those of its own rows.
     scales_columns: Callable[[Any], bool] = lambda estimator: False
     set_scales: Callable[[Any, Any], None] = lambda estimator, deviations: None
     # How it expands the categories of a frame, if it does so itself.
     dummies: Callable[[Any], DummyRule | None] = lambda estimator: None
-    # Starts its next fit at an earlier one, and says whether it has done so.
-    warm_start: Callable[[Any, Any], bool] = lambda estimator, earlier: False
+    # Starts its fit of some X at some coefficients, and says whether it has done so.
+    warm_start: Callable[[Any, LinearFit, Any], bool] = lambda own, start, X: False
     # Whether it then leaves even a start that is within its ``tol``.
     forgets_start: Callable[[Any], bool] = lambda estimator: False
 
@@ -157,17 +166,20 @@ def _classifier_penalty(estimator: Any) -> Penalty:
     )
 
 
-def _start_at_coefficients(estimator: Any, earlier: Any) -> bool:
-    # liblinear takes no start, and from one newton-cg ends further from the best fit.
-    if getattr(estimator, "solver", "") in ("liblinear", "newton-cg"):
+def _start_at_coefficients(estimator: Any, start: LinearFit, X: Any) -> bool:
+    if getattr(estimator, "solver", "") == "liblinear":
         return False
-    # In older versions, newton-cholesky can stall from a start with several classes.
-    is_multinomial = len(getattr(earlier, "classes_", ())) > 2
-    if is_multinomial and rules.SKLEARN_VERSION < (1, 8):
-        return False
+    coef = start.coef.T.copy()
+    coef = np.atleast_2d(coef) if is_classifier(estimator) else coef
     estimator.warm_start = True
-    estimator.coef_ = np.copy(earlier.coef_)
-    estimator.intercept_ = np.copy(earlier.intercept_)
+    estimator.coef_, estimator.intercept_ = coef[..., :-1].copy(), coef[..., -1][()]
+    if isinstance(start.objective.loss, HuberLoss):
+        estimator.scale_ = start.objective.loss.scale
+    return True
+
+
+def _start_lp_fit(estimator: Any, start: LinearFit, X: Any) -> bool:
+    start_next_fit_at(estimator, start.coef[: None if start.has_intercept else -1])
     return True
 
 
@@ -177,6 +189,7 @@ def _takes_newton_steps(estimator: Any) -> bool:
 
 _SQUARES = (2.0, 2.0)  # Also for losses that are no powers, but quadratic near the fit.
 
+_OURS = Adapter(is_ours=True, dummies=fitted_dummies)
 _QUANTILE = Adapter(
     (linear_model.QuantileRegressor,),
     loss=lambda own: LpLoss(1.0, own.quantile),
@@ -187,16 +200,25 @@ _QUANTILE = Adapter(
 
 ADAPTERS = (
     # Linear regressors.
-    Adapter(
-        (LpRegressor,),
+    replace(
+        _OURS,
+        kinds=(LpRegressor,),
         loss=lambda own: LpLoss(float(own.p), own.quantile, own.group_loss),
         takes_groups=True,
-        takes_dask=True,
-        warm_start=start_next_fit_at,
+        warm_start=_start_lp_fit,
         forgets_start=lambda _: True,
     ),
     _QUANTILE,
-    replace(_QUANTILE, kinds=(QuantileRegressor,), takes_dask=True),
+    replace(
+        _QUANTILE, kinds=(QuantileRegressor,), is_ours=True, dummies=fitted_dummies
+    ),
+    replace(
+        _OURS,
+        kinds=(GLMRegressor,),
+        loss=regressor_loss,
+        penalty=regressor_penalty,
+        exponents=_SQUARES,
+    ),
     Adapter(
         (linear_model.LinearRegression,), lambda _: LpLoss(2.0), exponents=_SQUARES
     ),
@@ -221,6 +243,7 @@ ADAPTERS = (
         exponents=(1.0, 2.0),
         is_robust=True,
         large_weights=rules.ALPHA_BESIDE_SUM,
+        warm_start=_start_at_coefficients,
     ),
     Adapter(
         (linear_model.PoissonRegressor,),
@@ -265,12 +288,21 @@ ADAPTERS = (
         dummies=glum_dummies,
         scales_columns=glum_scales_columns,
         set_scales=set_glum_scales,
+        warm_start=start_glum_at,
     ),
     Adapter(
         ("glum.GeneralizedLinearRegressorCV",), tunes_itself=True, dummies=glum_dummies
     ),
     Adapter((svm.LinearSVR,), is_robust=True, large_weights=rules.LIBLINEAR),
     # Linear classifiers.
+    replace(
+        _OURS,
+        kinds=(GLMClassifier,),
+        loss=lambda _: LogLoss(),
+        penalty=classifier_penalty,
+        large_weights=rules.C_TIMES_SUM,
+        balances_weights_from=(0, 0),
+    ),
     Adapter(
         (linear_model.LogisticRegression,),
         loss=_logistic_loss,
@@ -398,5 +430,5 @@ def adapter_of(estimator: Any) -> Adapter:
         loss=_UNKNOWN.loss,
         declarable=None,
         warm_start=_UNKNOWN.warm_start,
-        takes_dask=False,
+        is_ours=False,
     )

@@ -15,6 +15,7 @@ from sklearn.preprocessing import (
 )
 from sklearn.utils import Tags, get_tags
 
+from .._input import DummyRule
 from .._objective import LpLoss
 from .._warnings import warn
 from ._large_weights import warn_of_lost_weights
@@ -22,6 +23,7 @@ from ._losses import known_loss
 from ._routing import passes_arguments_on, takes_weights
 from ._traversal import (
     children,
+    dummy_rule,
     final_step,
     holds_frozen,
     is_frozen,
@@ -111,6 +113,19 @@ def check_takes_columns(estimator: Any, n_features: int) -> None:
         raise ValueError(
             f"{type(estimator).__name__} takes one feature, and X has {n_features:,}. "
             "Give it one column."
+        )
+
+
+def check_takes_categories(estimator: Any, found: DummyRule, header: Any) -> None:
+    """Refuse category columns for an estimator that would not make dummies of them."""
+    if found.levels and dummy_rule(estimator) is None:
+        name, first = type(final_step(estimator)).__name__, min(found.levels)
+        column = header[first] if header else first
+        raise ValueError(
+            f"Column {column!r} of X is a category, and a wrapper "
+            f"hands none to {name}. Put an encoder before it in a Pipeline, such as "
+            "sklearn.preprocessing.OneHotEncoder in a ColumnTransformer. If it holds "
+            "numbers that are meant as such, convert it to floats."
         )
 
 

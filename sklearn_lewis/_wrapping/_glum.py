@@ -5,7 +5,15 @@ from typing import Any
 import numpy as np
 
 from .._input import DummyRule
-from .._objective import LogLoss, Loss, Penalty, TweedieLoss, elastic_net_penalty
+from .._objective import (
+    LogLoss,
+    Loss,
+    NegativeBinomialLoss,
+    Penalty,
+    TweedieLoss,
+    elastic_net_penalty,
+)
+from .._sampling import LinearFit
 from .._types import Vector
 
 _POWERS = {
@@ -33,6 +41,8 @@ def glum_loss(model: Any) -> Loss | None:
     )
     if (family, link) == ("BinomialDistribution", "LogitLink"):
         return LogLoss()
+    if (family, link) == ("NegativeBinomialDistribution", "LogLink"):
+        return NegativeBinomialLoss(float(model.family_instance.theta))
     power = _POWERS.get(family)
     if family == "TweedieDistribution":
         power = float(model.family_instance.power)
@@ -67,6 +77,15 @@ def set_glum_scales(model: Any, deviations: Vector) -> None:
     model.set_params(scale_predictors=False, P1=deviations, P2=deviations**2)
 
 
+def start_glum_at(model: Any, start: LinearFit, X: Any) -> bool:
+    if not start.objective.penalty.is_known:  # The start might break a bound.
+        return False
+    is_float32 = getattr(X, "dtype", None) == np.float32  # It does not convert a start.
+    coef = np.roll(start.coef, 1).astype(np.float32 if is_float32 else np.float64)
+    model.start_params = coef if model.fit_intercept else coef[1:]
+    return True
+
+
 def glum_dummies(model: Any) -> DummyRule:
     levels = getattr(model, "categorical_levels_", None)
     if levels is None:  # It is not fitted on a frame, or is of a version before 3.2.
@@ -76,14 +95,19 @@ def glum_dummies(model: Any) -> DummyRule:
             for name, dtype in dtypes
             if hasattr(dtype, "categories")
         }
-    has_missing = getattr(model, "has_missing_category_", None)
+    has_missing = getattr(model, "has_missing_category_", {})
+    is_level = model.cat_missing_method == "convert"
     return DummyRule(
-        bool(model.drop_first),
-        model.cat_missing_method,
-        model.categorical_format,
-        model.cat_missing_name,
-        {name: _in_fitted_order(model, name, own) for name, own in levels.items()},
-        has_missing and [name for name, is_so in has_missing.items() if is_so],
+        {
+            name: _in_fitted_order(model, name, own)
+            + [None] * (is_level and bool(has_missing.get(name)))
+            for name, own in levels.items()
+        },
+        drops_first=bool(model.drop_first),
+        missing=model.cat_missing_method,
+        name_format=model.categorical_format,
+        missing_name=model.cat_missing_name,
+        follows_types=True,
     )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from sklearn.base import clone
 
-from .._input import Data, copy_for_estimator, map_features
+from .._input import Data, checked_matrix, copy_for_estimator, give_levels, map_features
 from .._linear_model import LpRegressor, linear_prediction
 from .._objective import Extent, Loss, LpLoss, Objective
 from .._rows import one_blas_thread
@@ -20,7 +20,7 @@ from .._warnings import HeldWarning, holding_warnings
 from ._adapters import adapter_of
 from ._class_weights import fix_class_weights, is_balanced, label_keys
 from ._clone import FitArguments, fit_clone
-from ._linear_fit import linear_fit, objective_of
+from ._linear_fit import linear_fit, objective_of, smooth_objective
 from ._losses import check_declared_loss, known_loss
 from ._routing import fit_weighted
 from ._traversal import dummy_rule
@@ -57,29 +57,44 @@ class CloneLearner:
     weight_factor: float = 1.0  # The estimator gets the sample's weights times this.
 
     def fit(self, sample: Sample, earlier: FittedClone | None) -> FittedClone:
-        if earlier is not None and (estimator := self._started_at(earlier)) is not None:
+        if earlier is None or not self._may_start_at(earlier):
+            return self._fit(clone(self._for_samples), sample)
+        found, is_warm = self.fit_from(sample, self.linear_fit(earlier))
+        is_foreign = earlier.has_foreign_start or earlier.template is not self.template
+        return replace(found, has_foreign_start=is_warm and is_foreign)
+
+    def fit_from(self, sample: Sample, start: LinearFit) -> tuple[FittedClone, bool]:
+        estimator = clone(self._for_samples)
+        parameters = estimator.get_params(deep=False)
+        if adapter_of(estimator).warm_start(estimator, start, sample.X):
             found = self._fit(estimator, sample)
-            if hasattr(estimator, "warm_start"):
-                estimator.warm_start = self.template.warm_start
+            for name in parameters.keys() & {"warm_start", "start_params"}:
+                setattr(estimator, name, parameters[name])
             if not found.warnings:  # A fit that warns is made again from no start.
-                is_foreign = (
-                    earlier.has_foreign_start or earlier.template is not self.template
-                )
-                return replace(found, has_foreign_start=is_foreign)
-        return self._fit(clone(self._for_samples), sample)
+                return found, True
+        return self._fit(clone(self._for_samples), sample), False
+
+    def blank_fit(self) -> LinearFit | None:
+        """Return one with no coefficients, if our own solver takes the objective."""
+        assert self.loss is not None
+        if self.data.classes is None:
+            objective = smooth_objective(self.template, self.loss, self.data)
+        else:
+            last, labels = self._for_samples, self._labels
+            objective = smooth_objective(last, self.loss, self.data, labels)
+        if objective is None:
+            return None
+        features = partial(checked_matrix, dummies=self.data.dummies)
+        return LinearFit(
+            np.empty(0), bool(self.template.fit_intercept), objective, features
+        )
 
     def fit_all(self) -> tuple[FittedClone, Indices]:
         """Fit a clone as it would be fitted with no wrapper."""
         data, adapter = self.data, adapter_of(self.template)
-        estimator, X, y, weights = (
-            clone(self.template),
-            data.container,
-            data.y,
-            data.sample_weight,
-        )
-        if not adapter.takes_dask:  # Our own estimators change no input.
-            X, y = copy_for_estimator(X), data.targets()
-        if len(self._weightless_classes):
+        estimator, y, weights = clone(self.template), data.targets(), data.sample_weight
+        X = data.container if adapter.is_ours else copy_for_estimator(data.container)
+        if len(self._weightless_classes) and not adapter.is_ours:
             assert weights is not None and data.classes is not None
             fix_class_weights(estimator, data.classes)
             rows = [np.argmax(data.y == one) for one in self._weightless_classes]
@@ -130,11 +145,8 @@ class CloneLearner:
         classes = self.data.classes
         return np.flatnonzero([] if classes is None else classes.totals == 0)
 
-    def _started_at(self, earlier: FittedClone) -> Any:
-        """Return a clone that starts at an earlier fit, or None if it must not.
-
-        A fit of another candidate, or of other rows, must leave no trace in this one.
-        """
+    def _may_start_at(self, earlier: FittedClone) -> bool:
+        """A fit of another candidate, or of other rows, must leave no trace."""
         template, adapter = self.template, adapter_of(self.template)
         may_start = earlier.template is template or (
             type(earlier.template) is type(template)
@@ -144,13 +156,12 @@ class CloneLearner:
                 for name in ("fit_intercept", "link", "tol", "max_iter")
             )
         )
-        if earlier.warnings or not may_start:
-            return None
-        estimator = clone(self._for_samples)
-        return estimator if adapter.warm_start(estimator, earlier.estimator) else None
+        return may_start and not earlier.warnings and self.loss is not None
 
     def _fit(self, estimator: Any, sample: Sample) -> FittedClone:
         data, added = self.data, self._weightless_classes
+        if adapter_of(estimator).is_ours:  # A sample may lack some levels.
+            give_levels(estimator, data.dummies)
         index = np.append(np.arange(len(sample)), np.zeros_like(added))
         weights = sample.weights * self.weight_factor
         weights = np.append(

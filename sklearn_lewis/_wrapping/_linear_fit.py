@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 from sklearn.utils.class_weight import compute_class_weight
 
-from .._input import Data, checked_matrix
+from .._input import ONLY_NUMBERS, Data, checked_matrix
+from .._linear_model import LpRegressor
 from .._objective import (
+    SQUARED_ERROR,
     ClassLoss,
     Extent,
     HuberLoss,
@@ -18,6 +20,7 @@ from .._objective import (
     MultinomialLoss,
     Objective,
     Penalty,
+    SmoothLoss,
 )
 from .._rows import borrowed_threads, column_moments
 from .._sampling import LinearFit
@@ -46,6 +49,35 @@ def objective_of(
     return Objective(loss, penalty, is_norm, data.has_groups and adapter.takes_groups)
 
 
+def smooth_objective(
+    last: Any, loss: Loss, data: Data, labels: np.ndarray | None = None
+) -> Objective[SmoothLoss] | None:
+    """Return that of an unfitted estimator, if all of it is known and it is smooth.
+
+    ``labels`` are the classes, as its ``class_weight`` names them.
+    """
+    if loss == LpLoss(2.0) and not isinstance(last, LpRegressor):
+        smooth: Loss = SQUARED_ERROR
+    elif not isinstance(smooth := loss, SmoothLoss):
+        return None
+    try:
+        objective = objective_of(last, loss, data)
+        smooth = smooth if labels is None else _with_classes(last, smooth, labels)
+        strengths = [objective.penalty.l1, objective.penalty.l2]
+        strengths += [
+            *(getattr(smooth, "class_weights", None) or ()),
+            getattr(smooth, "epsilon", 1) - 1,
+        ]
+        is_valid = all(0 <= own < np.inf for own in strengths)
+    except (TypeError, ValueError, ZeroDivisionError):
+        is_valid = False
+    # A bad parameter is left to the estimator's own check.
+    if not (is_valid and objective.penalty.is_known):
+        return None
+    assert isinstance(smooth, SmoothLoss)
+    return Objective(smooth, objective.penalty, objective.is_norm)
+
+
 def linear_fit(last: Any, objective: Objective[Loss]) -> LinearFit:
     """Return the fit of an estimator that has coefficients."""
     slopes = np.atleast_2d(np.asarray(last.coef_, dtype=np.float64)).T
@@ -56,7 +88,7 @@ def linear_fit(last: Any, objective: Objective[Loss]) -> LinearFit:
         coef[:, 0] if coef.shape[1] == 1 else coef,
         has_intercept,
         replace(objective, loss=fitted_loss(last, objective.loss)),
-        partial(checked_matrix, dummies=dummy_rule(last)),
+        partial(checked_matrix, dummies=dummy_rule(last) or ONLY_NUMBERS),
     )
 
 
@@ -66,15 +98,18 @@ def fitted_loss(last: Any, loss: Loss) -> Loss:
         return replace(loss, scale=last.scale_)
     if not (isinstance(loss, ClassLoss) and hasattr(last, "classes_")):
         return loss
+    return _with_classes(last, loss, np.asarray(last.classes_))
+
+
+def _with_classes(last: Any, loss: Any, labels: np.ndarray) -> ClassLoss:
     weights = None
     if isinstance(by_label := getattr(last, "class_weight", None), dict):
-        labels = np.asarray(last.classes_)
         weights = tuple(
             compute_class_weight(by_label, classes=labels, y=labels).tolist()
         )
     is_one_vs_rest = adapter_of(last).is_one_vs_rest
     is_one_vs_rest |= getattr(last, "solver", "") == "liblinear"
     is_joint = isinstance(loss, LogLoss) and not is_one_vs_rest
-    if is_joint and len(last.classes_) > 2:
-        return MultinomialLoss(weights, len(last.classes_))
-    return replace(loss, class_weights=weights, n_classes=len(last.classes_))
+    if is_joint and len(labels) > 2:
+        return MultinomialLoss(weights, len(labels))
+    return replace(loss, class_weights=weights, n_classes=len(labels))

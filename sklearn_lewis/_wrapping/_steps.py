@@ -47,7 +47,7 @@ def with_last_step(pipeline: Any, last: Any) -> Any:
 
 
 def fit_steps(
-    pipeline: Any, raw: Data, dummies: DummyRule | None, rng: np.random.Generator
+    pipeline: Any, raw: Data, dummies: DummyRule, rng: np.random.Generator
 ) -> Data:
     """Fit all steps but the last, in place, and return the checked input of that."""
     if is_dask(raw.X):

@@ -8,7 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.base import clone, is_classifier
 
-from .._input import Data, check_columns, check_data, check_labels, check_target_range
+from .._input import (
+    ONLY_NUMBERS,
+    Data,
+    check_columns,
+    check_data,
+    check_labels,
+    check_target_range,
+)
 from .._objective import Loss, LpLoss, Penalty
 from .._rows import borrowed_threads, listed
 from .._types import Matrix
@@ -177,7 +184,10 @@ def _checked(
     elif model.wrapper is not None and not model.steps:
         check_columns(model.wrapper, rows.X)
     data = check_data(
-        *rows[:3], needs_y=True, has_classes=is_classifier(last), dummies=dummies
+        *rows[:3],
+        needs_y=True,
+        has_classes=is_classifier(last),
+        dummies=dummies or ONLY_NUMBERS,
     )
     if data.X.shape[1] != n_slopes:
         raise ValueError(f"X has {data.X.shape[1]} features, but coef_ has {n_slopes}.")

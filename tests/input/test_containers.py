@@ -223,14 +223,3 @@ def test_an_index_is_read_as_labels_and_all_else_as_positions():
         sensitivities(table, 2, rows=pd.Index([24]))
     with pytest.raises(ValueError, match="more than one row of X has the label 3"):
         sensitivities(pd.concat([table, table[20:21]]), 2, rows=pd.Index([3]))
-
-
-@pytest.mark.parametrize(
-    "hold", [lambda t: t, pa.table, lambda t: dd.from_pandas(t, 2)]
-)
-def test_unordered_categories_of_numbers_are_named(hold):
-    table = hold(pd.DataFrame({"size": Y, "line": pd.Categorical(np.arange(24) % 4)}))
-    with pytest.warns(UserWarning, match="in 'line' of X.*OneHotEncoder") as caught:
-        model = LewisRegressor().fit(table, np.arange(24) % 4)
-    assert {warning.filename for warning in caught} == {__file__}
-    assert_allclose(model.predict(table), np.arange(24) % 4, atol=1e-12)

@@ -138,7 +138,7 @@ def test_a_level_whose_counts_are_all_zero():
     assert model.predict(table[codes == 7]).max() < 1e-6
 
 
-def test_rows_that_overflow_the_link_outside_the_sample_are_drawn():
+def test_a_row_that_overflows_the_link_outside_the_sample_is_allowed_for():
     table, y = X.copy(), COUNTS.copy()
     # Beside the first 3,000, the next row has no leverage and is in no first sample.
     table[:3000, 0], table[3000, 0], y[:3001] = -1e5, 4e3, 0
@@ -148,24 +148,23 @@ def test_rows_that_overflow_the_link_outside_the_sample_are_drawn():
     assert once.coef_ @ table[3000] > 710
     assert once.excess_loss_ > 0.5
     model = once.set_params(n_top_ups="auto").fit(table, y)
-    assert 3000 in model.sample_indices_
+    assert model.coef_ @ table[3000] < 10
     best = clone(estimator).fit(table, y)
     assert_allclose(model.coef_, best.coef_, atol=0.01)
 
 
-def test_top_ups_end_when_the_estimator_is_the_limit():
+def test_the_sample_does_not_grow_when_the_estimator_is_the_limit():
     table = X @ np.triu(np.ones((5, 5))) ** 2
-    loose, best = (
-        PoissonRegressor(alpha=1e-3, tol=0.05),
-        clone(POISSON).fit(table, COUNTS),
-    )
+    loose, best = Ridge(solver="sparse_cg", tol=0.05), Ridge().fit(table, COUNTS)
     model = LewisRegressor(loose, n_samples=2000, max_excess_loss=1e-7, random_state=0)
-    with pytest.warns(ConvergenceWarning, match="PoissonRegressor stops short"):
+    with pytest.warns(ConvergenceWarning, match="Ridge stops short"):
         model.fit(table, COUNTS)
     assert len(model.sample_indices_) <= 2000
-    assert model.excess_loss_ == pytest.approx(
-        excess(model, best, table, COUNTS), rel=0.2
+    found, least = (
+        np.sum((COUNTS - own.predict(table)) ** 2) + own.coef_ @ own.coef_
+        for own in (model, best)
     )
+    assert model.excess_loss_ == pytest.approx(found / least - 1, rel=1e-3)
 
 
 class WarnsOfSmallSamples(Ridge):

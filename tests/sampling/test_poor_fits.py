@@ -25,7 +25,7 @@ from sklearn.svm import LinearSVC, LinearSVR
 from sklearn.tree import DecisionTreeRegressor
 
 from examples.benchmarks.glm_jobs import L1
-from sklearn_lewis import LewisClassifier, LewisRegressor
+from sklearn_lewis import LewisClassifier, LewisRegressor, LpRegressor
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(40_000, 3))
@@ -134,12 +134,12 @@ def test_a_limit_that_a_stochastic_solver_misses_warns_and_its_advice_works():
 
 
 @pytest.mark.filterwarnings("ignore:.*lbfgs failed")
-def test_a_huber_fit_of_tied_targets_has_no_estimate_and_no_futile_advice():
+def test_a_huber_fit_of_tied_targets_ends_at_the_median_fit():
     y = np.random.default_rng(0).poisson(0.2 * np.exp(X[:, 0] / 2))
     model = LewisRegressor(HuberRegressor(), n_samples=2500, random_state=0).fit(X, y)
     assert model.estimator_.scale_ < 1e-3
-    assert np.isnan(model.excess_loss_)
-    assert model.set_params(n_samples="auto").fit(X, y).excess_loss_ == 0
+    least = np.abs(y - LpRegressor(1).fit(X, y).predict(X)).sum()
+    assert np.abs(y - model.predict(X)).sum() < least * (1 + 1e-8)
 
 
 def test_several_classes_of_sgd_are_each_against_the_rest():

@@ -80,7 +80,8 @@ def test_the_default_matches_the_full_fit_and_can_be_repeated(estimator, weights
     assert np.all(np.diff(rows) > 0)
     assert np.all(model.sample_weight_ > 0)
     again = clone(model.estimator_).fit(X[rows], Y[rows], model.sample_weight_)
-    assert_allclose(again.coef_, model.coef_, rtol=1e-12)
+    is_warm = isinstance(estimator, HuberRegressor)  # From no start, it stops sooner.
+    assert_allclose(again.coef_, model.coef_, rtol=1e-12, atol=1e-3 * is_warm)
 
 
 @pytest.mark.parametrize("n_top_ups", [0, 1])

@@ -150,9 +150,9 @@ def test_a_poor_default_fit_takes_more_rows(p, monkeypatch, capsys):
 
 def test_a_solver_that_stops_short_gets_all_rows_or_of_dask_a_warning():
     table = X @ [[1, 1, 1], [0, 0.01, 0.01], [0, 0, 0.1]]
-    lasso = Lasso(1e-2, tol=0.9)
-    model = LewisRegressor(lasso, random_state=0).fit(table, Y)
-    assert_array_equal(model.coef_, clone(lasso).fit(table, Y).coef_)
+    ridge = Ridge(solver="sparse_cg", tol=0.5)
+    model = LewisRegressor(ridge, random_state=0).fit(table, Y)
+    assert_array_equal(model.coef_, clone(ridge).fit(table, Y).coef_)
     with pytest.warns(
         ConvergenceWarning, match="not brought into memory.*Lower its tol"
     ):

@@ -102,7 +102,9 @@ def test_verbose_reports_each_sampled_fit(kind, capsys):
     lines = re.findall(
         r"fit (\d): (\d+) rows, estimated excess (.*)", capsys.readouterr().out
     )
-    assert [number for number, _, _ in lines] == ["1", "2", "3"]
+    assert [number for number, _, _ in lines] == ["1", "2", "3"][
+        : 3 if kind is LewisRegressor else 1
+    ]
     kept = str(len(model.sample_indices_)), f"{model.excess_loss_:.1e}"
     assert kept in [line[1:] for line in lines]
 

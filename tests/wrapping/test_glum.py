@@ -126,8 +126,11 @@ def test_missing_levels_as_glum_takes_them(method):
 
 def test_whole_numbers_that_are_levels_all_reach_one_draw():
     X = pd.DataFrame({"level": pd.Categorical(skewed_codes(RNG, N, 200))})
-    estimator = GeneralizedLinearRegressor(family="negative.binomial", alpha=1e-3)
-    wrapper = LewisRegressor(estimator, n_samples=3000, random_state=0).fit(X, RATES)
+    estimator = GeneralizedLinearRegressor(
+        family="binomial", link="cloglog", alpha=1e-3
+    )
+    wrapper = LewisRegressor(estimator, n_samples=3000, random_state=0)
+    wrapper.fit(X, RATES > 0)
     assert X["level"].iloc[wrapper.sample_indices_].nunique() == 200
     assert np.isnan(wrapper.excess_loss_)  # Any other family gets a single draw.
 
