@@ -38,6 +38,7 @@ class FitProgress(Progress):
     task: dict[str, Any]
     # Turns a solver's coefficients into the attributes of a fitted estimator.
     attributes: Callable[[Vector], dict[str, Any]] | None = None
+    ends_fitted = True  # Whether the estimator can predict once the fit has ended.
     _open_pass: Any = None
 
     def begin(self) -> None:
@@ -101,4 +102,7 @@ def fit_progress(
     progress.context.call_on_fit_task_begin(**progress.task)
     yield progress
     progress.end_task()
-    progress.context.call_on_fit_task_end(**progress.task, reconstruction_attributes={})
+    attributes: Any = {} if progress.ends_fitted else None
+    progress.context.call_on_fit_task_end(
+        **progress.task, reconstruction_attributes=attributes
+    )

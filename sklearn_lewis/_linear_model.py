@@ -19,7 +19,7 @@ from ._input import (
     dummies_to_fit,
 )
 from ._objective import LpLoss, Objective
-from ._regression import fit_exactly
+from ._regression import Guess, fit_exactly
 from ._rows import borrowed_threads
 from ._state import check_coefficients, store_fit
 from ._types import Values, Vector
@@ -181,7 +181,7 @@ class LpRegressor(CallbackMixin, LinearRegressorMixin, BaseEstimator):
 
 def start_next_fit_at(model: LpRegressor, coef: Vector) -> None:
     """Offer a model's next fit these coefficients as its start, any intercept last."""
-    model.__dict__["_guess"] = coef
+    model.__dict__["_guess"] = Guess(coef)
 
 
 def linear_prediction(model: LpRegressor, data: Data) -> Any:

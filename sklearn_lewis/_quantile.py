@@ -23,8 +23,8 @@ from ._input import (
 )
 from ._linalg import TooWideError
 from ._objective import LpLoss, Objective, pinball_penalty
-from ._progress import Progress
-from ._regression import Fit, fit_by_linprog, fit_exactly
+from ._progress import SILENT, Progress
+from ._regression import Fit, Guess, fit_by_linprog, fit_exactly
 from ._rows import Chunk, borrowed_threads, is_dask
 from ._state import check_coefficients, store_fit
 from ._types import NEGLIGIBLE_GAP, Matrix, Values
@@ -141,7 +141,7 @@ class QuantileRegressor(CallbackMixin, LinearRegressorMixin, BaseEstimator):
             X, y, sample_weight, needs_y=True, dummies=dummies_to_fit(self)
         )
         with fit_progress(self, X, y, sample_weight, None) as progress:
-            fits = _fit_quantiles(data, objectives, intercept, options, progress)
+            fits = fit_quantiles(data, objectives, intercept, options, progress)
             coef = check_coefficients(np.array([fit.coef for fit in fits]))
             found: dict[str, Any] = {
                 "coef_": coef[:, : data.X.shape[1]].copy(),
@@ -202,18 +202,19 @@ class QuantileRegressor(CallbackMixin, LinearRegressorMixin, BaseEstimator):
         return float(np.mean(scores))
 
 
-def _fit_quantiles(
+def fit_quantiles(
     data: Data,
     objectives: list[Objective[LpLoss]],
     intercept: bool,
-    linprog_options: dict[str, Any],
-    progress: Progress,
+    linprog_options: dict[str, Any] | None = None,
+    progress: Progress = SILENT,
+    guess: Guess | None = None,
 ) -> list[Fit]:
     """Return one fit per quantile, and warn of any that falls short."""
     is_lazy = is_dask(data.X)  # linprog needs all rows in memory.
     if is_lazy or data.n_rows > data.X.shape[1]:
         try:
-            fits = fit_exactly(data, objectives, intercept, _TOL, progress=progress)
+            fits = fit_exactly(data, objectives, intercept, _TOL, None, progress, guess)
         except TooWideError:
             if is_lazy:
                 raise
@@ -221,9 +222,8 @@ def _fit_quantiles(
             for objective, fit in zip(objectives, fits, strict=True):
                 _warn_if_short(fit, objective.loss.quantile, progress)
             return fits
-    return [
-        _fit_wide(data, own, intercept, linprog_options, progress) for own in objectives
-    ]
+    options = linprog_options or check_linprog_options("highs", None)
+    return [_fit_wide(data, own, intercept, options, progress) for own in objectives]
 
 
 def _fit_wide(

@@ -30,7 +30,6 @@ from ._rows import is_dask
 from ._sampling import (
     POOR_EXCESS,
     ROWS_PER_RANK,
-    Anchor,
     Excess,
     Importance,
     SampledFit,
@@ -133,20 +132,18 @@ def fit_best(
     plan: FitPlan,
     learner: CloneLearner,
     progress: Progress,
-    start: Anchor[FittedClone] | None = None,
-) -> tuple[SampledFit[FittedClone], Anchor[FittedClone] | None]:
-    """Return the best fit, and any start that it leaves for a like one."""
+) -> SampledFit[FittedClone]:
     importance, options = table.importance, plan.options
     if (doubt := plan.doubt()) and options.may_fit_all:
         if learner.data.n_rows > ROWS_PER_RANK or tuning_parts(plan.template):
             # No default sample is smaller than that, so below it nothing is lost.
             warn(f"{doubt.cause}, so it was fitted on all rows. {doubt.advice}")
-        return fit_all_rows(learner, progress), None
+        return fit_all_rows(learner, progress)
     n_eligible = count_eligible(learner.data)
     if importance is None or (
         options.may_fit_all and options.is_too_large(importance.size, n_eligible)
     ):
-        return fit_all_rows(learner, progress), None
+        return fit_all_rows(learner, progress)
     if doubt:
         options = replace(options, n_top_ups=0)
         warn(
@@ -155,12 +152,12 @@ def fit_best(
             + doubt.advice
         )
     if learner.loss is None:
-        return fit_by_residuals(importance, learner, options, progress), None
+        return fit_by_residuals(importance, learner, options, progress)
     if (blank := learner.blank_fit()) and (
         found := fit_at_best(importance, learner, blank, options, progress)
     ):
-        return found, None
-    return fit_with_top_ups(importance, learner, learner.loss, options, progress, start)
+        return found
+    return fit_with_top_ups(importance, learner, learner.loss, options, progress)
 
 
 class SampledFitMixin(LazyStateMixin, CallbackMixin, SampleMetaEstimator):
@@ -211,7 +208,7 @@ class SampledFitMixin(LazyStateMixin, CallbackMixin, SampleMetaEstimator):
         with fit_progress(self, X, y, sample_weight, groups) as progress:
             table = WeighedTable.of(data, plan.options, progress)
             learner = plan.learner(data, surround=progress.wrapped_fit)
-            best, _ = fit_best(table, plan, learner, progress)
+            best = fit_best(table, plan, learner, progress)
             attributes = describe_features(X, given) | table.attributes
             self._store(best, plan, learner, attributes, progress.was_stopped)
         return self

@@ -48,22 +48,23 @@ def storable(owner: object, state: Any) -> dict[str, Any]:
 
     Those that can no longer be computed become None, with a warning.
     """
-    lazy = [name for name, value in state.items() if is_dask(value)]
-    if not lazy:
-        return state
-    import dask
-
-    try:
-        values = dask.compute(*(state[name] for name in lazy))
-    except Exception as error:  # A closed cluster or a lost file can raise anything.
-        values = (None,) * len(lazy)
+    computed, lost = {}, {}
+    # One at a time: Dask 2025.1 hangs on a lost array that comes with a sound one.
+    for name in (name for name, value in state.items() if is_dask(value)):
+        try:
+            computed[name] = state[name].compute()
+        except (
+            Exception
+        ) as error:  # A closed cluster or a lost file can raise anything.
+            computed[name], lost[name] = None, type(error).__name__
+    if lost:
         warn(
-            f"{type(owner).__name__} is stored without {' and '.join(lazy)}, which are "
-            f"lazy and can no longer be computed ({type(error).__name__}). They will "
-            "be None, and all else is stored. To keep them, store it while the data "
-            "and its cluster are there."
+            f"{type(owner).__name__} is stored without {' and '.join(lost)}, which are "
+            f"lazy and can no longer be computed ({max(lost.values())}). They will be "
+            "None, and all else is stored. To keep them, store it while the data and "
+            "its cluster are there."
         )
-    return state | dict(zip(lazy, values, strict=True))
+    return state | computed
 
 
 def store_fit(

@@ -1,4 +1,6 @@
 """Exact fits of smooth losses. `_newton.py` has the loop, and `_solve.py` runs it."""
 
+from ._folds import TrainingCounts, fit_folds, fit_path, kind_of
 from ._newton import SmoothFit
+from ._passes import linear_predictions
 from ._solve import SmoothSolver, fit_smooth, objective_values

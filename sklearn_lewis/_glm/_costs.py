@@ -20,6 +20,9 @@ _MOST_GRAM_FLOATS = 5e7
 
 _SMALL_WORK = 2e6  # So many operations of BLAS take as long as a step's calls.
 
+# The fits in one read without Gram matrices and with them, and the floats of those.
+_FEW_FITS, _MANY_FITS, _HELD_FLOATS = 5, 40, 4e6
+
 _SHORT_ROW = 6  # Its pairs of entries cost a few products with the table.
 
 # The sample that gives a dense table its Hessian has this share of the rows, within
@@ -27,7 +30,9 @@ _SHORT_ROW = 6  # Its pairs of entries cost a few products with the table.
 _SAMPLE_SHARE, _ROWS_PER_UNKNOWN, _LARGEST_SHARE = 1 / 12, (50, 1000), 1 / 6
 
 
-def rows_and_columns(table: Table, n_predictions: int) -> tuple[Rows, Columns | None]:
+def rows_and_columns(
+    table: Table, n_predictions: int, *, has_folds: bool
+) -> tuple[Rows, Columns | None]:
     """Return the rows of ``X`` alone, and which columns are sparse if most are."""
     rows = replace(table, sample_weight=None, codes=None, group_labels=None).rows()
     if is_mostly_zeros(rows):
@@ -36,7 +41,8 @@ def rows_and_columns(table: Table, n_predictions: int) -> tuple[Rows, Columns | 
             chunked, table.X.shape[1], by_unit=False, is_quick=True
         ):
             return chunked, columns
-    return rows.in_chunks_of(chunk_rows(table, n_predictions)), None
+    n_fits = _FEW_FITS if has_folds else 1  # More of them only pass through the cache.
+    return rows.in_chunks_of(chunk_rows(table, n_fits * n_predictions)), None
 
 
 def chunk_rows(table: Table, n_predictions: int) -> int:
@@ -59,6 +65,15 @@ def suits_factoring(table: Table, columns: Columns | None, loss: SmoothLoss) -> 
     allowed = max(_CHEAP_WORK, _PRODUCTS_PER_FACTOR * n_entries * count)
     is_quick = n_grams * forming + count * factoring <= allowed
     return is_quick and n_grams * (width**2 + n_crossed) <= _MOST_GRAM_FLOATS
+
+
+def fits_at_once(table: Table, columns: Columns | None, loss: SmoothLoss) -> int:
+    """Return how many fits may share a read, since each holds its Hessian."""
+    width, n_grams = table.X.shape[1], len(prediction_pairs(loss))
+    if not suits_factoring(table, columns, loss):  # Each holds numbers for each row.
+        return max(_FEW_FITS // loss.n_predictions, 1)
+    n_floats = n_grams * width * (columns.corner_size + 1 if columns else width)
+    return int(max(min(_MANY_FITS // loss.n_predictions, _HELD_FLOATS // n_floats), 1))
 
 
 def is_small(table: Table, loss: SmoothLoss) -> bool:

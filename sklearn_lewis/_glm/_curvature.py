@@ -190,12 +190,14 @@ class SampledSource:
         pairs = list(zip(queries, is_sampled, strict=True))
         readings = self.all_rows.read(
             [
-                replace(own, needs_curvature=False) if is_so else own
+                own._replace(needs_curvature=False) if is_so else own
                 for own, is_so in pairs
             ]
         )
         if chosen := np.flatnonzero(is_sampled).tolist():
-            found = self.sample.read([queries[index] for index in chosen])
+            found = self.sample.read(
+                [queries[index]._replace(needs_value=False) for index in chosen]
+            )
             for index, own in zip(chosen, found, strict=True):
                 readings[index] = readings[index]._replace(curvature=own.curvature)
         return readings

@@ -23,6 +23,7 @@ Result = TypeVar("Result")
 # and while each step leaves at most this share of the gain of the last.
 _STEADY_MOVE, _FAST_RATE = 0.2, 0.02
 _SLOW_RATE, _MOST_SLOW_STEPS = 0.25, 2  # After so many, a sample's Hessian has failed.
+_SHORT_MOVE = 0.02  # Over one, the loss is as good as quadratic.
 _LONG_MOVE = 2.0  # After one, the best fit is still far.
 
 # Below this share of the objective, a step is judged by the slopes at its two ends.
@@ -67,10 +68,8 @@ class SmoothProblem:
     tol: float
     max_iter: int
     fold: int | None = None
-    is_small: bool = False  # Whether a Hessian takes less time than Python's own calls.
-    sample: CurvatureSource | None = (
-        None  # Of a few weighted rows, if they give the Hessian.
-    )
+    has_cheap_hessian: bool = False  # Whether one costs far less than a step does.
+    sample: CurvatureSource | None = None  # Of the rows that give the Hessian, if few.
     # A loss with no minimum falls to 0. The fit ends one step after it is below this.
     least_objective: float = 0.0
     may_separate: bool = False  # Whether each target is one class, and no share.
@@ -133,12 +132,13 @@ def newton(problem: SmoothProblem, at: NewtonIterate) -> Fitting:
         )
         n_vanished += at.objective < problem.least_objective
         has_vanished = n_vanished > 1
-        is_done = has_vanished or (
-            step.gain <= enough and step.is_solved and not at.is_cautious
+        rate = np.divide(step.gain, last_gain)
+        is_little = step.gain <= enough or (
+            problem.fold is not None and _leaves_little(problem, step, rate, enough)
         )
+        is_done = has_vanished or (is_little and step.is_solved and not at.is_cautious)
         if (problem.report and problem.report(n_iter, share, at.point)) or is_done:
             break
-        rate = np.divide(step.gain, last_gain)
         n_slow += rate > _SLOW_RATE
         is_exact = n_slow >= _MOST_SLOW_STEPS
         # A coordinate that has run far adds nothing to the Hessian, however it moves.
@@ -147,7 +147,7 @@ def newton(problem: SmoothProblem, at: NewtonIterate) -> Fitting:
         if problem.sample and size > _STEADY_MOVE and not is_exact:
             step, length = _step_on_sample(problem, at, step), 1.0
         last_gain = step.gain
-        is_cheap = problem.is_small or bool(problem.sample and not is_exact)
+        is_cheap = problem.has_cheap_hessian and not is_exact
         wants_hessian = (is_cheap and loss.unit < np.inf) or rate > _FAST_RATE
         taken = yield from _line_search(
             problem, at, step, size, length, wants_hessian, is_exact
@@ -169,6 +169,14 @@ def newton(problem: SmoothProblem, at: NewtonIterate) -> Fitting:
         last_read,
     )
     return SmoothFit(at.point, coef, loss, at.objective, *ending)
+
+
+def _leaves_little(
+    problem: SmoothProblem, step: NewtonStep, rate: float, enough: float
+) -> bool:
+    """Say whether the gains fall so fast that this step will leave too little."""
+    is_short = np.abs(step.move).max() <= _SHORT_MOVE * problem.loss.unit
+    return bool(is_short and 0 < rate < _FAST_RATE and rate * step.gain <= enough)
 
 
 def _step_on_sample(
@@ -264,8 +272,13 @@ def run(
     queries = {index: next(fit) for index, fit in enumerate(fits)}
     results = {}
     while queries:
-        readings = source.read(list(queries.values()))
-        for index, reading in zip(list(queries), readings, strict=True):
+        # Fits that start at one point may well ask the same.
+        keys = [own._replace(point=id(own.point)) for own in queries.values()]
+        distinct = dict(zip(keys, queries.values(), strict=True))
+        answers = dict(zip(distinct, source.read(list(distinct.values())), strict=True))
+        for index, reading in zip(
+            list(queries), map(answers.__getitem__, keys), strict=True
+        ):
             try:
                 queries[index] = fits[index].send(reading)
             except StopIteration as ended:

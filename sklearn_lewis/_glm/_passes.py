@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 from itertools import accumulate
 from typing import Any, NamedTuple
 
@@ -10,8 +11,8 @@ from scipy import sparse
 
 from .._linalg import SparseGram
 from .._objective import RowLosses, SmoothLoss
-from .._rows import Chunk, Rows, add, thin_product
-from .._types import Matrix, Values, Vector
+from .._rows import Chunk, Rows, add, borrowed_threads, ordered_map, thin_product
+from .._types import Indices, Matrix, Values, Vector
 from ._coordinates import Coordinates
 
 # In a loss's units, a row's gradient over its curvature is held below these: the first
@@ -19,12 +20,14 @@ from ._coordinates import Coordinates
 _CAUTIOUS_MOVE, _LONGEST_MOVE = 3.0, 1e3
 
 
-@dataclass(frozen=True, eq=False)
-class Query:
+_COPIED_FLOATS, _COPIED_ROWS = 400_000, 40_000  # Of dense rows, and of sparse ones.
+
+
+class Query(NamedTuple):
     """What a fit wants to know of its loss at a point, beside the gradient."""
 
     loss: SmoothLoss
-    point: Matrix
+    point: Any  # A matrix.
     fold: int | None = None  # The column of `Passes.folds` that weighs the rows too.
     needs_value: bool = False
     needs_curvature: bool = False
@@ -105,27 +108,25 @@ class Passes:
             predictions = predict(X, coef, values.offset)
             by_row = np.empty((sum(len(query.point) for query in queries), len(chunk)))
             gram = coordinates.gram_maker(chunk) if with_grams else None
+            weights_in = cache(values.weights_in)
             for query, place, out in zip(
                 queries, own_places, _runs(by_row, queries), strict=True
             ):
                 prediction = as_prediction(predictions[place])
                 if last != (place, query.loss):
-                    last, losses = (
-                        (place, query.loss),
-                        query.loss.at(values.y, prediction),
-                    )
-                weights = values.weights_in(query.fold)
-                out[...] = weighted(weights, losses.gradient.T)
-                own: list[Any] = [0.0, 0.0, ()]
+                    last = place, query.loss
+                    losses = _remembering(query.loss.at(values.y, prediction))
+                weights = weights_in(query.fold)
+                weighted(weights, losses.gradient.T, out)
+                value, summed, grams = 0.0, 0.0, tuple[SparseGram, ...]()
                 if query.needs_value:
-                    own[0] = weighted(weights, losses.value()).sum()
+                    value = weighted_total(weights, losses.value())
                 if query.summand:
-                    own[1] = weighted(weights, query.summand(values.y, prediction)).sum(
-                        axis=-1
-                    )
+                    summands = query.summand(values.y, prediction)
+                    summed = weighted(weights, summands).sum(axis=-1)
                 if gram and query.needs_curvature:
-                    own[2] = _grams(gram, query, losses, weights)
-                sums.append(tuple(own))
+                    grams = _grams(gram, query, losses, weights)
+                sums.append((value, summed, grams))
             return weighted_sums(chunk, X, by_row), tuple(sums)
 
         by_coef, sums = self.reduce(on_chunk)
@@ -136,6 +137,22 @@ class Passes:
             PassSums(gradient, plain, *own)
             for gradient, plain, own in zip(*gradients, sums, strict=True)
         ]
+
+
+def _remembering(losses: RowLosses) -> RowLosses:
+    return losses._replace(value=_Once(losses.value), curvature=_Once(losses.curvature))
+
+
+@dataclass
+class _Once:
+    """Calls a function at most once. It is far quicker to make than a ``cache``."""
+
+    function: Callable[[], Matrix]
+    result: Matrix | None = None
+
+    def __call__(self) -> Matrix:
+        self.result = self.function() if self.result is None else self.result
+        return self.result
 
 
 def _add_nested(left: Any, right: Any) -> Any:
@@ -169,6 +186,19 @@ def predict(X: Any, coef: Matrix, offset: Vector | None = None) -> Matrix:
     return predictions
 
 
+def linear_predictions(X: Any, rows: Indices, coef: Matrix) -> Matrix:
+    """Return `predict` for some rows in memory, of which few are copied at a time."""
+    size = _COPIED_ROWS if sparse.issparse(X) else max(_COPIED_FLOATS // X.shape[1], 1)
+
+    def on_part(first: int) -> Matrix:
+        own = rows[first : first + size]
+        return predict(as_float(X[own]), coef)
+
+    with borrowed_threads():
+        parts = list(ordered_map(on_part, range(0, len(rows), size)))
+    return np.hstack([np.empty((len(coef), 0)), *parts])
+
+
 def losses_at(
     loss: SmoothLoss, coef: Matrix, chunk: Chunk, values: RowValues
 ) -> RowLosses:
@@ -184,7 +214,7 @@ def weighted_sums(chunk: Chunk, X: Any, by_row: Matrix) -> Matrix:
         sums[:, :-1] = (chunk.remember("transposed", X, X.transpose) @ rows.T).T
     else:
         sums[:, :-1] = rows @ X
-    sums[:, -1] = by_row.sum(axis=1)
+    sums[:, -1] = by_row @ np.ones(len(chunk))
     return sums
 
 
@@ -193,14 +223,21 @@ def as_prediction(rows: Matrix) -> Matrix:
     return rows[0] if len(rows) == 1 else rows.T
 
 
-def weighted(weights: Vector | None, values: Matrix) -> Matrix:
+def weighted(
+    weights: Vector | None, values: Matrix, out: Matrix | None = None
+) -> Matrix:
     """Multiply along the last axis. A row of no weight may have any value."""
     if weights is None:
-        return values
-    products = weights * values
-    return (
-        products if np.isfinite(products.sum()) else np.where(weights > 0, products, 0)
-    )
+        return values if out is None else np.positive(values, out=out)
+    products = np.multiply(weights, values, out=out)
+    if not np.isfinite(np.vdot(products, products)):  # Quicker than any other look.
+        products[..., weights == 0] = 0
+    return products
+
+
+def weighted_total(weights: Vector | None, values: Vector) -> float:
+    total = values.sum() if weights is None else weights @ values
+    return float(total if np.isfinite(total) else weighted(weights, values).sum())
 
 
 def row_curvatures(

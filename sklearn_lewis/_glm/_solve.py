@@ -125,8 +125,11 @@ class SmoothSolver:
         self._table, self.total_weight = table, table.total_weight("sum")
         self._constant_fits: dict[SmoothLoss, _ConstantFit] = {}
         self._space: ColumnSpace | None = None  # Of the dense columns, if whitened.
-        rows, columns = costs.rows_and_columns(table, loss.n_predictions)
+        rows, columns = costs.rows_and_columns(
+            table, loss.n_predictions, has_folds=folds is not None
+        )
         self._is_factored = costs.suits_factoring(table, columns, loss)
+        self.fits_at_once = costs.fits_at_once(table, columns, loss)
         n_rows, width = table.X.shape
         n_dense = width if columns is None else len(columns.dense)
         n_unknowns = (width + intercept) * loss.n_predictions
@@ -198,10 +201,14 @@ class SmoothSolver:
             self._space = coordinates.dense_space(table)
             self.coordinates = coordinates.whitened(self._space, penalty)
 
+    @property
+    def leaves_out_rounding(self) -> bool:
+        return self._space is not None and bool(self._space.rounding.size)
+
     def finer_table(self, fit: SmoothFit) -> Table | None:
         """Return the table with more digits, if a fit left out rounding that tells."""
         space, table = self._space, self._table
-        if space is None or not space.rounding.size or fit.is_separated:
+        if space is None or not self.leaves_out_rounding or fit.is_separated:
             return None
 
         def on_chunk(chunk: Chunk, values: RowValues) -> Matrix:
@@ -238,7 +245,7 @@ class SmoothSolver:
             self.coordinates.strengths(penalty),
             tol,
             max_iter,
-            is_small=costs.is_small(self._table, loss),
+            has_cheap_hessian=costs.is_small(self._table, loss),
             least_objective=tol * mean_loss * self.total_weight,
             may_separate=loss.link == "softmax" or bool(has_two_classes),
         )
@@ -274,7 +281,7 @@ class SmoothSolver:
         self._source = SampledSource(ExactSource(self.passes), source)
         return fit
 
-    def far_start(self, problem: SmoothProblem) -> Vector | float:
+    def far_start(self, problem: SmoothProblem) -> Vector | None:
         """Return where the coordinates of levels with no event are bound to end.
 
         Those are the sparse columns along which the loss of each row falls for ever.
@@ -283,9 +290,9 @@ class SmoothSolver:
         coordinates, loss, strengths = self.coordinates, problem.loss, problem.strengths
         is_penalised = strengths.l2.any() or strengths.has_kinks
         if is_penalised or loss.n_predictions > 1 or not coordinates.columns:
-            return 0.0
+            return None
         if not loss.way_out(self._pilot_targets).any():
-            return 0.0
+            return None
 
         def on_chunk(chunk: Chunk, values: RowValues) -> Matrix:
             rows, weights = coordinates.sparse_rows(chunk), values.weights
@@ -302,33 +309,48 @@ class SmoothSolver:
         )
 
     def fit_from(
-        self, problem: SmoothProblem, near: SmoothFit | None, far: Vector | float = 0.0
+        self, problem: SmoothProblem, near: SmoothFit | None, far: Vector | None = None
     ) -> Fitting:
-        """Fit from a rough fit of other rows or from the constant fit, plus ``far``."""
-        loss = problem.loss
-        if isinstance(loss, HuberLoss):
-            loss = near.loss if near else replace(loss, scale=first_scale(self._pilot))
-        sample = (
-            self._source.sample if isinstance(self._source, SampledSource) else None
-        )
-        problem, constant = (
-            replace(problem, loss=loss, sample=sample),
-            self._constant_fit(loss),
-        )
-        at: NewtonIterate | None = None
+        problem, at = yield from self.start(problem, near, far)
+        return (yield from minimise(problem, at))
+
+    def start(
+        self, problem: SmoothProblem, near: SmoothFit | None, far: Vector | None = None
+    ) -> Generator[Query, Reading, tuple[SmoothProblem, NewtonIterate]]:
+        """Read a rough fit of other rows, or else the constant fit, plus ``far``."""
+        if isinstance(loss := problem.loss, HuberLoss):
+            is_like = near is not None and isinstance(near.loss, HuberLoss)
+            scale = near.loss.unit if near and is_like else first_scale(self._pilot)
+            problem = replace(problem, loss=replace(loss, scale=scale))
+        if isinstance(self._source, SampledSource):
+            # A fold starts so near its fit that one Hessian mostly serves to the end.
+            is_cheap = problem.fold is None
+            problem = replace(
+                problem, sample=self._source.sample, has_cheap_hessian=is_cheap
+            )
+        constant = self._constant_fit(problem.loss)
         if near is not None:
-            at = yield from start_at(problem, near.point + far)
-        # Far outside the pilot rows, its prediction may be absurd.
-        if at is None or not at.objective < 2 * constant.loss * self.total_weight:
-            point = self.coordinates.constant(constant.intercepts, self._few)
-            at = yield from start_at(problem, point + far, is_cautious=True)
+            at = yield from start_at(
+                problem, near.point if far is None else near.point + far
+            )
+            # Far outside those rows, its prediction may be absurd.
+            if at.objective < 2 * constant.loss * self.total_weight:
+                return problem, at
+        point = self.coordinates.constant(constant.intercepts, self._few)
+        at = yield from start_at(
+            problem, point if far is None else point + far, is_cautious=True
+        )
         if not np.isfinite(at.objective):
             raise ValueError("The loss is beyond the range of a float. Rescale y.")
-        method = fit_with_scale if isinstance(loss, HuberLoss) else newton
-        return (yield from method(problem, at))
+        return problem, at
 
     def run(self, fits: Sequence[Generator[Query, Reading, Result]]) -> list[Result]:
         return run(self._source, fits)
+
+
+def minimise(problem: SmoothProblem, at: NewtonIterate) -> Fitting:
+    method = fit_with_scale if isinstance(problem.loss, HuberLoss) else newton
+    return method(problem, at)
 
 
 def _some_rows(table: Table, count: int) -> Table:

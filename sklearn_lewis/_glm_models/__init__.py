@@ -1,4 +1,14 @@
 """The exact estimators of generalised linear models."""
 
-from ._classifier import GLMClassifier, classifier_penalty
-from ._regressor import GLMRegressor, regressor_loss, regressor_penalty
+from ._classifier import (
+    GLMClassifier,
+    class_probabilities,
+    classifier_penalty,
+    likeliest_class,
+)
+from ._regressor import (
+    GLMRegressor,
+    explained_deviance,
+    regressor_loss,
+    regressor_penalty,
+)

@@ -218,7 +218,7 @@ class GLMRegressor(RegressorMixin, BaseGLM):
         linear, y, weights = check_scored(data.partitioned(linear), y, sample_weight)
         scored = check_data(linear[:, None], y, weights)
         check_target_range(loss := self._fitted_loss(), scored)
-        return _explained_deviance(loss, y, linear, weights)
+        return explained_deviance(loss, y, linear, weights)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -251,7 +251,7 @@ def regressor_penalty(model: GLMRegressor) -> Penalty:
     return elastic_net_penalty(check_alpha(model.alpha), check_l1_ratio(model.l1_ratio))
 
 
-def _explained_deviance(
+def explained_deviance(
     loss: SmoothLoss, y: Matrix, linear: Matrix, weights: Any
 ) -> float:
     """Return D squared. If ``y`` is constant, only an exact prediction gets 1."""

@@ -1,6 +1,6 @@
 """The public edge: every argument is checked here, once, and nowhere below."""
 
-from ._arrays import Features, SeveralTargetsError, refuse_masked
+from ._arrays import Features, SeveralTargetsError, check_length, refuse_masked
 from ._batches import summarise_once
 from ._calls import (
     NO_WEIGHT,
@@ -73,7 +73,7 @@ from ._parameters import (
     check_weights_options,
     make_generator,
 )
-from ._partitions import in_memory, join
+from ._partitions import in_memory, join, warn_if_unpaired
 from ._polytopes import (
     Constraints,
     check_barrier_p,

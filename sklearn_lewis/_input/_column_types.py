@@ -74,9 +74,8 @@ def with_column_types(
         parts.insert(position, _Decoded(values, dummies.orders[position]))
     if (library := columns["library"]) != "pandas":
         typed = map(partial(_other_column, library), parts, types)
-        return nw.from_dict(
-            dict(zip(names, typed, strict=True)), backend=library
-        ).to_native()
+        by_name = dict(zip(names, typed, strict=True))
+        return nw.from_dict(by_name, backend=library).to_native()
     import pandas as pd
 
     frame = pd.DataFrame(dict(enumerate(map(_pandas_column, parts, types))))
@@ -97,7 +96,7 @@ def _other_column(library: Any, part: Any, dtype: Any) -> Any:
     column = nw.new_series(
         "", part.values, nw.String if is_text else None, backend=library
     )
-    return column.cast(nw.Categorical) if is_text else column
+    return (column.cast(nw.Categorical) if is_text else column).to_native()
 
 
 def _narrowed(values: Matrix, dtype: Any) -> np.ndarray:

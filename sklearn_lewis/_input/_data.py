@@ -30,6 +30,11 @@ class Data(Table):
         """The rows as another estimator should get them."""
         return self.X if self.frame is None else self.frame
 
+    @property
+    def labels(self) -> np.ndarray | None:
+        """Those of the classes, if there are any."""
+        return None if self.classes is None else self.classes.labels
+
     def targets(self) -> Values:
         """Return a copy of ``y``, with a classifier's own labels."""
         assert self.y is not None

@@ -59,9 +59,6 @@ class Block(Protocol):
 
     def __getitem__(self, rows: Indices) -> Self: ...
 
-    def most(self, rows: Indices) -> Self:
-        """Do the same for most of the rows, and share what is slow to build."""
-
     def __add__(self, other: Self) -> Self:
         """Add entry by entry."""
 

@@ -27,4 +27,5 @@ from ._objective import (
     elastic_net_penalty,
     pinball_penalty,
 )
+from ._power import PowerLoss
 from ._smooth import RowLosses, SmoothLoss

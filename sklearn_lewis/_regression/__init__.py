@@ -2,4 +2,5 @@
 
 from ._problem import Fit
 from ._solve import fit_exactly
+from ._start import Guess
 from .quantile import fit_by_linprog

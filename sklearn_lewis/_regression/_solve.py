@@ -21,7 +21,7 @@ from ._condensed import CondensedGroups
 from ._minimax import minimax_regression
 from ._penalty_rows import penalised
 from ._problem import Fit, FitProblem, Proposal
-from ._start import Start
+from ._start import Guess, Start
 from .proof import GapProof, is_exact_fit, lost_columns, prove_gap, residual_scores
 from .quantile import quantile_regression, simplex_fit, suits_simplex
 from .smooth import pilot_fit, smooth_newton
@@ -47,14 +47,13 @@ def fit_exactly(
     tol: float,
     max_iter: int | None = None,
     progress: Progress = SILENT,
-    guess: Vector | None = None,
+    guess: Guess | None = None,
 ) -> list[Fit]:
     """Minimise objectives that differ in their quantile alone.
 
     Only at p = 1 may there be a penalty, which is a `pinball_penalty`.
 
-    ``guess`` holds coefficients to start from. Only the simplex method takes them. Any
-    other solver's fit would keep a trace of them, and a user could not repeat it.
+    ``guess`` is for the quantile nearest to the median. Only quantile fits take one.
     """
     losses, penalty = [own.loss for own in objectives], objectives[0].penalty
     p, group_loss = losses[0].p, losses[0].group_loss
@@ -78,7 +77,7 @@ def _fit_losses(
     tol: float,
     max_iter: int | None,
     progress: Progress,
-    guess: Vector | None,
+    guess: Guess | None,
 ) -> list[Fit]:
     """Fit the last column of the rows on the others, from the median outward.
 
@@ -92,8 +91,9 @@ def _fit_losses(
     dense = cache(lambda: FitProblem.of(find_dense_fit_basis(rows, tol), first, tol))
     cold, fits = Start.of(shared), dict[float, Fit]()
     # A direction that no row decides would keep the guess.
-    if guess is not None and suits_simplex(shared) and shared.rank == len(guess):
-        cold = cold.at(guess)
+    is_decided = guess is not None and shared.rank == len(guess.coef)
+    if guess and is_decided and (suits_simplex(shared) or guess.share < 1):
+        cold = replace(cold.at(guess.coef), share=guess.share)
     for loss in sorted(set(losses), key=lambda x: (abs(x.quantile - 0.5), x.quantile)):
         start = cold.beside({q: fit.coef for q, fit in fits.items()}, loss.quantile)
         fit = _fit(replace(shared, loss=loss), start, 0, max_iter, progress)

@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -25,6 +26,17 @@ _STEPS, _SQUARED_STEPS = 4, 16
 
 # Two fits are extrapolated by at most this multiple of the distance between them.
 _LONGEST_REACH = 2.5
+
+
+class Guess(NamedTuple):
+    """Coefficients that are likely to be near a fit.
+
+    Without a `share`, only the simplex method starts there. Any other solver's fit
+    would keep a trace of them in its last digits, and a user could not repeat it.
+    """
+
+    coef: Vector
+    share: float = 1.0  # As for `Start`.
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,7 @@
 """The sampled fit. `_top_ups.py` has its loop, and each step of that has a file."""
 
-from ._anchor import FOLDS_AT_ONCE, SharedSample, anchor_size, share_sample
 from ._at_best import fit_at_best
 from ._excess import Excess
-from ._folds import excess_for_scores, top_up_folds
 from ._sample import Sample
 from ._sample_at_fit import LinearFit
 from ._schedule import POOR_EXCESS, SampledFit, is_smooth
@@ -15,5 +13,5 @@ from ._size import (
     warn_of_raised_size,
 )
 from ._stream import Reducer, Reservoir
-from ._top_ups import Anchor, fit_all_rows, fit_by_residuals, fit_with_top_ups
+from ._top_ups import fit_all_rows, fit_by_residuals, fit_with_top_ups
 from ._weigh import Importance, SampleOptions, sampling_p, weigh, weighted_rows

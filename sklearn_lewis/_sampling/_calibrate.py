@@ -30,9 +30,7 @@ _MOST_STEPS = 5
 _RIDGE = 1e-6
 
 
-def calibrated(
-    local: SampleAtFit, full: LossSums, most_steps: int = _MOST_STEPS
-) -> Sample:
+def calibrated(local: SampleAtFit, full: LossSums) -> Sample:
     """Return the sample with the gradient and the totals that all rows have."""
     sample, terms = local.sample, local.terms
     if not (local.loss.has_gradient and full.largest_cost < np.inf):
@@ -40,9 +38,7 @@ def calibrated(
     counts = local.units.common(sample.counts)
     if terms.ties is not None:
         # Rows on the fit have no gradient, but they resist a step by their weight.
-        counts = _steps([_equations(local, terms.ties, full.ties)], counts, most_steps)[
-            -1
-        ]
+        counts = _steps([_equations(local, terms.ties, full.ties)], counts)[-1]
     by_class = zip(
         np.atleast_2d(local.negative_gradients.T),
         np.atleast_2d(full.negative_gradient.T),
@@ -50,9 +46,9 @@ def calibrated(
     )
     equations = [_equations(local, *pair) for pair in by_class]
     equations[-1] = _with_totals(equations[-1], local, full)
-    steps = _steps(equations, counts, most_steps)
+    steps = _steps(equations, counts)
     by_row = list(map(local.units.spread, steps))
-    has_matched = len(steps) - 1 < most_steps  # The first entry is the start.
+    has_matched = len(steps) - 1 < _MOST_STEPS  # The first entry is the start.
     # An lp or a Huber loss has too little curvature to judge the steps by.
     if has_matched or isinstance(local.loss.loss, LpLoss | HuberLoss):
         return sample.with_counts(by_row[-1])
@@ -113,12 +109,10 @@ def _with_totals(
     return _Equations(Z, np.append(equations.target, full.totals / sizes))
 
 
-def _steps(
-    equations: Sequence[_Equations], counts: Vector, most_steps: int
-) -> list[Vector]:
+def _steps(equations: Sequence[_Equations], counts: Vector) -> list[Vector]:
     """Return these counts, and those after each step toward meeting the equations."""
     others, Zs, found = counts - 1, [Z for Z, _ in equations], [counts]
-    for _ in range(most_steps):
+    for _ in range(_MOST_STEPS):
         missing = [target - (1 + others) @ Z for Z, target in equations]
         wanted = 1 + _least_change(Zs, others + _RIDGE * counts, missing)
         if not np.isfinite(wanted).all():

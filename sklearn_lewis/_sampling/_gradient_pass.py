@@ -6,7 +6,7 @@ nearest to the fit. A third, if there is one, favours rows with a large gradient
 """
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,7 +15,6 @@ import numpy as np
 from .._draw import PriorityDraw, Shortlist
 from .._objective import PowerSum, merge_power_sums, power_sum
 from .._rows import (
-    FEWEST_BLOCKS,
     Chunk,
     Layout,
     MemoryRows,
@@ -31,9 +30,6 @@ from ._sample_at_fit import LinearFit, SampleAtFit
 # `lengths` and `scores`, to a summary and to some numbers per row.
 _OnChunk = Callable[[Chunk, Vector, Vector, Vector], tuple[Summary, Matrix]]
 
-_MOST_CHECKS = 12  # In one read. Each holds several numbers for each row of a chunk.
-_CHECKED_CHUNKS = 6  # Such a read makes many short steps, so its chunks are longer.
-
 
 @dataclass(frozen=True)
 class LossSums:
@@ -47,27 +43,15 @@ class LossSums:
 
     @classmethod
     def of(
-        cls, chunk: Chunk, parts: Sequence[tuple[PredictedRows, RowTerms, float]]
-    ) -> tuple["LossSums", ...]:
-        """Add up several sets of terms, each with its power, in one product."""
+        cls, chunk: Chunk, rows: PredictedRows, terms: RowTerms, power: float
+    ) -> "LossSums":
         features = replace(chunk, y=None)
-        by_row = [rows.times_factors(own.negative_gradient).T for rows, own, _ in parts]
-        if len(parts) == 1:
-            gradients = [features.weighted_sum(by_row[0])]
-        else:
-            stacked = features.weighted_sum(np.vstack(by_row))
-            gradients = list(stacked.reshape(len(parts), *by_row[0].shape[:-1], -1))
-        return tuple(
-            cls(
-                power,
-                power_sum(terms.costs, power),
-                gradient.T,
-                np.zeros(0)
-                if terms.ties is None
-                else features.weighted_sum(terms.ties),
-                np.array([column.sum() for column in terms.totals.T]),
-            )
-            for (_, terms, power), gradient in zip(parts, gradients, strict=True)
+        return cls(
+            power,
+            power_sum(terms.costs, power),
+            features.weighted_sum(rows.times_factors(terms.negative_gradient).T).T,
+            np.zeros(0) if terms.ties is None else features.weighted_sum(terms.ties),
+            np.array([column.sum() for column in terms.totals.T]),
         )
 
     def __add__(self, other: "LossSums") -> "LossSums":
@@ -110,14 +94,11 @@ def gradient_pass(
     ) -> tuple[LossSums, Matrix]:
         rows = PredictedRows.of(chunk, fit.coef, weights)
         terms = loss.terms(rows)
-        if (is_training := population.is_training) is not None:
-            weights = weights * _within(chunk, is_training)
-            terms = terms.times(_within(chunk, is_training))
         by_loss = loss.row_scores(terms, lengths)
         all_scores = [scores, *itertools.islice(by_loss, n_draws - 1)]
-        if chunk.log_scale is not None or is_training is not None:
+        if chunk.log_scale is not None:
             all_scores = [score * (weights > 0) for score in all_scores]
-        (sums,) = LossSums.of(chunk, [(rows, terms, loss.power)])
+        sums = LossSums.of(chunk, rows, terms, loss.power)
         return sums, draw.priorities(chunk.start, all_scores)
 
     def on_rows(rows: Sample, X: Any) -> tuple[LossSums, Shortlist]:
@@ -126,49 +107,6 @@ def gradient_pass(
 
     sums, listed = population.reduce(on_rows)
     return sums, drawn_rows(listed)
-
-
-def sums_within(
-    population: Population, checks: Sequence[tuple[SampleAtFit, np.ndarray | None]]
-) -> list[LossSums]:
-    """Return the sums at each fit over the rows of its mask, or over all for None.
-
-    It draws no sample. The fits share one read, a few at a time.
-    """
-    distinct = list({id(fitted): fitted for fitted, _ in checks}.values())
-    fit = distinct[0].fit
-    if len(checks) > _MOST_CHECKS:
-        half = len(checks) // 2
-        parts = checks[:half], checks[half:]
-        return [sums for part in parts for sums in sums_within(population, part)]
-    coefs = np.column_stack([own.fit.coef for own in distinct])
-
-    def on_chunk(
-        chunk: Chunk, weights: Vector, *_: Vector
-    ) -> tuple[tuple[LossSums, ...], Matrix]:
-        together, by_fit = PredictedRows.of(chunk, coefs, weights), {}
-        predictions = np.hsplit(np.asfortranarray(together.prediction), len(distinct))
-        for own, columns in zip(distinct, predictions, strict=True):
-            rows = replace(
-                together, prediction=columns.reshape(-1, *fit.coef.shape[1:])
-            )
-            by_fit[id(own)] = rows, own.loss.terms(rows)
-        parts = []
-        for own, mask in checks:
-            rows, terms = by_fit[id(own)]
-            kept = terms if mask is None else terms.times(_within(chunk, mask))
-            parts.append((rows, kept, own.loss.power))
-        return LossSums.of(chunk, parts), np.empty((len(chunk), 0))
-
-    def on_rows(rows: Sample, X: Any) -> tuple[LossSums, ...]:
-        return _over_features(fit, rows, X, on_chunk, 0, _CHECKED_CHUNKS)[0]
-
-    return list(population.reduce(on_rows))
-
-
-def _within(chunk: Chunk, mask: np.ndarray) -> Vector:
-    """Return a chunk's part of a mask of all rows, as ones and zeros."""
-    return mask[chunk.start : chunk.start + len(chunk)].astype(np.float64)
 
 
 def _pass_over_groups(
@@ -185,7 +123,7 @@ def _pass_over_groups(
         rows = PredictedRows.of(chunk, fit.coef, weights)
         if norms is not None:
             rows = replace(rows, group_norms=norms[chunk.groups])
-        (sums,) = LossSums.of(chunk, [(rows, loss.terms(rows), loss.power)])
+        sums = LossSums.of(chunk, rows, loss.terms(rows), loss.power)
         return sums, np.empty((len(chunk), 0))
 
     def on_rows(rows: Sample, X: Any) -> tuple[LossSums, Sample]:
@@ -222,7 +160,6 @@ def _over_features(
     X: Any,
     function: _OnChunk[Summary],
     width: int,
-    n_chunks: int = FEWEST_BLOCKS,
 ) -> tuple[Summary, Matrix]:
     """Apply a function to each chunk of the rows, whose features are ``X``."""
     # The layout only sets the length of the chunks, by its number of columns. That is
@@ -232,7 +169,7 @@ def _over_features(
     whole = Chunk(X, True, rows.y, log_scale, rows.codes, int(rows.positions[0]))
     chunks = MemoryRows(whole, layout)
     if fit.coef.ndim == 1:
-        chunks = chunks.in_chunks_of(block_size(len(rows), n_chunks))
+        chunks = chunks.in_chunks_of(block_size(len(rows)))
     return chunks.reduce_and_map(
         function, rows.sample_weight, rows.lengths, rows.scores, width=width
     )

@@ -77,16 +77,6 @@ class RowTerms:
     # Returns what raises its score by gradient; see `_SURPRISE`.
     surprise: Callable[[], Matrix | float] | None = None
 
-    def times(self, is_counted: Vector) -> "RowTerms":
-        """Multiply all that the rows add up by ones and zeros."""
-        return replace(
-            self,
-            costs=self.costs * is_counted,
-            negative_gradient=(self.negative_gradient.T * is_counted).T,
-            totals=self.totals * is_counted[:, None],
-            ties=None if self.ties is None else self.ties * is_counted,
-        )
-
 
 class RowHessians(NamedTuple):
     """The second derivatives of the loss of each row, by its predictions."""

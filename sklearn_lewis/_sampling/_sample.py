@@ -68,7 +68,6 @@ class Population:
     log_factors: Values | None
     lengths: Values  # One per unit, as are the scores.
     scores: Values
-    is_training: np.ndarray | None = None  # For a fold, the only rows that count.
 
     @classmethod
     def of(cls, importance: Importance, loss: Loss) -> "Population":

@@ -26,8 +26,6 @@ class LinearFit:
     objective: Objective[Loss]  # What it is meant to minimise over all rows.
     # Maps rows of the caller's container to features, as an array or as CSR.
     features: Callable[[Any], Any]
-    # Whether its solver began at the fit of another objective, or of other rows.
-    has_foreign_start: bool = False
 
 
 @dataclass(frozen=True)
@@ -90,21 +88,11 @@ class SampleFeatures:
     X: Any
     has_intercept: bool
     units: SampleUnits
-    # The features of a larger sample, and the index of these rows in it.
-    part_of: tuple["SampleFeatures", Indices] | None = None
     _last_free: tuple[bytes, Span] | None = field(default=None, init=False)
 
     @classmethod
     def of(cls, sample: Sample, fit: LinearFit) -> "SampleFeatures":
         return cls(fit.features(sample.X), fit.has_intercept, SampleUnits.of(sample))
-
-    def suit(self, fit: LinearFit) -> bool:
-        """Say whether another fit has the same features."""
-        return self.has_intercept == fit.has_intercept
-
-    def __getitem__(self, index: Indices) -> "SampleFeatures":
-        """Return some rows of a sample without groups, in the same bases."""
-        return replace(self, X=self.X[index], part_of=(self, index))
 
     @cached_property
     def A(self) -> Any:
@@ -115,10 +103,7 @@ class SampleFeatures:
 
     @cached_property
     def span(self) -> Span:
-        if self.part_of is None:
-            return Span.of(self.A, self.units.of_rows)
-        whole, index = self.part_of
-        return Span(whole.span.Y.most(index), whole.span.basis)
+        return Span.of(self.A, self.units.of_rows)
 
     def free_span(self, is_free: np.ndarray, is_penalised: np.ndarray) -> Span:
         """Keep the free columns, and add a row of the identity for each penalised."""
@@ -130,11 +115,6 @@ class SampleFeatures:
         return last[1]
 
     def _free_span(self, is_free: np.ndarray, is_penalised: np.ndarray) -> Span:
-        if self.part_of is not None:
-            whole, index = self.part_of
-            span = whole.free_span(is_free, is_penalised)
-            added = np.arange(whole.X.shape[0], len(span.Y))
-            return Span(span.Y.most(np.append(index, added)), span.basis)
         A = self.A if is_free.all() else self.A[:, np.flatnonzero(is_free)]
         if len(penalised := np.flatnonzero(is_penalised[is_free])):
             A = with_rows(A, sparse.eye_array(A.shape[1], format="csr")[penalised])
@@ -159,12 +139,8 @@ class SampleAtFit:
         n_top_ups: int,
         features: SampleFeatures | None = None,
     ) -> "SampleAtFit":
-        """Return the sample that gave this fit, with the loss scaled to it.
-
-        ``features`` are those that the same rows had at another fit.
-        """
-        if features is None or not features.suit(fit):
-            features = SampleFeatures.of(sample, fit)
+        """Return the sample that gave this fit, with the loss scaled to it."""
+        features = features or SampleFeatures.of(sample, fit)
         objective, rows = fit.objective, _predicted(sample, features, fit)
         if isinstance(objective.loss, SmoothLoss):
             loss = LocalLoss.of(objective.loss, rows, sample.counts)
@@ -180,11 +156,9 @@ class SampleAtFit:
             lp = lp.with_usual_error(rows, sample, n_top_ups)
         return cls(sample, fit, lp, features, rows)
 
-    def with_sample(
-        self, sample: Sample, features: SampleFeatures | None = None
-    ) -> "SampleAtFit":
+    def with_sample(self, sample: Sample) -> "SampleAtFit":
         """Return another sample at the same fit."""
-        features = features or SampleFeatures.of(sample, self.fit)
+        features = SampleFeatures.of(sample, self.fit)
         rows = _predicted(sample, features, self.fit)
         return SampleAtFit(sample, self.fit, self.loss, features, rows)
 
@@ -220,22 +194,6 @@ class SampleAtFit:
     def negative_gradient(self, counts: Vector) -> Matrix:
         """Return that of the sample's loss at these counts, with a column per class."""
         return (np.atleast_2d(counts * self.negative_gradients.T) @ self.A).T
-
-    def excess_over(self, later: LinearFit) -> float:
-        """Estimate the excess of this fit from the sample, if a later one is the best.
-
-        For a quadratic loss, the gain is half the move times the change in gradient.
-        """
-        features = self.features if self.features.suit(later) else None
-        moved = replace(self, fit=later).with_sample(self.sample, features)
-        loss, counts = self.loss, self.sample.counts
-        change = self.negative_gradients - moved.negative_gradients
-        gain = np.sum(
-            counts @ (change * (moved.rows.prediction - self.rows.prediction))
-        )
-        total = counts @ moved.terms.costs**loss.power / loss.power
-        root = loss.power if later.objective.is_norm else 1
-        return float(gain / (2 * root * loss.scale * total))
 
     def bulk_share(self) -> float:
         """Return the share of the loss that is left when outliers are cut off."""

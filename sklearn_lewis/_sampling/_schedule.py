@@ -30,7 +30,7 @@ Model = TypeVar("Model")  # Whatever the function that fits a sample returns.
 _FEWEST_FOR_TOP_UPS = 6
 
 # If there is room, so many per coefficient go by Lewis weights, to miss no rare level.
-FEWEST_BY_WEIGHT = 12
+_FEWEST_BY_WEIGHT = 12
 
 # From this many units per sampled one, a loss with a kink gets a whole first sample. It
 # mostly saves a top-up there, whose pass costs more than the larger fit.
@@ -48,6 +48,7 @@ _SMALL_GAIN = 5e-4
 # An excess below this may be rounding, and says nothing of the solver.
 _ROUNDING = 1e-12
 
+_GOOD_ENOUGH = 5e-6  # With "auto", the top-ups end at this estimate, outliers aside.
 POOR_EXCESS = 1e-4  # No default fit ends above this, if it can have more rows.
 
 _MARGIN = 0.5  # An estimate meets `max_excess` if it is at most this share of it.
@@ -68,8 +69,6 @@ class SampledFit(Generic[Model]):
 
 class Schedule:
     """The state of the top-ups of one fit."""
-
-    may_keep_sample = False  # Whether `read` may return the rows that were fitted.
 
     def __init__(
         self,
@@ -124,10 +123,6 @@ class Schedule:
         full, drawn = gradient_pass(self.population, fitted, self._next_draw(fitted))
         return full, fitted.with_sample(drawn)
 
-    def next_sample(self, fresh: SampleAtFit) -> SampleAtFit:
-        """Return the sample to calibrate, once a fit has been found wanting."""
-        return fresh
-
     def _next_draw(self, fitted: SampleAtFit) -> PriorityDraw:
         self._is_trusted = self.size >= _FEWEST_TO_TRUST * self._n_parameters
         is_unmet = self._options.max_excess is not None and not self._n_met
@@ -165,7 +160,7 @@ class Schedule:
             options.max_excess or POOR_EXCESS
         ):
             return self._take_more_rows(latest)
-        has_missed = latest.from_sampling > max(options.good_enough, latest.total / 2)
+        has_missed = latest.from_sampling > max(_GOOD_ENOUGH, latest.total / 2)
         return has_missed and n_fits <= self._n_planned
 
     def _take_more_rows(self, latest: Excess) -> bool:
@@ -203,7 +198,7 @@ class Schedule:
     def _meets_auto_goal(
         self, best: SampledFit[Any], before: SampledFit[Any] | None, bulk: float
     ) -> bool:
-        excess, goal = best.excess.of_fit, self._options.good_enough
+        excess, goal = best.excess.of_fit, _GOOD_ENOUGH
         if self._options.n_top_ups is not None or not excess <= goal * bulk:
             return False
         if not (self._plan.needs_confirming and excess):
@@ -242,13 +237,13 @@ class _Plan:
     def first_size(self, size: int, n_parameters: int, n_units: int) -> int:
         if self.needs_confirming and n_units > _VERY_TALL * size:
             return size
-        fewest = FEWEST_BY_WEIGHT * n_parameters
+        fewest = _FEWEST_BY_WEIGHT * n_parameters
         return min(max(int(self.first_share * size), fewest), size)
 
     def draw_sizes(self, size: int, n_parameters: int) -> list[int]:
         """Split the size of a sample among the draws of a gradient pass."""
         size = max(size, _FEWEST_FOR_TOP_UPS * n_parameters)
-        fewest = min(FEWEST_BY_WEIGHT * n_parameters, size // 2)
+        fewest = min(_FEWEST_BY_WEIGHT * n_parameters, size // 2)
         by_weight = max(int(self.lewis_share * size), fewest)
         if not self.gradient_share:
             return [by_weight, size - by_weight]

@@ -6,8 +6,7 @@ the error of its curvature.
 """
 
 import math
-from dataclasses import dataclass
-from typing import Generic, NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -18,9 +17,8 @@ from .._types import Indices, Values
 from ._calibrate import calibrated
 from ._draw import sample_of, with_large_residuals
 from ._excess import Excess, estimate_excess, objective_value
-from ._gradient_pass import LossSums
 from ._sample import Population, Sample
-from ._sample_at_fit import LinearFit, SampleAtFit, SampleFeatures
+from ._sample_at_fit import LinearFit, SampleAtFit
 from ._schedule import Model, SampledFit, Schedule
 from ._size import count_eligible, warn_of_no_top_ups
 from ._weigh import Importance, SampleOptions
@@ -42,86 +40,46 @@ class Learner(Protocol[Model]):
         """Return its coefficients and its objective, if the loss is known."""
 
 
-@dataclass(frozen=True)
-class Anchor(Generic[Model]):
-    """A fit at which all rows were read. The top-ups of a like fit can start there."""
-
-    model: Model
-    fresh: SampleAtFit  # Not yet calibrated.
-    full: LossSums
-
-
-class Refit(NamedTuple, Generic[Model]):
-    """A model that is yet to be judged, and the sample that it was fitted on."""
-
-    model: Model
-    sample: Sample
-    features: SampleFeatures | None = None  # Of those rows, if they are at hand.
-
-
 def fit_with_top_ups(
     importance: Importance,
     learner: Learner[Model],
     loss: Loss,
     options: SampleOptions,
     progress: Progress,
-    start: Anchor[Model] | None = None,
-) -> tuple[SampledFit[Model], Anchor[Model] | None]:
-    """Return the best of the fits, and the last at which all rows were read."""
+) -> SampledFit[Model]:
+    """Judge each fit on all rows and refit it, and in the end return the best."""
     with borrowed_threads():
         schedule = Schedule(importance, Population.of(importance, loss), loss, options)
-    return top_up(refit(start, learner, schedule), learner, schedule, progress)
-
-
-def refit(
-    anchor: Anchor[Model] | None, learner: Learner[Model], schedule: Schedule
-) -> Refit[Model]:
-    """Fit an anchor's sample once that is calibrated, or else a new draw."""
-    earlier, features = anchor.model if anchor else None, None
-    with borrowed_threads():
-        if anchor is None or schedule.is_plain:
-            sample = schedule.first_sample()
-        else:
-            sample = calibrated(anchor.fresh, anchor.full)
-            features = anchor.fresh.features if schedule.may_keep_sample else None
-    # The learner runs with BLAS's own threads.
-    return Refit(learner.fit(sample, earlier), sample, features)
-
-
-def top_up(
-    current: Refit[Model],
-    learner: Learner[Model],
-    schedule: Schedule,
-    progress: Progress,
-) -> tuple[SampledFit[Model], Anchor[Model] | None]:
-    """Judge a fit on all rows and refit it, until the schedule stops."""
-    best: SampledFit[Model] | None = None
+        sample = schedule.first_sample()
+    model, best = learner.fit(sample, None), None  # It runs with BLAS's own threads.
     while not schedule.samples_all_rows:
-        model, sample, features = current
         with borrowed_threads():
             fit = learner.linear_fit(model)
-            fitted = SampleAtFit.fitted(sample, fit, schedule.n_passes, features)
+            fitted = SampleAtFit.fitted(sample, fit, schedule.n_passes)
             full, fresh = schedule.read(fitted)
             excess = estimate_excess(fitted, full, fresh)
             progress.report_fit(len(sample), excess.total)
 
-            latest = SampledFit(
-                model, sample.positions, excess, objective_value(fitted, full)
-            )
+            value = objective_value(fitted, full)
+            latest = SampledFit(model, sample.positions, excess, value)
             before, best = best, _better(latest, best, fit)
             is_done = schedule.should_stop(excess, best, before, fresh.bulk_share())
             if is_done or progress.was_stopped:
-                return best, Anchor(model, fresh, full)
+                return best
             if schedule.gives_up_sampling:
-                return fit_all_rows(learner, progress), None
-            del current, sample, features, fitted  # They hold copies of the sample.
-            fresh = schedule.next_sample(fresh)
-        current = refit(Anchor(model, fresh, full), learner, schedule)
-        del fresh
-    model, sample, _ = current
-    progress.report_fit(len(sample), 0.0)
-    exact = SampledFit(model, sample.positions, Excess(0.0, 0.0), has_all_rows=True)
-    return exact, None
+                break
+            del fitted  # It holds a copy of the sample, and so does the next.
+            sample = (
+                schedule.first_sample()
+                if schedule.is_plain
+                else calibrated(fresh, full)
+            )
+            del fresh
+        model = learner.fit(sample, model)
+    else:
+        progress.report_fit(len(sample), 0.0)
+        return SampledFit(model, sample.positions, Excess(0.0, 0.0), has_all_rows=True)
+    return fit_all_rows(learner, progress)
 
 
 def fit_all_rows(learner: Learner[Model], progress: Progress) -> SampledFit[Model]:

@@ -56,8 +56,6 @@ class SampleOptions:
     rng: np.random.Generator
     n_top_ups: int | None = 0  # None is "auto".
     max_excess: float | None = None
-    # With "auto", the top-ups end at this estimate of the excess, outliers aside.
-    good_enough: float = 5e-6
     is_lean: bool = False  # Whether top-ups can make up for a smaller "auto" size.
     may_fit_all: bool = False  # Whether a learner may be handed the table as it is.
 

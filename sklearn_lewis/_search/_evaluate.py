@@ -1,94 +1,175 @@
-"""Fit and score each candidate on each fold, by the quicker of two ways that is right.
+"""Fit and score each candidate on each fold, by the quickest of three ways.
 
-A candidate is first brought near its fit of all rows, its *anchor*. Each fold then
-refits the anchor's sample. Whatever that does not serve is left to the fold alone: it
-copies and weighs its training rows once, and fits those candidates along a `FitPath`.
+Candidates of known objectives are solved on one table, whose reads all folds share.
+What that leaves, or what stands after a Pipeline's steps, is solved on each fold's own
+table. Any other candidate is fitted as ``GridSearchCV`` would fit it.
 """
 
-import itertools
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from time import perf_counter
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
-from joblib import effective_n_jobs
 from sklearn.utils.parallel import Parallel, delayed
 
-from ._job import Outcomes, SearchJob
-from ._path import FitPath, weighing_key
-from ._results import FoldOutcome
-from ._shared import shared_tasks
+from .._input import Data
+from ._candidates import REFUSED_ROWS, Candidate, tried
+from ._fitted import FoldFit, Steps
+from ._job import Arguments, Outcomes, SearchJob
+from ._outcomes import SolvedRows
+from ._solving import solve_folds, solve_rows
 
-# A fold on its own fits at most so many candidates in one task. Each task weighs the
-# rows again, but more tasks can run side by side.
-_LONGEST_PATH = 8
+Item = TypeVar("Item")
+
+# The candidates without steps that read one table, and that table.
+Shared = list[tuple[list[Candidate], Data]]
 
 
 def evaluate(
-    search: SearchJob, path: FitPath, parallel: Parallel
-) -> list[list[FoldOutcome]]:
-    """Return the outcomes by candidate and fold. ``path`` has all rows."""
-    order, folds = _order(search, path), range(len(search.splits))
-    if search.verbose:
-        size = f"{len(folds)} folds for each of {len(order)} candidates"
-        print(f"Fitting {size}, totalling {len(folds) * len(order)} fits", flush=True)
-    found, tasks = _fit_shared(search, path, order, parallel), []
-    for fold in folds:
-        left = [candidate for candidate in order if (candidate, fold) not in found]
-        for first in range(0, len(left), _LONGEST_PATH):
-            run = left[first : first + _LONGEST_PATH]
-            tasks.append(delayed(_fit_fold_alone)(search, fold, run))
+    job: SearchJob, candidates: list[Candidate], shared: Shared, parallel: Parallel
+) -> Outcomes:
+    folds, found, tasks = range(len(job.splits)), Outcomes(), []
+    if job.verbose:
+        size = f"{len(folds)} folds for each of {len(candidates)} candidates"
+        print(
+            f"Fitting {size}, totalling {len(folds) * len(candidates)} fits", flush=True
+        )
+    for own in candidates:
+        if own.core is None:
+            job.say(f"candidate {own.number + 1} is fitted alone, since {own.reason}")
+            tasks += [delayed(_fit_alone)(job, own, fold) for fold in folds]
+    for group, data in shared:
+        found |= _solve_shared(job, group, data)
+    solvable = [own for own in candidates if own.core is not None]
+    for group in grouped(solvable, lambda own: own.steps_key):
+        latest: dict[int, FoldFit] = {}
+        for fold in folds:
+            if not (left := [own for own in group if (own.number, fold) not in found]):
+                continue
+            if group[0].steps_key is None:  # In turn, since each starts the next.
+                found |= _solve_fold(job, left, fold, latest)
+            else:
+                tasks.append(delayed(_solve_fold)(job, left, fold, {}))
     for outcomes in parallel(tasks):
         found |= outcomes
-    return [[found[own, fold] for fold in folds] for own in sorted(order)]
-
-
-def _order(search: SearchJob, path: FitPath) -> list[int]:
-    """Keep the order of the grid, but bring candidates of the same weights together."""
-    by_key: dict[Any, list[int]] = {}
-    for candidate in range(len(search.candidates)):
-        wrapper, key = search.wrapper(candidate), None  # A wrong name raises here.
-        try:
-            key = weighing_key(path.plan(wrapper)) if path.serves(wrapper) else None
-        except Exception:
-            if search.scorer.raises:
-                raise
-        by_key.setdefault(key, []).append(candidate)
-    return list(itertools.chain(*by_key.values()))
-
-
-def _fit_shared(
-    search: SearchJob, path: FitPath, order: list[int], parallel: Parallel
-) -> Outcomes:
-    """Run the shared tasks, and leave the path the anchor of the likely winner."""
-    tasks, n_jobs = shared_tasks(search, path, order), effective_n_jobs(parallel.n_jobs)
-    found: Outcomes = {}
-    best = -np.inf
-    # Anchors follow each other in this process, and only a few are held at a time.
-    while batch := list(itertools.islice(tasks, 1 if n_jobs == 1 else 2 * n_jobs)):
-        results = parallel(delayed(task.run)() for task in batch)
-        for task, outcomes in zip(batch, results, strict=True):
-            found |= outcomes
-            if (merit := search.merit(outcomes)) >= best:
-                best = merit
-                path.start_at(task.key, task.shared.anchor)
     return found
 
 
-def _fit_fold_alone(search: SearchJob, fold: int, candidates: list[int]) -> Outcomes:
-    start, outcomes = perf_counter(), {}
-    rows = search.rows(search.splits[fold].train, search.routed.fit)
-    path = FitPath(search.estimator, *rows)
-    for candidate in candidates:
-        model = search.wrapper(candidate)
+def grouped(items: Iterable[Item], key: Callable[[Item], Hashable]) -> list[list[Item]]:
+    groups = defaultdict(list)
+    for item in items:
+        groups[key(item)].append(item)
+    return list(groups.values())
+
+
+def _timed(batches: Iterator[Item]) -> Iterator[tuple[Item, float]]:
+    start = perf_counter()
+    for batch in batches:
+        yield batch, perf_counter() - start
+        start = perf_counter()
+
+
+def _solve_shared(job: SearchJob, candidates: list[Candidate], data: Data) -> Outcomes:
+    targets, found = data, Outcomes()
+    if job.is_lazy:
+        targets = candidates[0].read(np.zeros((job.n_rows, 1)), job.y, job.routed.fit)
+    rows = SolvedRows(job, candidates, data, is_whole=True)
+    trains = [split.train for split in job.splits]
+    for solutions, seconds in _timed(solve_folds(candidates, data, trains, targets)):
+        found |= (outcomes := rows.outcomes(solutions, seconds))
+        job.show(outcomes, "fits solved with shared reads")
+    return found
+
+
+def _solve_fold(
+    job: SearchJob, candidates: list[Candidate], fold: int, latest: dict[int, FoldFit]
+) -> Outcomes:
+    """Fit any steps once, and then solve each candidate on what they hand on.
+
+    ``latest`` has each one's last solution, which this updates.
+    """
+    start, found = perf_counter(), Outcomes()
+    given = _training_rows(job, fold)
+    try:
+        steps = Steps.fitted(candidates[0], given)
+    except Exception as error:  # Of the user's own steps.
+        failure = job.failure(error, (perf_counter() - start) / len(candidates))
+        return {(own.number, fold): failure for own in candidates}
+    overhead = (perf_counter() - start) / len(candidates)
+    for group in grouped(candidates, lambda own: own.reading):
+        ready, data = ready_for(group, steps.arguments)
+        for own in ready:
+            if own.core is None:
+                job.say(
+                    f"candidate {own.number + 1} is fitted alone, since {own.reason}"
+                )
+                found |= _fit_alone(job, own, fold)
+        if not (ready := [own for own in ready if own.core is not None]):
+            continue
+        assert data is not None
+        rows, solved = SolvedRows(job, ready, data, job.is_lazy, steps), Outcomes()
+        for by_number, seconds in _timed(solve_rows(ready, data, latest)):
+            latest |= by_number
+            solutions: dict[tuple[int, int], FoldFit] = {
+                (number, fold): own for number, own in by_number.items()
+            }
+            solved |= rows.outcomes(solutions, seconds + overhead * len(solutions))
+        job.show(solved, f"fits solved on fold {fold + 1}/{len(job.splits)}")
+        found |= solved
+    return found
+
+
+def _training_rows(job: SearchJob, fold: int) -> Arguments:
+    """Copy them. Lazy rows stay whole, and those of no other fold keep a weight."""
+    params = job.routed.fit
+    if not job.is_lazy:
+        return job.rows(fold, "train", params)
+    counts = np.bincount(job.splits[fold].train, minlength=job.n_rows)
+    weights = counts * np.asarray(params.get("sample_weight", 1.0))
+    return Arguments(job.X, job.y, params | {"sample_weight": weights})
+
+
+def ready_for(
+    candidates: list[Candidate], given: Arguments
+) -> tuple[list[Candidate], Data | None]:
+    """Read the rows for candidates that read alike, and leave alone any that fail."""
+    try:
+        data = candidates[0].read(*given)
+    except (TypeError, ValueError) as error:
+        return [own.alone(REFUSED_ROWS, error) for own in candidates], None
+
+    def checked(own: Candidate) -> Candidate:
+        if not own.takes(given.params):
+            return own.alone("its fit gets other arguments")
         try:
-            path.fit(model, is_scored=True)
-        except Exception:
-            if search.scorer.raises:
-                raise
-            outcome = search.failure(perf_counter() - start)
-        else:
-            outcome = search.outcome(model, fold, perf_counter() - start)
-        outcomes[candidate, fold], start = outcome, perf_counter()
-    how = f"fold {fold + 1}/{len(search.splits)}: {len(outcomes)} fits on its own rows"
-    search.show(outcomes, how)
+            own.check_takes(data)
+        except ValueError as error:
+            return own.alone(REFUSED_ROWS, error)
+        return own if own.core is None else tried(own, data)
+
+    return list(map(checked, candidates)), data
+
+
+def _fit_alone(job: SearchJob, candidate: Candidate, fold: int) -> Outcomes:
+    if job.is_lazy:
+        assert candidate.error is not None
+        return {(candidate.number, fold): job.failure(candidate.error)}
+    start, model = perf_counter(), job.model(candidate.number)
+    given = job.rows(fold, "train", job.routed.fit)
+    try:
+        fit_as_it_is(model, given)
+    except Exception as error:
+        outcome = job.failure(error, perf_counter() - start)
+    else:
+        outcome = job.outcome(model, fold, perf_counter() - start)
+    outcomes = {(candidate.number, fold): outcome}
+    job.show(
+        outcomes, f"fit of candidate {candidate.number + 1} alone, on fold {fold + 1}"
+    )
     return outcomes
+
+
+def fit_as_it_is(model: Any, given: Arguments) -> Any:
+    model.fit(given.X, *[given.y] * (given.y is not None), **given.params)
+    return model

@@ -1,15 +1,16 @@
 """The arguments of one search, and how a fit is scored on a fold."""
 
 import traceback
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from time import perf_counter
 from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.base import clone
+from sklearn.utils import get_tags
 
 from .._input import take_rows
-from .._sampled_fit import SampledFitMixin
+from .._rows import is_dask
 from .._types import Indices
 from ._results import FoldOutcome
 from ._scoring import Routed, Scorer
@@ -22,97 +23,104 @@ class FoldRows(NamedTuple):
     test: Indices
 
 
+class Arguments(NamedTuple):
+    """Those of a call of ``fit``, or of a scorer."""
+
+    X: Any
+    y: Any
+    params: dict[str, Any]
+
+
 @dataclass(frozen=True)
 class SearchJob:
-    """The arguments of one search, all checked."""
+    """The arguments of one search, all checked. Only ``X`` may be lazy."""
 
-    estimator: SampledFitMixin
-    candidates: list[dict[str, Any]]
+    estimator: Any
+    points: list[dict[str, Any]]  # The parameters of each candidate.
     X: Any
     y: Any
     n_rows: int
     routed: Routed
     splits: list[FoldRows]
     scorer: Scorer
-    decisive: str  # The name of the score that chooses, if there are several.
     has_train_scores: bool
-    keeps_test_rows: bool
     verbose: int
-    _kept: dict[int, tuple[Any, Any, Any]] = field(default_factory=dict, init=False)
 
-    def wrapper(self, candidate: int) -> SampledFitMixin:
-        """Return a new, unfitted wrapper with a candidate's parameters."""
-        params = clone(self.candidates[candidate], safe=False)
+    @property
+    def is_lazy(self) -> bool:
+        return is_dask(self.X)
+
+    def model(self, candidate: int) -> Any:
+        """Return a new, unfitted estimator with a candidate's parameters."""
+        params = clone(self.points[candidate], safe=False)
         return clone(self.estimator).set_params(**params)
 
-    def rows(self, positions: Indices, params: dict[str, Any]) -> tuple[Any, Any, Any]:
-        """Copy these rows of ``X``, ``y``, and each argument that has one per row."""
-        n_rows = self.n_rows
-        per_row = [name for name, own in params.items() if _length(own) == n_rows]
-        arrays = self.X, self.y, *(params[name] for name in per_row)
-        X, y, *taken = take_rows(arrays, positions, n_rows, {})
-        return X, y, params | dict(zip(per_row, taken, strict=True))
+    def targets(self, positions: Indices, params: dict[str, Any]) -> Arguments:
+        """Copy these rows of ``y``, and of each argument that has one per row."""
+        given = {"": self.y} | params
+        per_row = [name for name, own in given.items() if _length(own) == self.n_rows]
+        taken = take_rows([given[name] for name in per_row], positions, self.n_rows, {})
+        given |= dict(zip(per_row, taken, strict=True))
+        return Arguments(None, given.pop(""), given)
 
-    def outcome(
-        self, model: SampledFitMixin, fold: int, fit_time: float
-    ) -> FoldOutcome:
-        """Score a fitted wrapper on all rows of a fold."""
+    def rows(self, fold: int, part: str, params: dict[str, Any]) -> Arguments:
+        """Copy ``X`` too, for the ``"train"`` or ``"test"`` rows of a fold."""
+        split = self.splits[fold]
+        positions = getattr(split, part)
+        (X,) = take_rows([self.X], positions, self.n_rows, {})
+        if get_tags(self.estimator).input_tags.pairwise:  # Its columns are rows too.
+            X = X.iloc[:, split.train] if hasattr(X, "iloc") else X[:, split.train]
+        return self.targets(positions, params)._replace(X=X)
 
-        start, on_train = perf_counter(), None
-        on_test = self.scorer(model, *self._test_rows(fold))
-        score_time = perf_counter() - start
+    @property
+    def scored_parts(self) -> tuple[str, ...]:
+        return ("test", "train") if self.has_train_scores else ("test",)
+
+    def outcome(self, model: Any, fold: int, fit_time: float) -> FoldOutcome:
+        """Score a fitted estimator on all rows of a fold."""
+        start = perf_counter()
+        on_test = self.scorer(model, *self.rows(fold, "test", self.routed.score))
+        score_time, on_train = perf_counter() - start, None
         if self.has_train_scores:
-            rows = self.rows(self.splits[fold].train, self.routed.score)
-            on_train = self.scorer(model, *rows)
+            on_train = self.scorer(model, *self.rows(fold, "train", self.routed.score))
         return FoldOutcome(fit_time, score_time, on_test, on_train)
 
-    def _test_rows(self, fold: int) -> tuple[Any, Any, Any]:
-        """Copy them, or reuse a copy. At most as many are kept as the table has."""
-        if fold in self._kept:
-            return self._kept[fold]
-        rows = self.rows(self.splits[fold].test, self.routed.score)
-        n_kept = sum(len(self.splits[own].test) for own in (fold, *self._kept))
-        if self.keeps_test_rows and n_kept <= self.n_rows:
-            self._kept[fold] = rows
-        return rows
-
-    def failure(self, fit_time: float) -> FoldOutcome:
-        """Return the outcome of a fit whose error is being handled."""
+    def failure(self, error: Exception, fit_time: float = 0.0) -> FoldOutcome:
+        """Return the outcome of a fit that failed, or raise its error if asked to."""
+        if self.scorer.raises:
+            raise error
         score = self.scorer.error_score
         on_train = score if self.has_train_scores else None
-        return FoldOutcome(fit_time, 0.0, score, on_train, traceback.format_exc())
+        details = "".join(traceback.format_exception(error))
+        return FoldOutcome(fit_time, 0.0, score, on_train, details)
 
-    def merit(self, outcomes: Outcomes) -> float:
-        """Return the mean of the test scores that decide, or -inf if none does."""
-        tests = (own.test for own in outcomes.values())
-        scores = [
-            own.get(self.decisive, -np.inf) if isinstance(own, dict) else own
-            for own in tests
-        ]
-        return sum(scores) / len(scores) if scores else -np.inf
-
-    def show_error(self, candidate: int, error: Exception) -> None:
-        """Say why a candidate's folds are left to themselves."""
-        if self.verbose > 1:
-            name = f"candidate {candidate + 1}/{len(self.candidates)}"
-            print(f"[LewisSearchCV] {name} is not shared: {error!r}", flush=True)
+    def say(self, line: str) -> None:
+        if self.verbose:
+            print(f"[LewisSearchCV] {line}", flush=True)
 
     def show(self, outcomes: Outcomes, how: str) -> None:
-        """Print a line for a task, and with more verbosity one for each of its fits."""
-        if not (self.verbose and outcomes):
-            return
-        lines = [
-            f"candidate {candidate + 1}/{len(self.candidates)}, fold {fold + 1}/"
-            f"{len(self.splits)}: {self.candidates[candidate]}, score {own.test}"
-            for (candidate, fold), own in outcomes.items()
-            if self.verbose > 1
-        ]
-        seconds = sum(own.fit_time + own.score_time for own in outcomes.values())
-        for line in *lines, f"{how}, in {seconds:.2f} s":
-            print(f"[LewisSearchCV] {line}", flush=True)
+        """Print a line for some fits, and with more verbosity one for each."""
+        for (candidate, fold), own in outcomes.items() if self.verbose > 1 else ():
+            self.say(
+                f"candidate {candidate + 1}/{len(self.points)}, fold {fold + 1}/"
+                f"{len(self.splits)}: {self.points[candidate]}, score {own.test}"
+            )
+        if outcomes:
+            seconds = sum(own.fit_time + own.score_time for own in outcomes.values())
+            self.say(f"{len(outcomes)} {how}, in {seconds:.2f} s")
 
 
 def _length(value: Any) -> int | None:
+    if isinstance(value, str | dict):
+        return None
     if hasattr(value, "shape"):
         return value.shape[0] if value.shape else None
-    return len(value) if isinstance(value, list | tuple) else None
+    if hasattr(value, "__len__"):
+        return len(value)
+    return len(np.asarray(value)) if hasattr(value, "__array__") else None
+
+
+def count_rows(X: Any) -> int:
+    if (n_rows := _length(X)) is None:
+        raise TypeError(f"X and y must have one entry per row, got {X!r}.")
+    return n_rows

@@ -8,11 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import sklearn
-from sklearn.metrics import check_scoring
+from sklearn.metrics import check_scoring, get_scorer
 from sklearn.utils.metadata_routing import process_routing
 
 from .._warnings import warn
 from .._wrapping import SKLEARN_VERSION, metric_takes_weights
+from ._predicted import Predicted
+
+_METRIC_SCORER: Any = type(get_scorer("r2"))  # What ``make_scorer`` returns.
 
 Scores = float | dict[str, float]
 
@@ -24,7 +27,8 @@ class Scorer:
     score: Any
     by_name: dict[str, Any] | None  # If the user has listed several.
     error_score: Any
-    only_reads: bool  # Whether each is the wrapper's `score`, or one with a name.
+    names: dict[str, Any]  # What the user wrote for each, or under "" for the only one.
+    unweighted: frozenset[str]  # The keys of those that take no sample weights.
 
     @classmethod
     def of(cls, estimator: Any, scoring: Any, error_score: Any) -> "Scorer":
@@ -38,17 +42,58 @@ class Scorer:
             scoring = {name: name for name in scoring}
         if isinstance(scoring, dict):
             by_name = {k: check_scoring(estimator, one) for k, one in scoring.items()}
-        listed = scoring.values() if isinstance(scoring, dict) else [scoring]
-        are_built_in = all(isinstance(one, str | None) for one in listed)
-        return cls(score, by_name, error_score, are_built_in)
+        scorers = by_name or {"": score}
+        unweighted = (
+            key for key, one in scorers.items() if not _takes_weights(one, estimator)
+        )
+        names = scoring if isinstance(scoring, dict) else {"": scoring}
+        return cls(score, by_name, error_score, names, frozenset(unweighted))
+
+    def reads_only_predictions(self, params: dict[str, Any]) -> bool:
+        """Say whether each scorer is a metric of predictions, or a plain ``score``."""
+        is_routed = sklearn.get_config()["enable_metadata_routing"] and params
+        return all(
+            isinstance(one, str | _METRIC_SCORER) or (one is None and not is_routed)
+            for one in self.names.values()
+        )
 
     @property
     def raises(self) -> bool:
         return not isinstance(self.error_score, Real)
 
     def __call__(self, model: Any, X: Any, y: Any, params: dict[str, Any]) -> Scores:
+        is_routed = sklearn.get_config()["enable_metadata_routing"] and params
+        if self.by_name is None:
+            return self._call(self.score, self.names[""], model, X, y, params)
+        if is_routed or not (
+            isinstance(model, Predicted) or (params and self.unweighted)
+        ):
+            return self._call(
+                self.score, None, model, X, y, params
+            )  # They share calls.
+        return {
+            key: _as_number(
+                self._call(
+                    one,
+                    self.names[key],
+                    model,
+                    X,
+                    y,
+                    {} if key in self.unweighted else params,
+                )
+            )
+            for key, one in self.by_name.items()
+        }
+
+    def _call(
+        self, score: Any, name: Any, model: Any, X: Any, y: Any, params: dict[str, Any]
+    ) -> Scores:
         try:
-            found = self.score(model, X, y, **params)
+            found = None
+            if isinstance(model, Predicted) and isinstance(name, str):
+                found = model.named_score(name, **params)
+            if found is None:
+                found = score(model, X, *[y] * (y is not None), **params)
         except Exception:
             if self.raises:
                 raise
@@ -92,17 +137,18 @@ def route(search: Any, scorer: Scorer, params: dict[str, Any]) -> Routed:
     split, weights = {"groups": fit.pop("groups", None)}, fit.get("sample_weight")
     if weights is None or SKLEARN_VERSION < (1, 7):
         return Routed(fit, split, {})
-    scorers = list(scorer.by_name.values()) if scorer.by_name else [scorer.score]
-    if unweighted := [one for one in scorers if not _takes_weights(one)]:
+    for key in sorted(scorer.unweighted):
         warn(
-            f"The scoring {unweighted[0]} does not support sample_weight, so its "
+            f"The scoring {key or scorer.score} does not support sample_weight, so its "
             "scores count all rows alike, though the fits do not."
         )
-    is_weighted = len(unweighted) < len(scorers)
+    is_weighted = len(scorer.unweighted) < len(scorer.names)
     return Routed(fit, split, {"sample_weight": weights} if is_weighted else {})
 
 
-def _takes_weights(scorer: Any) -> bool:
-    if hasattr(scorer, "get_metadata_routing"):
+def _takes_weights(scorer: Any, estimator: Any) -> bool:
+    if isinstance(scorer, _METRIC_SCORER):
         return metric_takes_weights(scorer)
-    return "sample_weight" in inspect.signature(scorer).parameters
+    is_own = type(scorer).__module__.startswith("sklearn.")  # It calls ``score``.
+    function = getattr(estimator, "score", scorer) if is_own else scorer
+    return "sample_weight" in inspect.signature(function).parameters

@@ -5,21 +5,29 @@ from time import perf_counter
 from typing import Any, Self
 
 import numpy as np
-from joblib import effective_n_jobs
-from sklearn.base import BaseEstimator, clone, is_classifier
+from sklearn.base import clone, is_classifier
 from sklearn.model_selection import GridSearchCV, ParameterGrid, check_cv
-from sklearn.pipeline import Pipeline
 from sklearn.utils import indexable
 from sklearn.utils.parallel import Parallel
 
 from .._callbacks import fit_progress, with_callbacks
-from .._input import check_flag, check_n_jobs, check_positions, check_verbose, unwrap
+from .._input import (
+    check_flag,
+    check_length,
+    check_n_jobs,
+    check_positions,
+    check_verbose,
+    in_memory,
+    unwrap,
+    warn_if_unpaired,
+)
 from .._rows import is_dask
 from .._sampled_fit import SampledFitMixin
 from .._state import store_fit
 from ._evaluate import evaluate
-from ._job import FoldRows, SearchJob
-from ._path import FitPath, has_own_fit
+from ._job import FoldRows, SearchJob, count_rows
+from ._planning import plan
+from ._refit import refit
 from ._results import cv_results, metric_names, report_failures
 from ._scoring import Scorer, route
 
@@ -27,47 +35,47 @@ _BEST = ("best_index_", "best_score_", "best_params_", "best_estimator_", "refit
 
 
 class LewisSearchCV(GridSearchCV):
-    """A grid search around `LewisRegressor` or `LewisClassifier` that shares its work.
+    """A grid search that solves linear models itself, with work that all fits share.
 
-    It stands in for ``GridSearchCV``, and has its arguments, attributes and methods.
-    The rows are checked and weighed once, and each candidate starts from the last. All
-    folds of a candidate refit one small sample, calibrated to the gradient of their own
-    training rows. Each such fit is checked on all those rows, and scored on all its
-    test rows. Whatever cannot be shared is fitted fold by fold. See :ref:`search`.
+    It stands in for ``GridSearchCV``, and has its arguments, attributes and methods. A
+    candidate whose objective is known gets the best fit of each fold's training rows,
+    whatever its own ``tol``. Any other is fitted as ``GridSearchCV`` would fit it. See
+    :ref:`search`.
 
     Parameters
     ----------
-    estimator : LewisRegressor or LewisClassifier
-        The wrapper to tune. Its ``random_state`` seeds the search.
+    estimator : estimator
+        What to tune. Our own estimators, and the linear models of scikit-learn and glum
+        that the wrappers know, are solved. So is a wrapper that leaves its sample to
+        the defaults, and a Pipeline that ends in any of those.
     param_grid : dict or list of dict
-        The values to try, by name. A name is the wrapper's own, such as ``"p"``, or
-        that of what it wraps, such as ``"estimator__C"``. Sorted values are quickest.
+        The values to try, by name.
     scoring : str, callable, list, tuple or dict, default=None
-        One scorer or several. None is the wrapper's ``score``.
+        One scorer or several. None is the estimator's ``score``.
     n_jobs : int, default=None
-        How many candidates have their folds fitted and scored side by side. The
-        results do not depend on it.
+        How many folds are worked on side by side, where they do not share their reads
+        of the rows. The results do not depend on it.
     refit : bool, str or callable, default=True
         Whether to fit the best candidate on all rows. With several scorers, the name
         of the one that decides. A callable maps `cv_results_` to `best_index_`.
     cv : int, splitter or iterable, default=None
         The folds. None is 5, and a number of them is stratified for a classifier.
     verbose : int, default=0
-        From 1, print a line as each candidate or fold ends, which says whether its work
-        was shared. From 2, print each score too.
+        From 1, print a line as fits end, and why a candidate is fitted alone. From 2,
+        print each score too.
     pre_dispatch : int or str, default="2*n_jobs"
         How many tasks joblib may hand out ahead.
     error_score : "raise" or float, default=numpy.nan
         The score of a fit or a scorer that fails, with a warning.
     return_train_score : bool, default=False
-        Whether to score on the training rows too. That takes longer than all the rest.
+        Whether to score on the training rows too.
 
     Attributes
     ----------
     cv_results_ : dict of ndarray
         The scores and times of each candidate, under the keys of ``GridSearchCV``.
-        The time of a candidate's shared work is divided among its folds.
-    best_estimator_ : LewisRegressor or LewisClassifier
+        The time of shared work is divided among its fits.
+    best_estimator_ : estimator
         The best candidate, fitted on all rows. Only with ``refit``.
     best_score_ : float
         Its mean test score, unless ``refit`` is a callable.
@@ -92,8 +100,8 @@ class LewisSearchCV(GridSearchCV):
 
     See Also
     --------
-    LewisRegressor : One fit of a regressor.
-    LewisClassifier : One fit of a classifier.
+    GLMClassifier : One exact fit of a classifier.
+    LewisRegressor : One fit of a regressor, on a sample.
 
     Examples
     --------
@@ -117,131 +125,109 @@ class LewisSearchCV(GridSearchCV):
 
         Parameters
         ----------
-        X : array-like, sparse matrix or data frame
-            The features, in memory. They must suit the wrapper's ``fit``.
+        X : array-like, sparse matrix, data frame or Dask collection
+            What the estimator's ``fit`` takes. A Dask collection needs a smooth
+            objective with no Pipeline, and ``y`` is brought into memory.
         y : array-like of shape (n_rows,), default=None
-            The target, or for a classifier the class of each row. It is required.
+            The target, or for a classifier the class of each row.
         **params : dict
-            ``sample_weight`` and ``groups``, or with metadata routing whatever the
-            wrapper, the splitter and the scorers ask for. Without routing, ``groups``
-            reaches only the splitter.
+            Arguments of the estimator's ``fit``, and ``groups`` for the splitter. With
+            metadata routing, whatever those and the scorers ask for.
 
         Returns
         -------
         self
             The fitted search.
         """
-        _check_estimator(self.estimator)
-        _refuse_dask({"X": X, "y": y, **params})
         parallel = Parallel(check_n_jobs(self.n_jobs), pre_dispatch=self.pre_dispatch)
-        search, path = self._checked_search(X, y, params)
-        with fit_progress(self, X, y, params.get("sample_weight"), None), parallel:
-            outcomes = evaluate(search, path, parallel)
+        job = self._checked_job(X, y, params)
+        candidates, shared = plan(job)
+        weights = params.get("sample_weight")
+        with fit_progress(self, X, y, weights, None) as progress, parallel:
+            found = evaluate(job, candidates, shared, parallel)
+            folds = range(len(job.splits))
+            outcomes = [[found[own.number, k] for k in folds] for own in candidates]
             report_failures(outcomes, self.error_score)
             names = metric_names(outcomes)
             _check_refit(self.refit, names)
-            results = cv_results(search.candidates, outcomes, names or ["score"])
+            results = cv_results(job.points, outcomes, names or ["score"])
+            best = self._best(job.points, results, is_multimetric=bool(names))
+            progress.ends_fitted = bool(self.refit)
+            if self.refit:
+                start = perf_counter()
+                model = refit(job, candidates[best["best_index_"]], shared)
+                best |= {
+                    "best_estimator_": model,
+                    "refit_time_": perf_counter() - start,
+                }
+                if hasattr(model, "feature_names_in_"):
+                    best["feature_names_in_"] = model.feature_names_in_
             store_fit(
                 self,
-                self._best(search, path, results, is_multimetric=bool(names)),
+                best,
                 outdated=_BEST,
                 cv_results_=results,
-                scorer_=search.scorer.by_name or search.scorer.score,
+                scorer_=job.scorer.by_name or job.scorer.score,
                 multimetric_=bool(names),
-                n_splits_=len(search.splits),
+                n_splits_=len(job.splits),
             )
         return self
 
-    def _checked_search(
-        self, X: Any, y: Any, params: dict[str, Any]
-    ) -> tuple[SearchJob, FitPath]:
-        """Check the parameters, then the data, and split the rows."""
+    def _checked_job(self, X: Any, y: Any, params: dict[str, Any]) -> SearchJob:
+        """Check the parameters, and split the rows."""
+        if not hasattr(self.estimator, "fit"):
+            raise TypeError(
+                f"estimator must have a fit method, got {self.estimator!r}."
+            )
         check_verbose(self.verbose)
         has_train_scores = check_flag(self.return_train_score, "return_train_score")
-        if not (candidates := list(ParameterGrid(self.param_grid))):
+        if not (points := list(ParameterGrid(self.param_grid))):
             raise ValueError("param_grid has no candidate. Give it a dict of lists.")
-        for candidate in candidates:
-            _check_names(self.estimator, candidate)
+        for point in points if isinstance(self.estimator, SampledFitMixin) else ():
+            _check_names(self.estimator, point)
         scorer = Scorer.of(self.estimator, self.scoring, self.error_score)
         _check_refit(self.refit, list(scorer.by_name) if scorer.by_name else None)
-        routed, estimator = route(self, scorer, params), clone(self.estimator)
-        unknown = routed.fit.keys() - {"sample_weight", "groups"}
-        if unknown and not has_own_fit(estimator):
-            raise TypeError(
-                f"{type(estimator).__name__}.fit takes no argument {min(unknown)!r}."
-            )
-        path = FitPath(estimator, X, y, routed.fit)
-        n_rows = path.data.n_rows
-        X, y = indexable(X, y)
-        cv = check_cv(self.cv, y, classifier=is_classifier(estimator))
+        if is_dask(unwrap(X, "X")):
+            warn_if_unpaired({"X": X, "y": y})
+            y, *values = in_memory(y=y, **params)
+            X, params = unwrap(X, "X"), dict(zip(params, values, strict=True))
+            to_split = np.empty((count_rows(y), 0))
+        else:
+            X, y = indexable(X)[0], indexable(y)[0]
+            if y is not None:
+                check_length("y", count_rows(y), count_rows(X))
+            to_split = X
+        routed, n_rows = route(self, scorer, params), count_rows(to_split)
+        cv = check_cv(self.cv, y, classifier=is_classifier(self.estimator))
         splits = [
             FoldRows(*(check_positions(rows, n_rows, "cv") for rows in pair))
-            for pair in cv.split(X, y, **routed.split)
+            for pair in cv.split(to_split, y, **routed.split)
         ]
         if not splits:
             raise ValueError("cv has no fold. A generator can be read only once.")
-        search = SearchJob(
-            estimator,
-            candidates,
-            X,
-            y,
-            n_rows,
-            routed,
-            splits,
-            scorer,
-            self.refit if isinstance(self.refit, str) else "",
-            has_train_scores,
-            # A worker would keep them for one candidate alone.
-            scorer.only_reads and effective_n_jobs(self.n_jobs) == 1,
-            int(self.verbose),
-        )
-        return search, path
+        if is_dask(X):  # Its rows can be taken only in their order.
+            splits = [FoldRows(*map(np.sort, split)) for split in splits]
+        given = clone(self.estimator), points, X, y, n_rows, routed, splits, scorer
+        return SearchJob(*given, has_train_scores, int(self.verbose))
 
     def _best(
         self,
-        search: SearchJob,
-        path: FitPath,
+        points: list[dict[str, Any]],
         results: dict[str, Any],
         *,
         is_multimetric: bool,
     ) -> dict[str, Any]:
-        """Return the attributes of the best candidate, as far as ``refit`` has any."""
+        """Return the attributes that name the best candidate, if ``refit`` has one."""
         if is_multimetric and not self.refit:
             return {}
         best: dict[str, Any] = {}
         if callable(self.refit):
-            index = _checked_index(self.refit(results), len(search.candidates))
+            index = _checked_index(self.refit(results), len(points))
         else:
             name = self.refit if is_multimetric else "score"
             index = results[f"rank_test_{name}"].argmin()
             best["best_score_"] = results[f"mean_test_{name}"][index]
-        best |= {"best_index_": index, "best_params_": search.candidates[index]}
-        if self.refit:
-            start, model = perf_counter(), search.wrapper(index)
-            path.fit(model)
-            best |= {"best_estimator_": model, "refit_time_": perf_counter() - start}
-            if hasattr(model, "feature_names_in_"):
-                best["feature_names_in_"] = model.feature_names_in_
-        return best
-
-
-def _check_estimator(estimator: Any) -> None:
-    if isinstance(estimator, SampledFitMixin):
-        return
-    classifies = isinstance(estimator, BaseEstimator) and is_classifier(estimator)
-    wrapper = "LewisClassifier" if classifies else "LewisRegressor"
-    search = f"LewisSearchCV({wrapper}(estimator), grid)"
-    advice = f"Wrap it, as in {search}"
-    if isinstance(estimator, Pipeline):
-        advice = (
-            "Make the search the last step of the Pipeline, as in "
-            f"make_pipeline(step, {search})"
-        )
-    raise ValueError(
-        "The estimator of LewisSearchCV must be a LewisRegressor or a LewisClassifier, "
-        f"got a {type(estimator).__name__}. {advice}, and start the names in the grid "
-        'with "estimator__".'
-    )
+        return best | {"best_index_": index, "best_params_": points[index]}
 
 
 def _check_names(wrapper: Any, candidate: dict[str, Any]) -> None:
@@ -259,15 +245,6 @@ def _check_names(wrapper: Any, candidate: dict[str, Any]) -> None:
             raise ValueError(
                 f"param_grid has {name!r}, but {kind} was given no estimator. Pass "
                 f"the one to tune, as in {kind}(estimator)."
-            )
-
-
-def _refuse_dask(arguments: dict[str, Any]) -> None:
-    for name, value in arguments.items():
-        if is_dask(unwrap(value, name)):
-            raise ValueError(
-                f"LewisSearchCV needs its rows in memory, and {name} is a Dask "
-                f"collection. Pass {name}.compute(), or a memory map."
             )
 
 

@@ -1,6 +1,6 @@
 """Another estimator: what it minimises, and how it gets its sample weights."""
 
-from ._adapters import adapter_of, family_of
+from ._adapters import adapter_of, family_of, starting_at
 from ._checks import (
     check_classifier,
     check_regressor,
@@ -13,7 +13,7 @@ from ._class_weights import fix_class_weights
 from ._clone import FitArguments, fit_clone
 from ._large_weights import SKLEARN_VERSION
 from ._learner import CloneLearner, FittedClone, apply_method, prediction
-from ._linear_fit import fitted_loss, objective_of
+from ._linear_fit import fitted_loss, objective_of, smooth_objective
 from ._losses import (
     CLASSIFICATION_LOSSES,
     REGRESSION_LOSSES,
@@ -23,7 +23,13 @@ from ._losses import (
     sampling_exponent,
 )
 from ._scores import metric_takes_weights, own_score, plain_metric
-from ._steps import fit_steps, fit_steps_on_sample, with_last_step
+from ._steps import (
+    fit_steps,
+    fit_steps_on_sample,
+    fit_to_last,
+    last_input,
+    with_last_step,
+)
 from ._traversal import (
     dummy_rule,
     final_step,

@@ -3,7 +3,8 @@
 Only the conventions that many share are read elsewhere, such as a parameter ``cv``.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
@@ -90,8 +91,6 @@ class Adapter:
     dummies: Callable[[Any], DummyRule | None] = lambda estimator: None
     # Starts its fit of some X at some coefficients, and says whether it has done so.
     warm_start: Callable[[Any, LinearFit, Any], bool] = lambda own, start, X: False
-    # Whether it then leaves even a start that is within its ``tol``.
-    forgets_start: Callable[[Any], bool] = lambda estimator: False
 
     # What it does with the estimators inside it.
     passes_all_rows: bool = False  # Whether they are fitted on all of its rows.
@@ -171,6 +170,14 @@ def _start_at_coefficients(estimator: Any, start: LinearFit, X: Any) -> bool:
         return False
     coef = start.coef.T.copy()
     coef = np.atleast_2d(coef) if is_classifier(estimator) else coef
+    if (
+        getattr(estimator, "solver", "") == "newton-cholesky"
+        and coef.size > coef.shape[-1]
+    ):
+        # In scikit-learn 1.6 it sets the last class's unpenalised coefficients to 0,
+        # without moving the other classes along. It centres them at its end.
+        free = slice(-1 if start.objective.penalty.l2 else None, None)
+        coef[:, free] -= coef[-1, free]
     estimator.warm_start = True
     estimator.coef_, estimator.intercept_ = coef[..., :-1].copy(), coef[..., -1][()]
     if isinstance(start.objective.loss, HuberLoss):
@@ -181,10 +188,6 @@ def _start_at_coefficients(estimator: Any, start: LinearFit, X: Any) -> bool:
 def _start_lp_fit(estimator: Any, start: LinearFit, X: Any) -> bool:
     start_next_fit_at(estimator, start.coef[: None if start.has_intercept else -1])
     return True
-
-
-def _takes_newton_steps(estimator: Any) -> bool:
-    return estimator.solver == "newton-cholesky"
 
 
 _SQUARES = (2.0, 2.0)  # Also for losses that are no powers, but quadratic near the fit.
@@ -206,7 +209,6 @@ ADAPTERS = (
         loss=lambda own: LpLoss(float(own.p), own.quantile, own.group_loss),
         takes_groups=True,
         warm_start=_start_lp_fit,
-        forgets_start=lambda _: True,
     ),
     _QUANTILE,
     replace(
@@ -251,7 +253,6 @@ ADAPTERS = (
         penalty=_glm_penalty,
         exponents=_SQUARES,
         warm_start=_start_at_coefficients,
-        forgets_start=_takes_newton_steps,
     ),
     Adapter(
         (linear_model.GammaRegressor,),
@@ -259,7 +260,6 @@ ADAPTERS = (
         penalty=_glm_penalty,
         exponents=_SQUARES,
         warm_start=_start_at_coefficients,
-        forgets_start=_takes_newton_steps,
     ),
     Adapter(
         (linear_model.TweedieRegressor,),
@@ -267,7 +267,6 @@ ADAPTERS = (
         penalty=_glm_penalty,
         exponents=_SQUARES,
         warm_start=_start_at_coefficients,
-        forgets_start=_takes_newton_steps,
     ),
     Adapter(
         (linear_model.ARDRegression, linear_model.BayesianRidge),
@@ -309,7 +308,6 @@ ADAPTERS = (
         penalty=_classifier_penalty,
         large_weights=rules.LOGISTIC,
         warm_start=_start_at_coefficients,
-        forgets_start=_takes_newton_steps,
         balances_weights_from=(1, 7),
     ),
     Adapter(
@@ -410,6 +408,8 @@ ADAPTERS = (
     ),
 )
 
+_STARTS = {"warm_start", "start_params"}  # The parameters that a warm start may change.
+
 _BY_KIND = {kind: adapter for adapter in ADAPTERS for kind in adapter.kinds}
 _UNKNOWN = Adapter(large_weights=rules.UNKNOWN_SOLVER)
 
@@ -432,3 +432,11 @@ def adapter_of(estimator: Any) -> Adapter:
         warm_start=_UNKNOWN.warm_start,
         is_ours=False,
     )
+
+
+@contextmanager
+def starting_at(estimator: Any, start: LinearFit, X: Any) -> Iterator[bool]:
+    """Surround a fit of ``X``. Say if it starts there, and restore its parameters."""
+    given = {name: vars(estimator)[name] for name in vars(estimator).keys() & _STARTS}
+    yield adapter_of(estimator).warm_start(estimator, start, X)
+    vars(estimator).update(given)

@@ -19,11 +19,7 @@ def fix_class_weights(template: Any, classes: Classes) -> None:
         if not is_balanced(own):
             continue
         if (keys := _keys(part, classes.labels)) is not None:
-            pairs = zip(
-                keys,
-                classes.balancing_weights(by_count=not _adds_weights(own)),
-                strict=True,
-            )
+            pairs = zip(keys, balancing_weights(own, classes), strict=True)
             own.class_weight = {key: weight for some, weight in pairs for key in some}
         # The sample's weights add up to about those of all rows, but its counts do not.
         elif not _adds_weights(own):
@@ -33,6 +29,10 @@ def fix_class_weights(template: Any, classes: Classes) -> None:
                 "OneVsRestClassifier(LewisClassifier(estimator)) in that order, or use "
                 "labels that are numbers."
             )
+
+
+def balancing_weights(estimator: Any, classes: Classes) -> tuple[float, ...]:
+    return classes.balancing_weights(by_count=not _adds_weights(estimator))
 
 
 def is_balanced(estimator: Any) -> bool:

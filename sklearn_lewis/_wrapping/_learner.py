@@ -12,12 +12,12 @@ from sklearn.base import clone
 
 from .._input import Data, checked_matrix, copy_for_estimator, give_levels, map_features
 from .._linear_model import LpRegressor, linear_prediction
-from .._objective import Extent, Loss, LpLoss, Objective
+from .._objective import Loss, LpLoss, Objective
 from .._rows import one_blas_thread
 from .._sampling import LinearFit, Sample
 from .._types import Indices, Values, Vector
 from .._warnings import HeldWarning, holding_warnings
-from ._adapters import adapter_of
+from ._adapters import adapter_of, starting_at
 from ._class_weights import fix_class_weights, is_balanced, label_keys
 from ._clone import FitArguments, fit_clone
 from ._linear_fit import linear_fit, objective_of, smooth_objective
@@ -39,8 +39,6 @@ class FittedClone:
     estimator: Any
     weights: Vector  # As it was given them.
     warnings: list[HeldWarning]  # To be shown only if this fit is kept.
-    template: Any  # Each candidate and each fold of a search has its own.
-    has_foreign_start: bool = False  # Whether it goes back to another template's fit.
 
 
 @dataclass(frozen=True)
@@ -53,35 +51,25 @@ class CloneLearner:
     data: Data
     # See `fit_clone`.
     surround: Callable[[Any], AbstractContextManager[Any]] = nullcontext
-    fold: Extent | None = None  # Of the rows that a sample stands for, if not of all.
-    weight_factor: float = 1.0  # The estimator gets the sample's weights times this.
 
     def fit(self, sample: Sample, earlier: FittedClone | None) -> FittedClone:
-        if earlier is None or not self._may_start_at(earlier):
+        if earlier is None or earlier.warnings or self.loss is None:
             return self._fit(clone(self._for_samples), sample)
-        found, is_warm = self.fit_from(sample, self.linear_fit(earlier))
-        is_foreign = earlier.has_foreign_start or earlier.template is not self.template
-        return replace(found, has_foreign_start=is_warm and is_foreign)
+        return self.fit_from(sample, self.linear_fit(earlier))[0]
 
     def fit_from(self, sample: Sample, start: LinearFit) -> tuple[FittedClone, bool]:
         estimator = clone(self._for_samples)
-        parameters = estimator.get_params(deep=False)
-        if adapter_of(estimator).warm_start(estimator, start, sample.X):
+        with starting_at(estimator, start, sample.X) as is_warm:
             found = self._fit(estimator, sample)
-            for name in parameters.keys() & {"warm_start", "start_params"}:
-                setattr(estimator, name, parameters[name])
-            if not found.warnings:  # A fit that warns is made again from no start.
-                return found, True
+        if not (is_warm and found.warnings):
+            return found, is_warm
+        # A fit that warns is made again from no start.
         return self._fit(clone(self._for_samples), sample), False
 
     def blank_fit(self) -> LinearFit | None:
         """Return one with no coefficients, if our own solver takes the objective."""
         assert self.loss is not None
-        if self.data.classes is None:
-            objective = smooth_objective(self.template, self.loss, self.data)
-        else:
-            last, labels = self._for_samples, self._labels
-            objective = smooth_objective(last, self.loss, self.data, labels)
+        objective = smooth_objective(self.template, self.loss, self.data)
         if objective is None:
             return None
         features = partial(checked_matrix, dummies=self.data.dummies)
@@ -107,7 +95,7 @@ class CloneLearner:
                 estimator, partial(copy_for_estimator, data.container)
             )
         positions, used = data.rows_of_weight()
-        return FittedClone(estimator, used, held, self.template), positions
+        return FittedClone(estimator, used, held), positions
 
     def finished(self, model: FittedClone) -> Any:
         """Return the estimator of the fit that is kept, with the caller's labels."""
@@ -145,36 +133,20 @@ class CloneLearner:
         classes = self.data.classes
         return np.flatnonzero([] if classes is None else classes.totals == 0)
 
-    def _may_start_at(self, earlier: FittedClone) -> bool:
-        """A fit of another candidate, or of other rows, must leave no trace."""
-        template, adapter = self.template, adapter_of(self.template)
-        may_start = earlier.template is template or (
-            type(earlier.template) is type(template)
-            and adapter.forgets_start(template)
-            and all(
-                getattr(template, name, None) == getattr(earlier.template, name, None)
-                for name in ("fit_intercept", "link", "tol", "max_iter")
-            )
-        )
-        return may_start and not earlier.warnings and self.loss is not None
-
     def _fit(self, estimator: Any, sample: Sample) -> FittedClone:
         data, added = self.data, self._weightless_classes
         if adapter_of(estimator).is_ours:  # A sample may lack some levels.
             give_levels(estimator, data.dummies)
         index = np.append(np.arange(len(sample)), np.zeros_like(added))
-        weights = sample.weights * self.weight_factor
-        weights = np.append(
-            weights, np.full(len(added), _NEGLIGIBLE_WEIGHT * weights.min())
-        )
+        negligible = _NEGLIGIBLE_WEIGHT * sample.weights.min()
+        weights = np.append(sample.weights, np.full(len(added), negligible))
 
         def copies() -> tuple[Any, np.ndarray]:
             X, y = copy_for_estimator(sample.X, index), np.append(sample.y, added)
             return X, y if data.classes is None else self._labels[y.astype(np.intp)]
 
         groups = None if sample.codes is None else sample.codes[index]
-        n_rows = self.fold.n_rows if self.fold else data.n_rows
-        rows = FitArguments(copies, weights, n_rows, data.precision, groups)
+        rows = FitArguments(copies, weights, data.n_rows, data.precision, groups)
         n_columns = data.X.shape[1]
         # Of sparse rows, BLAS sees at most the square of the columns.
         seen = sample.X if dummy_rule(self.template) is None else data.X
@@ -188,7 +160,7 @@ class CloneLearner:
         ):
             estimator, weights = fit_clone(estimator, rows, self.surround)
             self._check_declared_loss(estimator, sample.copy_of_features)
-        return FittedClone(estimator, weights[: len(sample)], held, self.template)
+        return FittedClone(estimator, weights[: len(sample)], held)
 
     def _check_declared_loss(self, fitted: Any, copy_rows: Callable[[], Any]) -> None:
         if self.loss is not None and known_loss(self.template) is None:
@@ -198,15 +170,13 @@ class CloneLearner:
         return prediction(model.estimator, self.data)
 
     def linear_fit(self, model: FittedClone) -> LinearFit:
-        fit = linear_fit(model.estimator, self._objective)
-        return replace(fit, has_foreign_start=model.has_foreign_start)
+        return linear_fit(model.estimator, self._objective)
 
     @cached_property
     def _objective(self) -> Objective[Loss]:
         """That of the template, since a clone's penalty is scaled with its weights."""
         assert self.loss is not None
-        found = objective_of(self.template, self.loss, self.data, self.fold)
-        return replace(found, penalty=found.penalty.times(1 / self.weight_factor))
+        return objective_of(self.template, self.loss, self.data)
 
 
 def prediction(estimator: Any, data: Data) -> Values:

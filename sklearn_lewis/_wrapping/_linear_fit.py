@@ -25,6 +25,7 @@ from .._objective import (
 from .._rows import borrowed_threads, column_moments
 from .._sampling import LinearFit
 from ._adapters import adapter_of
+from ._class_weights import balancing_weights, is_balanced
 from ._traversal import dummy_rule
 
 _CONSTANT_BELOW = 1e-7  # glum leaves a column of a smaller deviation as it is.
@@ -50,19 +51,24 @@ def objective_of(
 
 
 def smooth_objective(
-    last: Any, loss: Loss, data: Data, labels: np.ndarray | None = None
+    last: Any, loss: Loss, data: Data, rows: Extent | None = None
 ) -> Objective[SmoothLoss] | None:
     """Return that of an unfitted estimator, if all of it is known and it is smooth.
 
-    ``labels`` are the classes, as its ``class_weight`` names them.
+    ``rows`` are as for `objective_of`.
     """
     if loss == LpLoss(2.0) and not isinstance(last, LpRegressor):
         smooth: Loss = SQUARED_ERROR
     elif not isinstance(smooth := loss, SmoothLoss):
         return None
     try:
-        objective = objective_of(last, loss, data)
-        smooth = smooth if labels is None else _with_classes(last, smooth, labels)
+        objective = objective_of(last, loss, data, rows)
+        if data.classes is not None:
+            smooth = _with_classes(last, smooth, data.classes.labels)
+            if is_balanced(last):
+                smooth = replace(
+                    smooth, class_weights=balancing_weights(last, data.classes)
+                )
         strengths = [objective.penalty.l1, objective.penalty.l2]
         strengths += [
             *(getattr(smooth, "class_weights", None) or ()),

@@ -54,9 +54,8 @@ def _within_reach(estimator: Any) -> list[Part]:
 
 
 def _needs_routing(estimator: Any) -> bool:
-    """Say whether weights must reach a nested transformer, or a Pipeline's scorer."""
-    searches = filter(is_search, parts_of(estimator))
-    if any(only_delegates(search.estimator) for search in searches):
+    """Say whether weights must reach a nested transformer, or a search's scorer."""
+    if any(map(is_search, parts_of(estimator))):
         return True
     ends = [part.estimator for part in _within_reach(estimator)]
     return any(

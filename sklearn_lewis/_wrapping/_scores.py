@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn import config_context
 from sklearn.base import ClassifierMixin, RegressorMixin
-from sklearn.dummy import DummyRegressor
+from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import get_scorer
 
 from .._base import LinearRegressorMixin
@@ -70,12 +70,15 @@ def weighted_scoring(scoring: Any) -> Any:
 
 
 def metric_takes_weights(scorer: Any) -> bool:
-    if "sample_weight" in scorer.get_metadata_routing().score.requests:
-        return True
+    def is_listed(one: Any) -> bool:
+        return "sample_weight" in one.get_metadata_routing().score.requests
+
+    if is_listed(scorer) or is_listed(get_scorer("r2")):
+        return is_listed(scorer)
     # Older versions of scikit-learn list nothing, so only a trial can tell.
     X, y = [[0.0], [1.0]], np.array([1.0, 2.0])
     try:
-        scorer(DummyRegressor().fit(X, y), X, y, sample_weight=np.ones(2))
+        scorer(LogisticRegression().fit(X, y), X, y, sample_weight=np.ones(2))
     except Exception as error:  # A metric may well refuse so small a table.
         return not isinstance(error, TypeError)
     return True

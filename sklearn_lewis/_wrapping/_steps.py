@@ -1,5 +1,6 @@
 """Fit the earlier steps of a wrapped Pipeline, so that only the last sees a sample."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, Self
 
@@ -7,6 +8,7 @@ import numpy as np
 import sklearn
 from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
+from sklearn.utils.metadata_routing import get_routing_for_object
 
 from .._input import (
     Data,
@@ -32,9 +34,26 @@ _MOST_DRAWN_ROWS, _DRAWS_PER_KEPT_ROW = 200_000, 4
 class _LastInput(BaseEstimator):
     """Takes the place of a Pipeline's last step, and keeps what that would be given."""
 
-    def fit(self, X: Any, y: Any) -> Self:
-        self.X_, self.y_ = X, y
+    _last: Any = None  # The step whose requests for metadata it repeats.
+
+    def fit(self, X: Any, y: Any, **params: Any) -> Self:
+        self.given_ = X, y, params
         return self
+
+    def get_metadata_routing(self) -> Any:
+        return get_routing_for_object(self._last)
+
+
+def fit_to_last(
+    pipeline: Any, fit: Callable[[], Any], *, routes_alike: bool = True
+) -> tuple[Any, Any, dict[str, Any]]:
+    """Run a Pipeline's fit without its last step, and return that one's arguments."""
+    last = pipeline_steps(pipeline)[1]
+    with_last_step(pipeline, stand_in := _LastInput())
+    stand_in._last = last if routes_alike else None
+    fit()
+    with_last_step(pipeline, last)
+    return stand_in.given_
 
 
 def with_last_step(pipeline: Any, last: Any) -> Any:
@@ -52,7 +71,7 @@ def fit_steps(
     """Fit all steps but the last, in place, and return the checked input of that."""
     if is_dask(raw.X):
         return with_features(raw, _lazy_features(pipeline, raw, rng), dummies)
-    X, y = _last_input(pipeline, raw)
+    X, y = last_input(pipeline, raw)
     if y is None:
         return with_features(raw, X, dummies)
     # A step has resampled the rows.
@@ -61,22 +80,19 @@ def fit_steps(
     return check_data(*given, has_classes=has_classes, dummies=dummies)
 
 
-def _last_input(pipeline: Any, raw: Data) -> tuple[Any, Any]:
+def last_input(pipeline: Any, raw: Data) -> tuple[Any, Any]:
     """Return the features of rows in memory, and their targets if those are new."""
-    X, y, stand_in = copy_for_estimator(raw.container), raw.targets(), _LastInput()
-    last = pipeline_steps(pipeline)[1]
-    fit_weighted(
-        with_last_step(pipeline, stand_in), X, y, raw.sample_weight, raw.groups()
-    )
-    with_last_step(pipeline, last)
-    return stand_in.X_, None if stand_in.y_ is y else stand_in.y_
+    X, y = copy_for_estimator(raw.container), raw.targets()
+    fit = partial(fit_weighted, pipeline, X, y, raw.sample_weight, raw.groups())
+    features, targets, _ = fit_to_last(pipeline, fit, routes_alike=False)
+    return features, None if targets is y else targets
 
 
 def _lazy_features(pipeline: Any, raw: Data, rng: np.random.Generator) -> Any:
     """Fit the steps on a uniform sample, and return an array of their output."""
     if raw.n_rows <= _MOST_DASK_ROWS:
         # A step such as TargetEncoder hands on other features than it transforms to.
-        features, _ = _last_input(pipeline, rows_in_memory(raw, np.arange(raw.n_rows)))
+        features, _ = last_input(pipeline, rows_in_memory(raw, np.arange(raw.n_rows)))
         ends = np.cumsum(raw.X.chunks[0])
         rows = map(np.arange, ends - raw.X.chunks[0], ends)
         return map_lazy_blocks(
@@ -88,7 +104,7 @@ def _lazy_features(pipeline: Any, raw: Data, rng: np.random.Generator) -> Any:
         "first, and put it in a FrozenEstimator."
     )
     positions = np.sort(rng.choice(raw.n_rows, _MOST_DASK_ROWS, replace=False))
-    _last_input(pipeline, rows_in_memory(raw, positions))
+    last_input(pipeline, rows_in_memory(raw, positions))
     transform = partial(_transform, pipeline_steps(pipeline)[0], sklearn.get_config())
     return map_lazy_blocks(raw.X, transform)
 

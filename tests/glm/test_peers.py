@@ -84,9 +84,8 @@ def test_the_classifier_is_logistic_regression(y, class_weight, fit_intercept):
     )
     model = GLMClassifier(**shared).fit(X, y, weights)
     for name in "coef_", "intercept_":
-        assert_allclose(
-            getattr(model, name), getattr(peer, name), atol=1e-5, strict=True
-        )
+        assert getattr(model, name).shape == getattr(peer, name).shape
+        assert_allclose(getattr(model, name), getattr(peer, name), atol=1e-5)
     for name in "predict_proba", "predict_log_proba", "decision_function":
         assert_allclose(getattr(model, name)(X), getattr(peer, name)(X), atol=1e-5)
     assert_array_equal(model.predict(X), peer.predict(X), strict=True)

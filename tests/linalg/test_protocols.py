@@ -69,14 +69,6 @@ def test_blocks_are_scaled_cut_and_summed_like_arrays(found):
     assert_allclose(as_array(summed.to_matrix()), sums)
 
 
-def test_most_rows_of_a_block_have_their_own_gram_matrix(found):
-    A, _, Y = found
-    rows, weights = np.flatnonzero(np.arange(3000) % 7), RNG.exponential(size=3000)
-    part, roots = Y.most(rows), np.sqrt(weights[rows])
-    forms = weights[rows] * part.forms(part.gram(weights[rows]).factor())
-    assert_allclose(forms, hat_matrix_diagonal(A[rows] * roots[:, None]), rtol=1e-8)
-
-
 def test_cholesky_takes_a_matrix_that_rounding_made_indefinite():
     matrix = np.ones((3, 3)) - 1e-13 * np.eye(3)
     upper = regularised_cholesky(matrix, 0.0, least_retry=1e-16)

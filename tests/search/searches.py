@@ -41,11 +41,11 @@ def search_of(estimator, grid, wrapper=None, **options):
     return LewisSearchCV(wrapped, named, **{"cv": FOLDS} | options)
 
 
-def count_shared(search, *data, **params):
-    """Fit a search, and return how many of its fits were made from a shared sample."""
+def count_solved(search, *data, how="", **params):
+    """Fit a search, and return how many of its fits our own solvers have made so."""
     with contextlib.redirect_stdout(io.StringIO()) as printed:
         search.set_params(verbose=1).fit(*data, **params)
-    return sum(map(int, re.findall(r"(\d+) folds from one", printed.getvalue())))
+    return sum(map(int, re.findall(rf"(\d+) fits solved {how}", printed.getvalue())))
 
 
 def fold_scores(search, key="test_score"):
@@ -56,21 +56,20 @@ def fold_scores(search, key="test_score"):
 class Comparison(NamedTuple):
     ours: LewisSearchCV
     plain: GridSearchCV
-    n_shared: int
+    n_solved: int
 
-    def check(self, rtol=2e-3):
-        """Hold each score to that of all rows, and each mean to the folds' spread."""
+    def check(self, rtol=2e-5):
         found, true = fold_scores(self.ours), fold_scores(self.plain)
         np.testing.assert_allclose(found, true, rtol=rtol)
-        means = true.mean(axis=1)
-        assert np.all(abs(found.mean(axis=1) - means) <= true.std(axis=1) / 10)
-        assert means[self.ours.best_index_] >= means.max() - 1e-4 * abs(means.max())
         return self
 
 
 def compare(estimator, grid, X, y, scoring, cv=FOLDS, wrapper=None, **params):
+    """Search the estimator as it is, or with these options of a wrapper around it."""
     options = {"scoring": scoring, "cv": cv, "error_score": "raise"}
-    ours = search_of(estimator, grid, wrapper, **options)
-    n_shared = count_shared(ours, X, y, **params)
+    ours = LewisSearchCV(estimator, grid, **options)
+    if wrapper is not None:
+        ours = search_of(estimator, grid, wrapper, **options)
+    n_solved = count_solved(ours, X, y, **params)
     plain = GridSearchCV(estimator, grid, **options).fit(X, y, **params)
-    return Comparison(ours, plain, n_shared)
+    return Comparison(ours, plain, n_solved)

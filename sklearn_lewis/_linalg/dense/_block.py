@@ -62,9 +62,6 @@ class DenseBlock:
     def __getitem__(self, rows: Indices) -> "DenseBlock":
         return DenseBlock(self.array[rows])
 
-    def most(self, rows: Indices) -> "DenseBlock":
-        return self[rows]
-
     def __add__(self, other: "DenseBlock") -> "DenseBlock":
         return DenseBlock(self.array + other.array)
 

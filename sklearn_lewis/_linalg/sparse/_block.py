@@ -12,7 +12,7 @@ from ..._types import Indices, Matrix, Vector
 from .._protocols import Factor, Gram
 from ._factor import SparseFactor, SparseGram
 from ._null import flat_directions
-from ._pairs import Pairs, SomePairs
+from ._pairs import Pairs
 from ._products import entry_rows, precise_inner, product_entries, scale_rows
 
 # The roundings of one row's term in a Gram matrix, apart from the sum over rows. Each
@@ -28,21 +28,15 @@ class SparsePart:
     def __init__(self, csr: Any, n_levels: int, is_cross_dense: bool) -> None:
         self.csr, self.transposed = csr, csr.T
         self.n_levels, self.is_cross_dense = n_levels, is_cross_dense
-        self._pairs: Pairs | SomePairs | None = None
+        self._pairs: Pairs | None = None
         self._wide: tuple[Any, Any, Any] | None = None
 
     def like(self, csr: Any) -> "SparsePart":
         """Return other rows with the same columns."""
         return SparsePart(csr, self.n_levels, self.is_cross_dense)
 
-    def borrowing(self, rows: Indices) -> "SparsePart":
-        """Return some rows, which use these `Pairs` and so need not build their own."""
-        part = self.like(self.csr[rows])
-        part._pairs = SomePairs(self.pairs, rows, self.csr.shape[0])
-        return part
-
     @property
-    def pairs(self) -> Pairs | SomePairs:
+    def pairs(self) -> Pairs:
         # In Python 3.11, `cached_property` would let only one thread build at a time.
         if self._pairs is None:
             self._pairs = Pairs(self.csr, self.n_levels, self.is_cross_dense)
@@ -120,11 +114,6 @@ class SparseBlock:
     def __getitem__(self, rows: Indices) -> "SparseBlock":
         factors = None if self.factors is None else self.factors[rows]
         part = self.sparse_part.like(self.sparse_part.csr[rows])
-        return SparseBlock(part, self.dense[rows], self.unused, factors)
-
-    def most(self, rows: Indices) -> "SparseBlock":
-        factors = None if self.factors is None else self.factors[rows]
-        part = self.sparse_part.borrowing(rows)
         return SparseBlock(part, self.dense[rows], self.unused, factors)
 
     def above(self, others: Sequence["SparseBlock"]) -> "SparseBlock":

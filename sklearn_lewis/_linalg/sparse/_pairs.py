@@ -82,22 +82,6 @@ class Pairs:
         return forms
 
 
-class SomePairs:
-    """The `Pairs` of most rows of a matrix, borrowed from those of all its rows."""
-
-    def __init__(self, whole: "Pairs | SomePairs", rows: Indices, n_rows: int) -> None:
-        self.shape: tuple[int, int] = whole.shape
-        self.cross_pattern: Any = whole.cross_pattern
-        self._whole, self._rows, self._n_rows = whole, rows, n_rows
-
-    def gram(self, weights: Vector) -> tuple[Vector, Any, Matrix]:
-        spread: Any = np.bincount(self._rows, weights, self._n_rows)
-        return self._whole.gram(spread)
-
-    def forms(self, levels: Vector, cross: Matrix, corner: Matrix) -> Vector:
-        return self._whole.forms(levels, cross, corner)[self._rows]
-
-
 def _cross_terms(levels: _Terms, others: _Terms, n_rows: int, width: int) -> _Terms:
     """Pair each row's level with its other entries."""
     start, value = np.zeros(n_rows, dtype=np.int64), np.zeros(n_rows)

@@ -1,0 +1,53 @@
+"""An lp loss as a smooth one, for a ``p`` that is not far from 2."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._types import Vector
+from ._lp import LpLoss
+from ._smooth import RowLosses, SmoothLoss
+
+# Beyond these, Newton's method needs the care that the exact lp solver takes.
+_LEAST_P, _LARGEST_P = 1.5, 4.0
+
+# In units of the scale. Below the first, a residual's curvature turns into its secant,
+# which takes a lone row onto the fit in one step. Below the second, that grows no more.
+_NEAR, _ON_THE_FIT = 0.02, 1e-8
+
+
+@dataclass(frozen=True)
+class PowerLoss(SmoothLoss):
+    """The `LpLoss` of the residuals divided by ``scale``, which changes no fit."""
+
+    lp: LpLoss
+    scale: float
+
+    @staticmethod
+    def suits(lp: LpLoss) -> bool:
+        return _LEAST_P <= lp.p <= _LARGEST_P
+
+    def at(self, y: Vector, prediction: Vector) -> RowLosses:
+        p, residuals = self.lp.p, (y - prediction) * (1 / self.scale)
+        sizes = (
+            np.abs(residuals) if p >= 2 else np.maximum(np.abs(residuals), _ON_THE_FIT)
+        )
+        # A root is several times as quick as any other power.
+        secants = 1 / np.sqrt(sizes) if p == 1.5 else sizes ** (p - 2)
+        secants *= self.lp.tilt(residuals) / self.scale
+
+        def curvature() -> Vector:
+            squares = residuals * residuals
+            rest = _NEAR**2 if p < 2 else 0.0
+            ratios = self.lp.curvature_ratio(residuals, rest, squares + rest)
+            return secants * (ratios / self.scale)
+
+        descent = secants * residuals
+        return RowLosses(
+            -descent, lambda: descent * residuals * (self.scale / p), curvature
+        )
+
+    @property
+    def unit(self) -> float:
+        is_quadratic = (self.lp.p, self.lp.quantile) == (2, 0.5)
+        return np.inf if is_quadratic else self.scale
