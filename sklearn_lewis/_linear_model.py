@@ -170,7 +170,6 @@ class LpRegressor(CallbackMixin, LinearRegressorMixin, BaseEstimator):
                 attributes(fit.coef),
                 proof,
                 _has_groups=data.has_groups,
-                _precision=fit.precision,
             )
         return self
 

@@ -25,7 +25,7 @@ from ._linalg import TooWideError
 from ._objective import LpLoss, Objective, pinball_penalty
 from ._progress import SILENT, Progress
 from ._regression import Fit, Guess, fit_by_linprog, fit_exactly
-from ._rows import Chunk, borrowed_threads, is_dask
+from ._rows import Chunk, Table, borrowed_threads, is_dask
 from ._state import check_coefficients, store_fit
 from ._types import NEGLIGIBLE_GAP, Matrix, Values
 from ._warnings import warn_unconverged
@@ -151,7 +151,7 @@ class QuantileRegressor(CallbackMixin, LinearRegressorMixin, BaseEstimator):
             }
             if not np.ndim(self.quantile):
                 found = {k: v[0] if v.ndim > 1 else v.item() for k, v in found.items()}
-            seen = {"_quantiles": quantiles, "_precision": fits[0].precision}
+            seen = {"_quantiles": quantiles}
             store_fit(self, describe_features(X, data), found, seen)
         return self
 
@@ -203,7 +203,7 @@ class QuantileRegressor(CallbackMixin, LinearRegressorMixin, BaseEstimator):
 
 
 def fit_quantiles(
-    data: Data,
+    data: Table,
     objectives: list[Objective[LpLoss]],
     intercept: bool,
     linprog_options: dict[str, Any] | None = None,
@@ -227,7 +227,7 @@ def fit_quantiles(
 
 
 def _fit_wide(
-    data: Data,
+    data: Table,
     objective: Objective[LpLoss],
     intercept: bool,
     linprog_options: dict[str, Any],

@@ -124,7 +124,7 @@ class Coordinates:
         return np.ones(0) if self.columns is None else self.columns.largest[self.sparse]
 
     @cached_property
-    def _dense_and_one(self) -> Indices:
+    def dense_and_one(self) -> Indices:
         return np.append(self.dense, [self.n_features][: self.intercept]).astype(
             np.intp
         )
@@ -139,13 +139,20 @@ class Coordinates:
         coef, n_sparse = np.zeros((len(point), self.n_features + 1)), len(self.sparse)
         for row, own in zip(coef, point, strict=True):  # Quicker than all at once.
             row[self.sparse] = own[:n_sparse] / self._sparse_scales
-            row[self._dense_and_one] = self._to_dense_coef @ own[n_sparse:]
+            row[self.dense_and_one] = self._to_dense_coef @ own[n_sparse:]
         return coef
+
+    def point(self, coef: Matrix) -> Matrix:
+        """Return the point of about these coefficients."""
+        of_dense = _least_squares(
+            as_array(self._to_dense_coef), coef[:, self.dense_and_one].T
+        )
+        return np.hstack([coef[:, self.sparse] * self._sparse_scales, of_dense.T])
 
     def gradient(self, by_coef: Matrix) -> Matrix:
         """Turn a gradient by the coefficients into that by the coordinates."""
         of_sparse = by_coef.take(self.sparse, axis=1) / self._sparse_scales
-        of_dense = by_coef.take(self._dense_and_one, axis=1) @ self._to_dense_coef
+        of_dense = by_coef.take(self.dense_and_one, axis=1) @ self._to_dense_coef
         return np.concatenate([of_sparse, of_dense], axis=1)
 
     @cached_property
@@ -190,7 +197,7 @@ class Coordinates:
 
     def strengths(self, penalty: Penalty) -> Strengths:
         l1, l2 = penalty.strengths(self.n_features + 1)
-        own = np.append(self.sparse, self._dense_and_one)
+        own = np.append(self.sparse, self.dense_and_one)
         scales = np.concatenate(
             [self._sparse_scales, self.scales, np.ones(int(self.intercept))]
         )
@@ -259,7 +266,7 @@ class Coordinates:
         if has_few_rows(space.rows, len(head)):  # Not all null vectors are known.
             return self
         l2 = replace(penalty, l2=1.0).strengths(self.n_features + 1)[1]
-        roots = np.sqrt(l2[self._dense_and_one])[:, None]
+        roots = np.sqrt(l2[self.dense_and_one])[:, None]
         if (null := space.dropped.vectors).size:  # The ridge chooses along those.
             null = without_traces(null, space.dropped.norms)
             head = head - null @ _least_squares(roots * null, roots * head)

@@ -125,7 +125,7 @@ class GramCurvature:
 
     def inverse(self, ridge: Matrix, is_free: np.ndarray) -> Callable[[Matrix], Matrix]:
         by_block = map(self._by_block, (ridge, is_free))
-        inverses = list(map(_inverse, self._on_diagonal, *by_block))
+        inverses = list(map(gram_inverse, self._on_diagonal, *by_block))
 
         def solve(target: Matrix) -> Matrix:
             solved = map(operator.call, inverses, self._by_block(target))
@@ -142,7 +142,7 @@ def _is_wide(gram: SparseGram) -> bool:
     return sparse.issparse(gram.corner)
 
 
-def _inverse(
+def gram_inverse(
     gram: SparseGram, ridge: Vector, is_free: np.ndarray
 ) -> Callable[[Vector], Vector]:
     """Eliminate the levels. Factor the rest, or if it is wide keep its diagonal."""

@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from .._objective import SmoothLoss
-from .._types import ROUNDOFF, Matrix
+from .._types import ROUNDOFF, Matrix, Vector
 from ._coordinates import Coordinates, Strengths
 from ._curvature import Curvature, CurvatureSource, Reading, TiltedSource
 from ._l1_step import l1_step
@@ -54,6 +54,7 @@ class SmoothFit:
     curvature: Curvature  # Near the fit.
     # The coefficients before the last step, and the gradient of the loss by them.
     last_read: tuple[Matrix, Matrix]
+    precision: Vector | None = None  # What the columns were judged by.
 
 
 # It returns its result when it needs no more readings.

@@ -54,10 +54,12 @@ def fit_smooth(
     max_iter: int = 100,
     progress: Progress = SILENT,
     sample: Table | None = None,
+    start: Matrix | None = None,
 ) -> SmoothFit:
     """Minimise the weighted sum of the losses, plus a penalty that stands beside it.
 
     A ``sample`` of the rows, drawn by their leverage and weighted, only saves time.
+    So do coefficients to ``start`` from, if they are near the fit.
     """
 
     def report(n_iter: int, share: float, point: Matrix) -> bool:
@@ -72,12 +74,19 @@ def fit_smooth(
             progress.begin()
             solver = SmoothSolver(table, loss, penalty, intercept, sample=sample)
             problem = solver.problem(loss, penalty, tol, max_iter)
-            near, far = solver.pilot_fit(problem), solver.far_start(problem)
+            near = (
+                solver.pilot_fit(problem)
+                if start is None
+                else Near(solver.coordinates.point(start), loss)
+            )
+            far = solver.far_start(problem)
             progress.start_solver(f"Newton's method {solver.method}")
             fitting = solver.fit_from(replace(problem, report=report), near, far)
             (fit,) = solver.run([fitting])
             if progress.was_stopped or (finer := solver.finer_table(fit)) is None:
-                return solver.centred(fit, penalty, tol)
+                return replace(
+                    solver.centred(fit, penalty, tol), precision=table.precision
+                )
             table = finer
 
 
@@ -95,6 +104,13 @@ def objective_values(
     rows = rows.in_chunks_of(costs.chunk_rows(table, len(fits[0][1])))
     losses = rows.reduce(on_chunk, table.y, *given)
     return losses + [penalty.value(coef.T) for _, coef in fits]
+
+
+class Near(NamedTuple):
+    """A point to start from."""
+
+    point: Matrix
+    loss: SmoothLoss
 
 
 class _ConstantFit(NamedTuple):
@@ -124,7 +140,7 @@ class SmoothSolver:
     ) -> None:
         self._table, self.total_weight = table, table.total_weight("sum")
         self._constant_fits: dict[SmoothLoss, _ConstantFit] = {}
-        self._space: ColumnSpace | None = None  # Of the dense columns, if whitened.
+        self.space: ColumnSpace | None = None  # Of the dense columns, if whitened.
         rows, columns = costs.rows_and_columns(
             table, loss.n_predictions, has_folds=folds is not None
         )
@@ -198,16 +214,16 @@ class SmoothSolver:
         if not self._is_factored or coordinates.is_ill_conditioned(self._few, ridge):
             if penalty.l2:  # It holds a direction of mere rounding near 0.
                 table = replace(table, precision=np.zeros_like(table.precision))
-            self._space = coordinates.dense_space(table)
-            self.coordinates = coordinates.whitened(self._space, penalty)
+            self.space = coordinates.dense_space(table)
+            self.coordinates = coordinates.whitened(self.space, penalty)
 
     @property
     def leaves_out_rounding(self) -> bool:
-        return self._space is not None and bool(self._space.rounding.size)
+        return self.space is not None and bool(self.space.rounding.size)
 
     def finer_table(self, fit: SmoothFit) -> Table | None:
         """Return the table with more digits, if a fit left out rounding that tells."""
-        space, table = self._space, self._table
+        space, table = self.space, self._table
         if space is None or not self.leaves_out_rounding or fit.is_separated:
             return None
 
@@ -226,7 +242,7 @@ class SmoothSolver:
     def centred(self, fit: SmoothFit, penalty: Penalty, tol: float) -> SmoothFit:
         """Centre the effects of any categories, unless a penalty has settled them."""
         is_open = not (penalty.l1 or penalty.l2 or penalty.is_positive)
-        may_depend = self.coordinates.columns or self._space
+        may_depend = self.coordinates.columns or self.space
         if is_open and self.coordinates.intercept and may_depend:
             return with_centred_effects(fit, self.passes, tol)
         return fit
@@ -309,13 +325,19 @@ class SmoothSolver:
         )
 
     def fit_from(
-        self, problem: SmoothProblem, near: SmoothFit | None, far: Vector | None = None
+        self,
+        problem: SmoothProblem,
+        near: SmoothFit | Near | None,
+        far: Vector | None = None,
     ) -> Fitting:
         problem, at = yield from self.start(problem, near, far)
         return (yield from minimise(problem, at))
 
     def start(
-        self, problem: SmoothProblem, near: SmoothFit | None, far: Vector | None = None
+        self,
+        problem: SmoothProblem,
+        near: SmoothFit | Near | None,
+        far: Vector | None = None,
     ) -> Generator[Query, Reading, tuple[SmoothProblem, NewtonIterate]]:
         """Read a rough fit of other rows, or else the constant fit, plus ``far``."""
         if isinstance(loss := problem.loss, HuberLoss):

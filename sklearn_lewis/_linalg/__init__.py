@@ -62,6 +62,7 @@ from .sparse import (
     SparseGram,
     dense_gram,
     inner_roundings,
+    scale_rows,
     sparse_chunk_rows,
     split_columns,
     with_data,

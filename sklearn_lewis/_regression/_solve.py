@@ -164,7 +164,7 @@ def _solve(
     limit on those or a callback ended the run.
     """
     coef = start.coef
-    best, is_warm = (GapProof(np.inf), coef), False
+    best, is_warm = (GapProof(np.inf), coef), not start.share
     while True:
         is_last_try, n_refusals = problem.basis.is_precise, 0
         for proposal in _proposals(problem, coef, start.share, is_warm, progress):

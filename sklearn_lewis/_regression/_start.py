@@ -32,7 +32,8 @@ class Guess(NamedTuple):
     """Coefficients that are likely to be near a fit.
 
     Without a `share`, only the simplex method starts there. Any other solver's fit
-    would keep a trace of them in its last digits, and a user could not repeat it.
+    would keep a trace of them in its last digits, and a user could not repeat it. A
+    share of 0 says that they may well be the fit itself.
     """
 
     coef: Vector

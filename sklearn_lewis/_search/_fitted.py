@@ -103,7 +103,7 @@ def fitted_core(candidate: Candidate, data: Data, solution: FoldFit) -> Any:
     else:
         core, stale = copy.copy(trial), _fitted_names(trial) - _KNOWN
         features = describe_features(data.container, data)
-        store_fit(core, features, outdated=[*stale, "_precision"])
+        store_fit(core, features, outdated=list(stale))
     slopes, intercepts = solution.coef[:, :-1].copy(), solution.coef[:, -1].copy()
     core.coef_ = slopes if np.ndim(trial.coef_) == 2 else slopes[0]
     if isinstance(solution.loss, MultinomialLoss):

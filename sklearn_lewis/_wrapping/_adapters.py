@@ -48,6 +48,7 @@ from .._sampling import LinearFit
 from . import _large_weights as rules
 from ._glum import (
     glum_dummies,
+    glum_family_loss,
     glum_loss,
     glum_penalty,
     glum_scales_columns,
@@ -69,6 +70,8 @@ class Adapter:
     # Its objective. A loss also knows the range of its targets.
     loss: Callable[[Any], Loss | None] = lambda estimator: None
     penalty: Callable[[Any], Penalty] | None = None
+    # The loss of a fitted one whose objective a sample cannot have, or else an error.
+    family_loss: Callable[[Any], Loss | None] = lambda estimator: None
     is_one_vs_rest: bool = False  # Whether its log loss is so, and not multinomial.
     declarable: tuple[str, ...] | None = None  # The only names that ``loss`` may have.
     tunes_itself: bool = False  # Whether it chooses a parameter by scores of its rows.
@@ -282,6 +285,7 @@ ADAPTERS = (
     Adapter(
         ("glum.GeneralizedLinearRegressor",),
         loss=glum_loss,
+        family_loss=glum_family_loss,
         penalty=glum_penalty,
         exponents=_SQUARES,
         dummies=glum_dummies,
@@ -290,7 +294,10 @@ ADAPTERS = (
         warm_start=start_glum_at,
     ),
     Adapter(
-        ("glum.GeneralizedLinearRegressorCV",), tunes_itself=True, dummies=glum_dummies
+        ("glum.GeneralizedLinearRegressorCV",),
+        family_loss=glum_family_loss,
+        tunes_itself=True,
+        dummies=glum_dummies,
     ),
     Adapter((svm.LinearSVR,), is_robust=True, large_weights=rules.LIBLINEAR),
     # Linear classifiers.

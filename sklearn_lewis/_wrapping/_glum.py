@@ -36,6 +36,26 @@ def glum_loss(model: Any) -> Loss | None:
         return None
     if glum_scales_columns(model) and not _has_plain_norms(model):
         return None
+    return _deviance(model)
+
+
+def glum_family_loss(model: Any) -> Loss:
+    """Return that whatever the penalty, for `coef_table`, or say why there is none."""
+    if model.formula is not None:
+        raise ValueError(
+            "A formula makes columns that coef_table cannot make again. Fit the model "
+            'on the columns themselves, with the type "category" for any category.'
+        )
+    if (loss := _deviance(model)) is None:
+        raise ValueError(
+            f"There are no errors for a {type(model.family_instance).__name__} with a "
+            f"{type(model.link_instance).__name__}. Use the log link, or for the "
+            "binomial family the logit."
+        )
+    return loss
+
+
+def _deviance(model: Any) -> Loss | None:
     family, link = (
         type(part).__name__ for part in (model.family_instance, model.link_instance)
     )

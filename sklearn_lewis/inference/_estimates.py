@@ -1,296 +1,162 @@
-"""The coefficients of a model and their covariance, with the warnings of each kind."""
+"""The coefficients of a model's unpenalised fit, their covariance, and the warnings."""
 
-import copy
-from dataclasses import dataclass, replace
+from collections import defaultdict
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn.base import clone, is_classifier
 
-from .._input import (
-    ONLY_NUMBERS,
-    Data,
-    check_columns,
-    check_data,
-    check_labels,
-    check_target_range,
-)
-from .._objective import Loss, LpLoss, Penalty
-from .._rows import borrowed_threads, listed
-from .._types import Matrix
+from .._objective import Loss, SmoothLoss
+from .._rows import borrowed_threads
+from .._types import Matrix, Vector
 from .._warnings import warn
-from .._wrapping import (
-    dummy_rule,
-    fitted_loss,
-    fix_class_weights,
-    objective_of,
-)
-from ._descent import has_better_fit
-from ._distance import (
-    blame_the_sample,
-    causes_of_distance,
-    distances,
-    is_far,
-    warn_if_far,
-)
+from ._distance import distance_warning
+from ._information import Information, Regressors, Responses
 from ._model import NestedModel
-from ._pipeline import (
-    cross_fitting_parts,
-    feature_names,
-    refit_slack,
-    replayed_features,
-    training_features,
-    transformed_features,
+from ._observations import GivenRows, Observations
+from ._pipeline import possible_features
+from ._sandwich import corrected_covariance, plain_covariance, shares_on
+from ._unpenalised import BestFit, best_lp_fits, best_smooth_fit, linear_prediction
+
+_MOST_CROWDED = 0.75  # The share of a variance that rows with no density may give.
+
+# Why a coefficient has no error. Each is completed by the names of those that it hits.
+_UNIDENTIFIED = (
+    "The coefficients of {} are not identified, because their columns depend on each "
+    "other or are empty, so their errors are NaN. Drop such columns, as with "
+    'OneHotEncoder(drop="first"), or give the model columns of the type "category".'
 )
-from ._sandwich import Regressors
-from ._unpenalised import unpenalised_fit
+_SEPARATED = (
+    "The coefficients of {} have no finite best value, so their errors are NaN. They "
+    "separate some rows perfectly, as the dummy of a level with no event does. Merge "
+    "such levels with others, and let none be the reference level."
+)
+_ALONE = (
+    "The coefficients of {} rest on a single row or cluster, which leaves no residual "
+    "to show their errors, so those are NaN. That is so for a level of one row, and "
+    "for one that lies in one cluster. Merge such levels, or leave them out of columns."
+)
+_FEW_NEAR = (
+    "The coefficients of {} rest on too few rows to show the curvature of the loss, as "
+    "in a short panel or a small level, so their errors are NaN. Merge such levels, or "
+    "use p=2."
+)
+_NEGATIVE = (
+    "The two-way variances of {} are negative, so their errors are NaN. "
+    "correction=True gives them errors."
+)
+_UNCONVERGED = (
+    "The unpenalised fit of all rows was not found, so the errors of {} are NaN. With "
+    "an identity link, its means may reach 0: use the log link."
+)
 
-# With fewer, even in the best case a normal 95% interval covers under 92% of the time.
-_LEAST_CLUSTERS = 10
+_TIED = (
+    "At quantile {}, y has too many ties near the fit to have a density, so the errors "
+    "are NaN. Add uniform noise of one step to y, or use p=2."
+)
+
+Faults = dict[str, np.ndarray]  # For each of those texts, the coefficients it hits.
 
 
-class GivenRows(NamedTuple):
-    """The arguments of `coef_table`, in memory but not yet checked."""
+class Estimate(NamedTuple):
+    """The coefficients that were asked for, of one fit."""
 
-    X: Any
-    y: Any
-    sample_weight: Any
-    clusters: Any
-
-
-@dataclass(frozen=True)
-class Estimates:
-    """Any intercept comes last. For a list of quantiles, arrays have a leading axis."""
-
-    names: list[str]
-    has_intercept: bool
-    coef: Matrix
+    coef: Vector
     covariance: Matrix
-    quantile: Any = None
+    df: Vector
 
 
-def lp_estimates(model: NestedModel, rows: GivenRows) -> Estimates:
-    """Return those of an `LpRegressor` or a `QuantileRegressor`."""
-    losses, last = model.lp_losses(), model.last
-    is_sampled, intercept = model.wrapper is not None, bool(last.fit_intercept)
-    if is_sampled:
-        X = _likeliest_features(model, rows, losses[0])
+def estimates(
+    model: NestedModel,
+    given: GivenRows,
+    columns: Any,
+    are_counts: bool,
+    correction: bool,
+) -> tuple[list[str], list[Estimate]]:
+    """Return their names, and an estimate for each quantile or else just one."""
+    losses, of_model = model.losses(), model.coefficients()
+    with borrowed_threads():
+        rows, *others = (
+            Observations.of(model, given._replace(X=X), columns, are_counts)
+            for X in possible_features(model.steps, given.X, given.y)
+        )
+        if others:
+            rows = min(rows, *others, key=partial(_misfit, losses[0], of_model[0]))
+        if isinstance(losses[0], SmoothLoss):
+            fits = [best_smooth_fit(rows, losses[0], model.has_intercept, of_model)]
+        else:
+            fits = best_lp_fits(rows, losses, model.has_intercept, of_model)
+        found, faults, distance = [], _no_faults(rows), None
+        for loss, fit, coef in zip(losses, fits, of_model, strict=True):
+            estimate, identified = _estimate(
+                rows, fit, correction, own := _no_faults(rows)
+            )
+            found.append(estimate)
+            for text, is_hit in own.items():
+                faults[text] |= is_hit
+            if identified and not distance:
+                errors = np.sqrt(estimate.covariance.diagonal())
+                distance = distance_warning(
+                    model, rows, loss, coef, fit, identified, errors
+                )
+    for text, is_hit in faults.items():
+        if is_hit.any():
+            warn(text.format(rows.terms.named(is_hit)))
+    pairs = zip(losses, fits, strict=True)
+    if tied := [f"{loss.quantile:g}" for loss, fit in pairs if not fit.scores]:
+        warn(_TIED.format(", ".join(tied)))
+    if distance:
+        warn(distance)
+    return rows.terms.names, found
+
+
+def _no_faults(rows: Observations) -> Faults:
+    return defaultdict(lambda: np.zeros(len(rows.terms.names), dtype=bool))
+
+
+def _estimate(
+    rows: Observations, fit: BestFit, correction: bool, faults: Faults
+) -> tuple[Estimate, tuple[Responses, np.ndarray] | None]:
+    """Note who lacks an error. Also return `Information.responses`, if any has one."""
+    wanted, scores = rows.terms.wanted, fit.scores
+    covariance, df = np.full((len(wanted),) * 2, np.nan), np.full(len(wanted), np.nan)
+    estimate = Estimate(rows.terms.reported(fit.coef), covariance, df)
+    faults[_UNCONVERGED][:] = not fit.converged
+    if scores is None or not fit.converged:
+        return estimate, None
+    responses, is_known = scores.information.responses(wanted)
+    if not is_known.all():  # Either the columns are to blame, or the curvatures.
+        plain = Information(scores.information.regressors, rows.table.row_weights())
+        is_hidden = plain.responses(wanted[~is_known])[1]
+        cause = _SEPARATED if fit.may_separate else _FEW_NEAR
+        faults[cause][~is_known], faults[_UNIDENTIFIED][~is_known] = (
+            is_hidden,
+            ~is_hidden,
+        )
+    if not is_known.any():
+        return estimate, None
+    if correction:
+        matrix, corrected = corrected_covariance(scores, responses, rows.clusterings)
+        df[is_known], faults[_ALONE][is_known] = corrected.df, corrected.is_alone
     else:
-        X = training_features(model.steps, last, losses, *rows[:3])
-    data, names = _checked(model, rows._replace(X=X), intercept)
-    exact = clone(last).fit(data.X, data.y, data.sample_weight) if is_sampled else last
-    coef, best = _coefficients(last, intercept), _coefficients(exact, intercept)
-    with borrowed_threads():
-        precision = getattr(exact, "_precision", None)
-        regressors = Regressors.of(data.with_max_weight_one(), intercept, precision)
-        found = list(map(regressors.covariance, losses, best))
-        gaps = np.atleast_1d(exact.dual_gap_) + refit_slack(model.steps)
-        if any(map(partial(has_better_fit, regressors), losses, best, gaps)):
-            warn(
-                "The model is not the best fit of these rows, so their errors are not "
-                "its own. Pass the X, y and sample_weight that it was fitted on, with "
-                "their rows in the same order."
-            )
-        unknown = np.full((len(names), len(names)), np.nan)
-        covariance = np.array(
-            [
-                _blanked(unknown if own is None else own.matrix, regressors)
-                for own in found
-            ]
-        )
-        far = distances(coef[0], best[0], covariance[0])
-    _warn_if_unidentified(names, regressors)
-    _warn_of_ties(losses, found)
-    warn_if_far(far, names, [blame_the_sample(data.n_rows)])
-    quantiles = np.array([loss.quantile for loss in losses])
-    if np.ndim(last.coef_) == 1:
-        return Estimates(names, intercept, coef[0], covariance[0], float(quantiles[0]))
-    return Estimates(names, intercept, coef, covariance, quantiles)
+        matrix = plain_covariance(scores, responses, rows.clusterings)
+        df[is_known], faults[_NEGATIVE][is_known] = np.inf, matrix.diagonal() < 0
+    if scores.is_crowded is not None and scores.is_crowded.any():
+        shares = shares_on(scores, responses, scores.is_crowded)
+        faults[_FEW_NEAR][is_known] = shares > _MOST_CROWDED
+    covariance[np.ix_(is_known, is_known)] = fit.unit**2 * matrix
+    has_none = np.any(list(faults.values()), axis=0)
+    covariance[has_none] = covariance[:, has_none] = df[has_none] = np.nan
+    return estimate, (responses, is_known)
 
 
-def glm_estimates(model: NestedModel, rows: GivenRows) -> Estimates:
-    """Return those of a generalised linear model, of which least squares is one."""
-    loss, last = model.smooth_loss(), model.last
-    intercept = bool(getattr(last, "fit_intercept", np.any(last.intercept_)))
-    X = _likeliest_features(model, rows, loss)
-    data, names = _checked(model, rows._replace(X=X), intercept)
-    check_target_range(loss, data)
-    loss, penalty = _objective(last, loss, data)
-    (coef,) = _coefficients(last, intercept)
-    with borrowed_threads():
-        regressors = Regressors.of(data.with_max_weight_one(), intercept)
-        best = unpenalised_fit(regressors, loss, coef)
-        best = replace(best, covariance=_blanked(best.covariance, best.regressors))
-        far = distances(coef, best.coef, best.covariance) * ~best.is_collapsed
-        causes = []
-        if is_far(far):
-            causes = causes_of_distance(model, regressors, loss, penalty, coef, best)
-    _warn_if_unidentified(names, regressors)
-    _warn_if_separated(names, regressors, best.regressors)
-    if collapsed := _named(names, best.is_collapsed):
-        warn(
-            f"The errors of {collapsed} are far too small, since the fit leaves no "
-            "residuals to show them. That is so for a level of one row, and for one "
-            "that lies in one cluster. Merge such levels, or ignore their errors."
-        )
-    if not best.converged:
-        warn(
-            "The unpenalised fit of all rows was not found, so the errors may be far "
-            "off. With an identity link, its means may reach 0: use the log link."
-        )
-    if causes and (suspects := cross_fitting_parts(model.steps)):
-        name = type(suspects[0]).__name__
-        causes.append(f"Or {name} gave other features in the fit: seed its folds.")
-    warn_if_far(far, names, causes)
-    return Estimates(names, intercept, coef, best.covariance)
-
-
-def _likeliest_features(model: NestedModel, rows: GivenRows, loss: Loss) -> Any:
-    """Return the rows as the last step saw them, as nearly as they can be repeated.
-
-    A step that cross-fits hands on other features than it transforms to. The model is
-    nearer to being the best fit of those that it saw.
-    """
-    candidates = [transformed_features(model.steps, rows.X)]
-    if not cross_fitting_parts(model.steps):
-        return candidates[0]
-    replayed = replayed_features(model.steps, rows.X, rows.y)
-    candidates += [replayed] * (np.shape(replayed) == np.shape(candidates[0]))
-
-    def gradient_size(X: Any) -> float:
-        data, _ = _checked(model, rows._replace(X=X, clusters=None), intercept=True)
-        (coef,) = _coefficients(model.last, intercept=True)
-        assert data.y is not None
-        with borrowed_threads():
-            regressors = Regressors.of(data, intercept=True)
-            scores = (
-                loss.gradient(data.y, regressors.predict(coef)) * data.row_weights()
-            )
-            return float(np.linalg.norm(regressors.Y.T @ scores))
-
-    return min(candidates, key=gradient_size)
-
-
-def _checked(
-    model: NestedModel, rows: GivenRows, intercept: bool
-) -> tuple[Data, list[str]]:
-    """Check the last step's rows, and return them with the coefficients' names."""
-    last, dummies = model.last, dummy_rule(model.last)
-    n_slopes = np.shape(last.coef_)[-1]
-    # An estimator that makes dummies counts those, and not the frame's columns.
-    if dummies is None:
-        check_columns(last, rows.X)
-    elif model.wrapper is not None and not model.steps:
-        check_columns(model.wrapper, rows.X)
-    data = check_data(
-        *rows[:3],
-        needs_y=True,
-        has_classes=is_classifier(last),
-        dummies=dummies or ONLY_NUMBERS,
+def _misfit(loss: Loss, coef: Vector, rows: Observations) -> float:
+    """Measure the gradient of a model, which is least on the features that it saw."""
+    table, weights = rows.table, rows.table.row_weights()
+    assert table.y is not None
+    regressors = Regressors.of(table, True, 1)
+    by_row = weights * loss.gradient(table.y, linear_prediction(table, coef))
+    gradient = by_row @ regressors.matrix
+    return float(
+        gradient @ Information(regressors, weights).solve(gradient[:, None])[:, 0]
     )
-    if data.X.shape[1] != n_slopes:
-        raise ValueError(f"X has {data.X.shape[1]} features, but coef_ has {n_slopes}.")
-    if data.classes is not None and data.classes.labels.tolist() != list(last.classes_):
-        raise ValueError(
-            f"y has the classes {data.classes.labels.tolist()}, and the model has "
-            f"{np.asarray(last.classes_).tolist()}. Pass the y that it was fitted on."
-        )
-    if rows.clusters is not None:
-        data = _with_clusters(data, rows.clusters)
-    names = getattr(last, "feature_names_in_", feature_names(model.steps))
-    if dummies is not None and data.names is not None:
-        names = data.names
-        _check_order(names, getattr(last, "feature_names_", names))
-    names = [f"x{index}" for index in range(n_slopes)] if names is None else names
-    return data, [*map(str, names)] + ["intercept"] * intercept
-
-
-def _check_order(given: Any, fitted: Any) -> None:
-    given, fitted = (list(map(str, names)) for names in (given, fitted))
-    if given != fitted and sorted(given) == sorted(fitted):
-        raise ValueError("The columns of X must be in the order that they had in fit.")
-
-
-def _with_clusters(data: Data, clusters: Any) -> Data:
-    labels, codes = check_labels(clusters, "clusters", data.X.shape[0])
-    where = ""
-    if data.sample_weight is not None:  # A cluster of no weight is as good as absent.
-        is_kept = np.bincount(codes, data.with_max_weight_one().sample_weight) > 0
-        labels, codes = labels[is_kept], np.maximum(np.cumsum(is_kept) - 1, 0)[codes]
-        where = "" if is_kept.all() else " in rows of positive weight"
-    if len(labels) < 2:
-        raise ValueError(f"clusters has one label{where}. Clustered errors need many.")
-    if len(labels) < _LEAST_CLUSTERS:
-        warn(
-            f"clusters has only {len(labels)} labels{where}, so the errors and "
-            "p-values can be far too small. Clustered errors need dozens of clusters."
-        )
-    return replace(data, group_labels=labels, codes=codes)
-
-
-def _coefficients(model: Any, intercept: bool) -> Matrix:
-    """Return a row of them for each quantile, or else one row."""
-    slopes = np.atleast_2d(np.asarray(model.coef_, dtype=np.float64))
-    return (
-        np.column_stack([slopes, np.ravel(model.intercept_)]) if intercept else slopes
-    )
-
-
-def _objective(last: Any, loss: Loss, data: Data) -> tuple[Loss, Penalty]:
-    """Return the loss with any class weights, and the penalty at weights up to 1."""
-    if data.classes is not None:
-        last = copy.copy(last)
-        fix_class_weights(last, data.classes)
-    penalty = objective_of(last, loss, data).penalty
-    return fitted_loss(last, loss), penalty.times(1 / data.row_weights().max())
-
-
-def _blanked(covariance: Matrix, regressors: Regressors) -> Matrix:
-    """Put NaN for each coefficient that these rows do not identify."""
-    is_known = regressors.is_identified
-    return np.where(is_known & is_known[:, None], covariance, np.nan)
-
-
-def _named(names: list[str], is_chosen: np.ndarray) -> str:
-    return listed([repr(names[index]) for index in np.flatnonzero(is_chosen)])
-
-
-def _warn_if_unidentified(names: list[str], regressors: Regressors) -> None:
-    if open_names := _named(names, ~regressors.is_identified):
-        warn(
-            f"The coefficients of {open_names} are not identified, because their "
-            "columns depend on each other or are empty, so their errors are NaN. Drop "
-            'such columns, as with OneHotEncoder(drop="first") or glum\'s '
-            "drop_first=True, and remove any level that has no rows."
-        )
-
-
-def _warn_if_separated(
-    names: list[str], regressors: Regressors, remaining: Regressors
-) -> None:
-    if infinite := _named(names, regressors.is_identified & ~remaining.is_identified):
-        warn(
-            f"The coefficients of {infinite} have no finite best value, so their "
-            "errors are NaN. They separate some rows perfectly, as the dummy of a "
-            "level with no event does. Merge such levels with others, and let none be "
-            "the reference level."
-        )
-
-
-def _warn_of_ties(losses: list[LpLoss], found: list[Any]) -> None:
-    def quantiles(are_chosen: list[bool]) -> str:
-        pairs = zip(losses, are_chosen, strict=True)
-        return ", ".join(f"{loss.quantile:g}" for loss, is_so in pairs if is_so)
-
-    cure = "Add uniform noise of one step to y, or use p=2."
-    if tied := quantiles([own is None for own in found]):
-        warn(
-            f"At quantile {tied}, y has too many ties on the fit to have a density, so "
-            f"the errors are NaN. {cure}"
-        )
-    if rough := quantiles([own is not None and own.is_rough for own in found]):
-        warn(
-            f"At quantile {rough}, y has so many ties that the errors can be off by a "
-            f"factor of 2. {cure}"
-        )

@@ -7,25 +7,29 @@ import numpy as np
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from .._linear_model import LpRegressor
 from .._meta_estimator import SampleMetaEstimator
-from .._objective import LogLoss, Loss, LpLoss, NegativeBinomialLoss, TweedieLoss
-from .._quantile import QuantileRegressor
+from .._objective import (
+    SQUARED_ERROR,
+    LogLoss,
+    LpLoss,
+    NegativeBinomialLoss,
+    TweedieLoss,
+)
+from .._rows import as_array
+from .._types import Matrix
 from .._wrapping import (
     CLASSIFICATION_LOSSES,
     REGRESSION_LOSSES,
-    dummy_rule,
+    adapter_of,
     family_of,
     is_search,
-    known_loss,
 )
 
 _SERVED = (
-    "coef_table takes LpRegressor and QuantileRegressor of sklearn_lewis, "
-    "LinearRegression, LogisticRegression of two classes, PoissonRegressor, "
-    "GammaRegressor, TweedieRegressor and glum's GeneralizedLinearRegressor. Each may "
-    "be in a wrapper, a fitted search or a Pipeline. For another linear model, declare "
-    "a smooth loss in the wrapper."
+    "coef_table takes the linear models of sklearn_lewis, LinearRegression, "
+    "LogisticRegression of two classes, PoissonRegressor, GammaRegressor, "
+    "TweedieRegressor and glum's models. Each may be in a wrapper, a fitted search or "
+    "a Pipeline. For another linear model, declare its loss in a wrapper."
 )
 
 
@@ -42,6 +46,7 @@ class NestedModel:
         steps, wrapper = [], None
         while True:
             if isinstance(model, Pipeline):
+                _refuse_resampling(model)
                 if any(hasattr(step, "transform") for _, step in model.steps[:-1]):
                     steps.append(model[:-1])
                 model = model[-1]
@@ -54,22 +59,42 @@ class NestedModel:
                 return cls(steps, model, wrapper)
 
     @property
-    def is_lp(self) -> bool:
-        """Whether it is one of our own exact regressors."""
-        return isinstance(self.last, LpRegressor | QuantileRegressor)
+    def has_intercept(self) -> bool:
+        return bool(getattr(self.last, "fit_intercept", np.any(self.last.intercept_)))
 
-    def lp_losses(self) -> list[LpLoss]:
-        """Return the loss of each quantile, if standard errors exist for it."""
-        model, family = self.last, family_of(self.last)
-        check_is_fitted(model)
-        loss = family.loss(model)
-        assert isinstance(loss, LpLoss)
-        if family.penalty and family.penalty(model).l1:
+    def coefficients(self) -> Matrix:
+        """Return a row for each quantile or else one, with the intercept last."""
+        slopes = np.atleast_2d(np.asarray(as_array(self.last.coef_), dtype=np.float64))
+        return np.column_stack([slopes, np.ravel(self.last.intercept_)])
+
+    @property
+    def quantile(self) -> Any:
+        """That of an lp model, an array for a list of them, and otherwise None."""
+        if not hasattr(self.last, "quantile"):
+            return None
+        quantiles = np.array(
+            getattr(self.last, "_quantiles", self.last.quantile), float
+        )
+        return quantiles.ravel() if np.ndim(self.last.coef_) > 1 else quantiles.item()
+
+    def losses(self) -> list[Any]:
+        """Return that of each row of the `coefficients`, if it has standard errors."""
+        last, loss = self.last, self._loss()
+        name = type(last).__name__
+        if not isinstance(loss, TweedieLoss | NegativeBinomialLoss | LogLoss | LpLoss):
+            reason = "is not known" if loss is None else "is not that of a GLM"
+            raise ValueError(f"The loss of {name} {reason}. {_SERVED}")
+        check_is_fitted(last, "coef_")
+        if (n_classes := len(getattr(last, "classes_", ()))) > 2:
             raise ValueError(
-                f"The penalty alpha={model.alpha} biases the coefficients, so their "
-                "intervals would not cover. Fit with alpha=0."
+                f"{name} has {n_classes} classes. Fit one class against another, or "
+                f"against the rest. {_SERVED}"
             )
-        if getattr(model, "_has_groups", False):
+        if len(self.coefficients()) > np.size(self.quantile):
+            raise ValueError(f"{name} has several targets. Fit one model for each.")
+        if not isinstance(loss, LpLoss):
+            return [loss]
+        if getattr(last, "_has_groups", False):
             raise ValueError(
                 "The model was fitted with groups, whose loss these errors are not "
                 "for. Fit without groups, and pass the labels as clusters."
@@ -79,26 +104,27 @@ class NestedModel:
                 "At p=inf a few rows decide the fit, and it is not normal. Use a "
                 "finite p."
             )
-        return [LpLoss(loss.p, float(own)) for own in np.ravel(loss.quantile)]
+        quantiles = np.ravel(loss.quantile if self.quantile is None else self.quantile)
+        losses = [LpLoss(loss.p, quantile) for quantile in quantiles.tolist()]
+        return [SQUARED_ERROR] if losses == [LpLoss(2.0)] else losses
 
-    def smooth_loss(self) -> Loss:
-        """Return the loss of any other model, if it is that of a GLM."""
-        named = REGRESSION_LOSSES | CLASSIFICATION_LOSSES
-        name = type(self.last).__name__
-        loss = known_loss(self.last) or named.get(getattr(self.wrapper, "loss", ""))
-        if loss == LpLoss(2.0):
-            loss = TweedieLoss(0.0, "identity")
-        if not isinstance(loss, TweedieLoss | NegativeBinomialLoss | LogLoss):
-            reason = "is not known" if loss is None else "is not that of a GLM"
-            if dummy_rule(self.last):
-                reason += " with this family, link or formula"
-            raise ValueError(f"The loss of {name} {reason}. {_SERVED}")
-        check_is_fitted(self.last, "coef_")
-        if (n_classes := len(getattr(self.last, "classes_", ()))) > 2:
-            raise ValueError(f"{name} has {n_classes} classes. {_SERVED}")
-        if len(np.atleast_2d(self.last.coef_)) > 1:
-            raise ValueError(f"{name} has several targets. Fit one model for each.")
-        return loss
+    def _loss(self) -> Any:
+        """Return what it fits, apart from a penalty that it may well have tuned."""
+        last, named = self.last, REGRESSION_LOSSES | CLASSIFICATION_LOSSES
+        adapter = family_of(last) if family_of(last).is_ours else adapter_of(last)
+        declared = getattr(self.wrapper, "loss", "auto")
+        if adapter.declarable and declared == "auto":
+            (declared,) = adapter.declarable
+        return adapter.loss(last) or adapter.family_loss(last) or named.get(declared)
+
+
+def _refuse_resampling(pipeline: Pipeline) -> None:
+    for _, step in pipeline.steps[:-1]:
+        if hasattr(step, "fit_resample"):
+            raise ValueError(
+                f"{type(step).__name__} changes the rows that the model sees, and with "
+                "them its coefficients. Fit the Pipeline without that step."
+            )
 
 
 def _best_of(search: Any) -> Any:

@@ -1,215 +1,168 @@
-"""The covariance ``C^-1 B C^-1`` of a fit, formed in a well-conditioned basis."""
+"""The covariance ``G^-1 B G^-1`` of some coefficients, by rows or by clusters."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.stats import norm
+from scipy.sparse.linalg import LinearOperator
+from sklearn.utils import gen_batches
 
-from .._linalg import check_dense_width, dense_gram, resolve_basis
-from .._objective import LpLoss
-from .._rows import Chunk, Table, adding_matrix, join_rows
-from .._types import RESIDUAL_NOISE, TERM_NOISE, Matrix, Vector
+from .._linalg import dense_gram
+from .._types import Indices, Matrix, Vector
+from ._correction import Clusters, Corrected, boosts, correct_clusters, correct_rows
+from ._information import Information, Responses
 
-_RIDGE = 1e-15  # A direction with no curvature gets a huge error, not a crash.
+# With fewer degrees of freedom the residuals may all be small by chance, so an error is
+# at least that of equal dispersion.
+_FEW_DEGREES = 10
 
-
-# The fit at a row of leverage h is about as precise as a mean of this / h rows.
-_ROWS_PER_INVERSE_LEVERAGE = 4
-_GRID = 12  # The widths are interpolated between so many counts of rows.
-
-# There is no density if more than this share of the window lies on the fit.
-_MOST_TIED = 0.35
-
-# From sample to sample, a fit crosses about this many rows per standard deviation of
-# the counts below it. A step of the target that holds fewer rows does no harm.
-_WOBBLE = 1.25
-
-# Of the residuals within one step, this share lies in the same share of its width,
-# unless their density ripples. By the second share of itself, it may.
-_CENTRE, _MOST_RIPPLE = 0.25, 0.1
-
-# Fitted values that vary by less than this many steps stick in many samples, if not in
-# this one.
-_LEAST_SMEAR = 0.6
+_BATCH_FLOATS = 4_000_000
 
 
-class LpCovariance(NamedTuple):
-    matrix: Matrix
-    is_rough: bool = False  # Whether ties in the target may have put it far off.
+class Scores(NamedTuple):
+    """The weighted derivatives of the rows' losses, at the best fit."""
+
+    gradients: Vector
+    information: Information
+    counts: Vector  # How many identical rows each stands for.
+    is_counted: np.ndarray  # A separated row is not.
+    are_residuals: bool = True  # If not, the gradients are known standard deviations.
+    is_crowded: np.ndarray | None = None  # Whether a row's curvature is far off.
 
 
-@dataclass(frozen=True)
-class Regressors:
-    """The rows of ``[X, 1]`` in memory, in a basis of their span."""
+def shares_on(scores: Scores, responses: Responses, is_chosen: np.ndarray) -> Vector:
+    """Return the part of each variance that these rows give, if the model holds."""
+    weights = scores.information.weights[is_chosen]
+    rows = scores.information.regressors.matrix[is_chosen]
+    return _covariance(rows, weights, responses).diagonal() / responses.sizes
 
-    table: Table
-    intercept: bool
-    Y: Any  # An array, or CSR.
-    to_coef: Matrix  # Maps that basis to coefficients.
-    is_identified: np.ndarray
-    leverage: Vector
 
-    @classmethod
-    def of(
-        cls, table: Table, intercept: bool, precision: Vector | None = None
-    ) -> "Regressors":
-        """``precision`` is what a fit judged the columns by. None is float64's."""
-        check_dense_width(table.X.shape[1] + intercept)
-        rows = table.rows(
-            np.inf, intercept=intercept
-        ).as_float64()  # Weights only remove rows.
-        if precision is not None:
-            rest = rows.layout.precision[table.X.shape[1] :]
-            rows = rows.with_precision(np.append(precision[: table.X.shape[1]], rest))
-        space = resolve_basis(rows)
-        basis = space.basis.measured(space.rows)
-        blocks = space.rows.reduce(lambda chunk: [basis.block(chunk)])
-        return cls(
-            table,
-            intercept,
-            join_rows([block.to_matrix() for block in blocks]),
-            basis.coefficient_matrix(),
-            space.is_identified(),
-            np.concatenate([basis.leverages(block) for block in blocks]),
+def plain_covariance(
+    scores: Scores, responses: Responses, clusterings: Sequence[Indices]
+) -> Matrix:
+    """Return statsmodels' ``"HC0"``, or its ``"cluster"`` in one or two ways."""
+    information, counts = scores.information, scores.counts
+    if not clusterings:
+        weights = scores.gradients**2 / counts
+        return _covariance(information.regressors.matrix, weights, responses)
+    n_rows = counts @ scores.is_counted
+    covariance = np.zeros((len(responses.sizes),) * 2)
+    for sign, codes in _with_intersection(clusterings):
+        n_clusters = np.count_nonzero(np.bincount(codes, scores.is_counted))
+        factor = (
+            np.divide(n_clusters, n_clusters - 1) * (n_rows - 1) / _residual_df(scores)
         )
-
-    def predict(self, coef: Vector) -> Vector:
-        """Return ``[X, 1] @ coef``, also for the rows of no weight."""
-        return Chunk(self.table.X, self.intercept).times(coef).astype(np.float64)
-
-    def weighted_sum(self, weights: Vector) -> Vector:
-        """Return ``weights @ [X, 1]``."""
-        return Chunk(self.table.X, self.intercept).weighted_sum(weights)
-
-    def response(self, curvatures: Vector) -> Matrix:
-        """Return ``C^-1`` for these weighted second derivatives, times `to_coef`."""
-        curvature = dense_gram(self.Y, np.maximum(curvatures, 0))
-        if len(negative := np.flatnonzero(curvatures < 0)):
-            curvature -= dense_gram(self.Y[negative], -curvatures[negative])
-        return solve_curvature(curvature, self.to_coef.T, _RIDGE)
-
-    def spread(self, scores: Vector) -> Matrix:
-        """Return ``B`` for these weighted gradients, of the rows or the clusters."""
-        if (codes := self.table.codes) is None:
-            return dense_gram(self.Y, scores**2)
-        n_rows = np.count_nonzero(self.table.row_weights())
-        return _cluster_spread(self.Y, scores, codes, int(n_rows))
-
-    def covariance(self, loss: LpLoss, coef: Vector) -> LpCovariance | None:
-        """Return that of ``coef``, or None if the residuals have no density."""
-        table, weights = self.table, self.table.row_weights()
-        rows = table.rows(intercept=self.intercept, target=True)
-        both = np.append(-coef, 1)
-
-        assert table.y is not None
-        large_target = np.quantile(np.abs(table.y), 0.9)
-
-        def residual(chunk: Chunk) -> Vector:
-            r = chunk.times(both)
-            if loss.p < 2:  # Rows on the fit must get exactly 0.
-                terms = chunk.sizes().times(np.abs(both))
-                noise = RESIDUAL_NOISE * np.minimum(terms, large_target)
-                r *= np.abs(r) > np.maximum(noise, TERM_NOISE * terms)
-            return r
-
-        r, kept = rows.map(residual) * (weights > 0), weights > 0
-        if not (unit := np.abs(r).max()):
-            return LpCovariance(np.zeros((len(coef),) * 2)) if loss.p > 1 else None
-        r /= unit
-        if (found := curvatures(loss, r[kept], self.leverage[kept])) is None:
-            return None
-        scores = weights * loss.gradient(r, np.zeros(len(r)))
-        row_curvatures = np.zeros(len(r))
-        row_curvatures[kept] = found * weights[kept]
-        if table.codes is None and loss.p == 1:
-            # The score has a known variance, which a rare level could not show.
-            scores = 2 * np.sqrt(loss.quantile * (1 - loss.quantile)) * weights
-        response = unit * self.response(row_curvatures)
-        is_rough = loss.p == 1 and _feels_the_steps(
-            table.y[kept], unit * r[kept], loss.quantile, self.Y.shape[1]
-        )
-        return LpCovariance(response.T @ self.spread(scores) @ response, is_rough)
+        clusters = Clusters(information, codes, np.ones(codes.max() + 1))
+        totals = clusters.totals(scores.gradients, len(responses.sizes))
+        covariance += sign * factor * _covariance(totals, clusters.copies, responses)
+    return covariance
 
 
-def solve_curvature(curvature: Matrix, target: Matrix, ridge: float) -> Matrix:
-    """Solve for a vector or a matrix, with a ridge of this share of the diagonal."""
-    sizes = np.sqrt(np.abs(curvature.diagonal())) + 1e-150
-    scaled = curvature / sizes / sizes[:, None] + ridge * np.eye(len(sizes))
-    return (np.linalg.solve(scaled, (target.T / sizes).T).T / sizes).T
+def corrected_covariance(
+    scores: Scores, responses: Responses, clusterings: Sequence[Indices]
+) -> tuple[Matrix, Corrected]:
+    """Return the covariance that allows for leverage, and its degrees of freedom."""
+    if len(clusterings) == 2:
+        covariance, corrected = _two_way(scores, responses, clusterings)
+    else:
+        covariance, corrected = _one_way(scores, responses, *clusterings)
+    floor = _dispersion(scores) * responses.sizes * (corrected.df < _FEW_DEGREES)
+    return _with_variances(covariance, np.fmax(corrected.variances, floor)), corrected
 
 
-def _cluster_spread(Y: Any, scores: Vector, codes: np.ndarray, n_rows: int) -> Matrix:
-    """Return ``B`` of the clusters' scores, corrected as by statsmodels and Stata."""
-    rank, n_clusters = Y.shape[1], codes.max() + 1
-    totals = adding_matrix(codes, n_clusters, scores).tocsr() @ Y
-    correction = n_clusters / (n_clusters - 1) * (n_rows - 1) / max(n_rows - rank, 1)
-    return dense_gram(totals, np.full(n_clusters, correction))
+def _one_way(
+    scores: Scores, responses: Responses, codes: Indices | None = None
+) -> tuple[Matrix, Corrected]:
+    information, counts = scores.information, scores.counts
+    if codes is None and information.leverage is not None:
+        weights = scores.gradients**2 / counts
+        if scores.are_residuals:
+            weights *= boosts(information.leverage / counts)
+        covariance = _covariance(information.regressors.matrix, weights, responses)
+        variances = covariance.diagonal()
+        return covariance, correct_rows(information, responses, counts, variances)
+    if codes is None:
+        clusters = Clusters(information, np.arange(len(counts)), counts)
+    else:
+        clusters = Clusters(information, codes, np.ones(codes.max() + 1))
+    totals = clusters.totals(scores.gradients, len(responses.sizes))
+    corrected = correct_clusters(clusters, responses, scores.gradients, totals)
+    covariance = _covariance(totals, 1 / clusters.copies, responses)
+    return _with_variances(covariance, corrected.variances), corrected
 
 
-def curvatures(loss: LpLoss, r: Vector, leverage: Vector) -> Vector | None:
-    """Return the second derivatives, or None if ties leave the residuals no density.
-
-    Rows on the fit must have residuals of exactly 0.
-
-    Below p = 2 the curvature lies in the rows near the fit. It is the change of the
-    gradient across a window, as by Powell (1991), of the width of Hall and Sheather
-    (1988).
-    """
-    if loss.p >= 2:
-        return loss.curvature(r, np.zeros(len(r)))
-    share = loss.quantile if loss.p == 1 else np.clip(np.mean(r < 0), 1e-3, 1 - 1e-3)
-    counts = np.geomspace(1, len(r), _GRID)
-    windows = _windows(share, counts)
-    n_tied = np.count_nonzero(r == 0) - leverage.sum()  # The fit itself explains these.
-    if not r.any() or (
-        loss.p == 1 and n_tied > max(_MOST_TIED * 2 * windows[-1] * len(r), 1)
-    ):
-        return None
-    others = np.sort(r[r != 0])
-    places = np.rint(np.outer([-1, 1], windows) * len(others))
-    places = np.clip(
-        np.searchsorted(others, 0) + places - [[1], [0]], 0, len(others) - 1
+def _two_way(
+    scores: Scores, responses: Responses, clusterings: Sequence[Indices]
+) -> tuple[Matrix, Corrected]:
+    """Add the two, less their intersection. No variance falls below either one's."""
+    (first, one), (second, other), (both, shared) = (
+        _one_way(scores, responses, codes)
+        for _, codes in _with_intersection(clusterings)
     )
-    below, above = others[places.astype(np.intp)]
-    own = np.log(_ROWS_PER_INVERSE_LEVERAGE / np.maximum(leverage, 1e-300))
-    half = np.maximum((above - below) / 2, np.abs(others).min())
-    widths = np.interp(own, np.log(counts), half)
-    smoothed = (loss.gradient(r, widths) - loss.gradient(r, -widths)) / (2 * widths)
-    if loss.p > 1:
-        return smoothed
-    # The fit passes through some rows by construction. They say nothing of the density,
-    # so each counts only by its leverage, which is 1 for the only row of a level.
-    return smoothed * np.where(r == 0, np.minimum(leverage, 1), 1)
-
-
-def _feels_the_steps(y: Vector, r: Vector, quantile: float, rank: int) -> bool:
-    """Say whether the steps between the values of ``y`` show in the residuals near 0.
-
-    They do not if the fit varies enough to smear them, or if they are smaller than its
-    own error. Otherwise the fit sticks to a clump of residuals, and is far from normal.
-    """
-    wobble = _WOBBLE * np.sqrt(quantile * (1 - quantile) * len(r) * rank)
-    if len(gaps := np.diff(values := np.unique(y))) < 1:
-        return False
-    sizes, n_near = np.abs(r), min(int(wobble) + rank, len(r) - 1)
-    nearest = np.argpartition(sizes, n_near)[: n_near + 1]
-    places = np.searchsorted(values, y[nearest]).clip(max=len(gaps) - 1)
-    half_step = np.median(gaps[places]) / 2
-    # The fit passes through as many rows as its rank, whatever the target.
-    n_within, n_central = (
-        np.count_nonzero(sizes < share * half_step) - rank for share in (1, _CENTRE)
+    variances = np.maximum(one.variances, other.variances)
+    variances = np.maximum(
+        variances, one.variances + other.variances - shared.variances
     )
-    if n_within <= wobble:
-        return False
-    if np.std(y - r) < _LEAST_SMEAR * 2 * half_step:
-        return True
-    noise = 3 * np.sqrt(_CENTRE * (1 - _CENTRE) / n_within)
-    return bool(abs(n_central / n_within - _CENTRE) > _MOST_RIPPLE * _CENTRE + noise)
+    covariance = first + second - both
+    corrected = Corrected(
+        variances,
+        np.minimum(one.df, other.df),
+        one.is_alone | other.is_alone,
+    )
+    # The difference need not be a covariance. The sum then gives the correlations.
+    scaled = _with_variances(covariance, np.ones(len(variances)))
+    is_sound = np.all(covariance.diagonal() > 0) and np.linalg.eigvalsh(scaled)[0] >= 0
+    return covariance if is_sound else first + second, corrected
 
 
-def _windows(share: float, counts: Vector) -> Vector:
-    """Return the share of the rows to take on each side of a quantile."""
-    score = norm.ppf(share)
-    cube = norm.ppf(0.975) ** 2 * 1.5 * norm.pdf(score) ** 2 / (2 * score**2 + 1)
-    return np.minimum((cube / counts) ** (1 / 3), 0.75 * min(share, 1 - share))
+def _with_intersection(clusterings: Sequence[Indices]) -> list[tuple[int, Indices]]:
+    """Return the terms of a clustered sandwich, with their signs."""
+    terms = [(1, codes) for codes in clusterings]
+    if len(clusterings) == 2:
+        first, second = clusterings
+        pairs = first.astype(np.int64) * (int(second.max()) + 1) + second
+        terms.append((-1, np.unique(pairs, return_inverse=True)[1]))
+    return terms
+
+
+def _covariance(totals: Any, weights: Vector, responses: Responses) -> Matrix:
+    """Return ``R' totals' diag(weights) totals R``, in the cheaper order."""
+    vectors = responses.vectors
+    width, n_wanted = vectors.shape
+    if isinstance(totals, LinearOperator):
+        return dense_gram(totals @ vectors, weights)
+    if width <= 2 * n_wanted:
+        covariance = vectors.T @ dense_gram(totals, weights) @ vectors
+        return _with_variances((covariance + covariance.T) / 2, covariance.diagonal())
+    batches = gen_batches(len(weights), _BATCH_FLOATS // n_wanted)
+    return np.sum(
+        [dense_gram(totals[rows] @ vectors, weights[rows]) for rows in batches], axis=0
+    )
+
+
+def _with_variances(covariance: Matrix, variances: Vector) -> Matrix:
+    """Keep the correlations, and put these on the diagonal."""
+    given = covariance.diagonal()
+    factors = np.sqrt(np.where(given > 0, np.abs(variances) / given, 0))
+    scaled = covariance * np.outer(factors, factors)
+    np.fill_diagonal(scaled, np.abs(variances))
+    return scaled
+
+
+def _residual_df(scores: Scores) -> float:
+    information = scores.information
+    rank = information.regressors.coordinates.size
+    if information.leverage is not None:
+        rank = round(information.leverage.sum())
+    return max(float(scores.counts @ scores.is_counted) - rank, 1)
+
+
+def _dispersion(scores: Scores) -> float:
+    """Return the variance of a gradient over its curvature, if all rows share it."""
+    information, counts = scores.information, scores.counts
+    left = _residual_df(scores) / (counts @ scores.is_counted)
+    if information.leverage is not None:
+        left = 1 - information.leverage / counts
+    return float(
+        np.sum(scores.gradients**2 / counts) / np.sum(information.weights * left)
+    )

@@ -4,12 +4,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.stats import norm
+from scipy.special import stdtr, stdtrit
 
-from .._input import check_share, in_memory
+from .._input import check_flag, check_share, in_memory
 from .._types import Matrix
-from ._estimates import GivenRows, glm_estimates, lp_estimates
+from ._estimates import estimates
 from ._model import NestedModel
+from ._observations import GivenRows
 
 _COLUMNS = ("coef", "standard_error", "lower", "upper", "p_value")
 _MOST_PRINTED = 60
@@ -22,23 +23,26 @@ class CoefTable:
     Attributes
     ----------
     names : list of str
-        ``"intercept"`` if there is one, and then the features.
+        ``"intercept"`` if there is one and then the features, or those of ``columns``.
     coef : ndarray of shape (n_names,)
-        The fitted coefficients.
+        The coefficients of the unpenalised fit of all rows.
     standard_error : ndarray of shape (n_names,)
         Their estimated standard deviations, or NaN.
     lower : ndarray of shape (n_names,)
-        The lower ends of the normal confidence intervals.
+        The lower ends of the confidence intervals.
     upper : ndarray of shape (n_names,)
         Their upper ends.
     p_value : ndarray of shape (n_names,)
-        Of the two-sided normal test that a coefficient is 0.
+        Of the two-sided t test that a coefficient is 0.
     covariance : ndarray of shape (n_names, n_names)
         The estimated covariance of the coefficients.
     quantile : float, ndarray of shape (n_quantiles,) or None
         The ``quantile`` of the model, or None if it has no such parameter.
     level : float
         The confidence level of the intervals.
+    df : ndarray of shape (n_names,)
+        The degrees of freedom of each interval and test. They are infinite with
+        ``correction=False``, and NaN where the error is.
 
     Examples
     --------
@@ -58,6 +62,11 @@ class CoefTable:
     covariance: Matrix
     quantile: Any
     level: float
+    df: Matrix
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Up to version 0.4.0, all intervals were normal.
+        vars(self).update({"df": np.full(state["coef"].shape, np.inf)} | state)
 
     def to_frame(self) -> Any:
         """Return the table as a pandas frame.
@@ -102,51 +111,59 @@ def coef_table(
     sample_weight: Any = None,
     clusters: Any = None,
     level: float = 0.95,
+    offset: Any = None,
+    columns: Any = None,
+    frequency_weights: bool = False,
+    correction: bool = True,
 ) -> CoefTable:
     """Estimate the standard errors of a linear model, robust to unequal variances.
 
-    The coefficients are the model's own. The errors are those of the unpenalised fit of
-    all rows, whatever sample the model saw. For least squares and generalised linear
-    models they are statsmodels' ``cov_type="HC0"``, or ``"cluster"``. Below ``p=2``
-    they smooth the residuals near 0. All need many rows, and dozens of clusters. A
-    level with under some 30 rows or events gets a rough error, mostly too small.
+    The table is that of the unpenalised fit of all rows, whatever penalty the model had
+    and whatever sample it saw. The errors allow for leverage, and the intervals use
+    Student's t, so they also hold for few clusters, small levels and short panels. The
+    most common level of a ``category`` column is its reference, and has no row.
 
     Parameters
     ----------
     model : estimator
-        Fitted on these rows. It is a least squares, Poisson, Gamma, Tweedie or binary
-        logistic model of scikit-learn or glum, or a wrapper with such a declared loss.
-        Or it is an `LpRegressor` or a `QuantileRegressor` with a finite ``p``, no
-        penalty and no groups. It may be inside a wrapper or a fitted search, or at the
-        end of a Pipeline. If a step cross-fits, as ``TargetEncoder`` does, its folds
-        must be seeded, so that they can be repeated.
+        Fitted on these rows. It is a generalised linear model of ours, of scikit-learn
+        or of glum, with at most two classes. Or it is an lp or quantile regression with
+        a finite ``p`` and no groups. It may be inside a wrapper or a fitted search, or
+        at the end of a Pipeline. If a step cross-fits, as ``TargetEncoder`` does, seed
+        its folds, so that they can be repeated.
     X : array-like, sparse matrix, data frame or Dask collection
         The features that it was fitted on. They are brought into memory.
     y : array-like of shape (n_rows,)
         The target that it was fitted on.
     sample_weight : array-like of shape (n_rows,), default=None
         The weights that it was fitted with. They count as statsmodels'
-        ``var_weights``: their scale does not matter, so they are not repeats. A rate
-        with its exposure here has the errors of a count with an offset.
-    clusters : array-like of shape (n_rows,), default=None
-        A label per row. Errors may then be correlated within a label.
+        ``var_weights``, so their scale does not matter.
+    clusters : array-like of shape (n_rows,) or (n_rows, 2), default=None
+        A label per row. Errors may then be correlated within a label. An array or a
+        frame of two columns clusters in both ways.
     level : float, default=0.95
         The confidence level of the intervals.
+    offset : array-like of shape (n_rows,), default=None
+        The offset that it was fitted with.
+    columns : list of str, default=None
+        The names to report, where that of a category stands for its levels. Only those
+        cost time and memory, or get warnings. None reports all, up to 10,000.
+    frequency_weights : bool, default=False
+        Whether each weight is a count of identical rows.
+    correction : bool, default=True
+        Whether to allow for leverage, by HC2 for rows and by CR2 for clusters. False
+        gives statsmodels' ``cov_type="HC0"`` or ``"cluster"``, with normal intervals.
 
     Returns
     -------
     CoefTable
-        The coefficients, with the intercept first.
+        The coefficients, with their errors and intervals.
 
     Warns
     -----
     UserWarning
-        If errors are NaN: for coefficients that dependent columns leave open or that
-        have no finite best value, or for a quantile that so many rows lie on that the
-        target has no density there. Also if ties make the errors of a quantile rough,
-        if a GLM's level has one row or one cluster, or if there are fewer than 10
-        clusters. And if the model is not the unpenalised
-        fit of these rows, by a quarter of a standard error, with the likely cause.
+        If errors are NaN, with their names and the cause. Also if the model's own
+        coefficients are over a quarter of a standard error from those of the table.
 
     Examples
     --------
@@ -161,18 +178,27 @@ def coef_table(
     (array([0., 2.]), array([0.01, 0.01]))
     """
     level = check_share(level, "level", "0.95")
-    given = in_memory(X=X, y=y, sample_weight=sample_weight, clusters=clusters)
-    nested = NestedModel.of(model)
-    found = (lp_estimates if nested.is_lp else glm_estimates)(nested, GivenRows(*given))
-    order = np.roll(np.arange(len(found.names)), int(found.has_intercept))
-    coef, covariance = (
-        found.coef[..., order],
-        found.covariance[..., order, :][..., order],
+    flags = (
+        check_flag(frequency_weights, "frequency_weights"),
+        check_flag(correction, "correction"),
     )
-    covariance = (covariance + covariance.swapaxes(-1, -2)) / 2
-    error = np.sqrt(np.abs(covariance.diagonal(axis1=-2, axis2=-1)))
-    reach = norm.ppf((1 + level) / 2) * error
+    nested = NestedModel.of(model)
+    given = in_memory(
+        X=X, y=y, sample_weight=sample_weight, offset=offset, clusters=clusters
+    )
+    names, found = estimates(nested, GivenRows(*given), columns, *flags)
+    parts = (
+        map(np.array, zip(*found, strict=True))
+        if np.ndim(nested.quantile)
+        else found[0]
+    )
+    coef, covariance, df = parts
+    error = np.sqrt(covariance.diagonal(axis1=-2, axis2=-1))
+    finite_df = np.minimum(df, 1e15)  # Older versions of SciPy take no infinity.
     with np.errstate(all="ignore"):
-        p_value = 2 * norm.sf(np.abs(coef) / error)
-    columns = coef, error, coef - reach, coef + reach, p_value, covariance
-    return CoefTable([found.names[i] for i in order], *columns, found.quantile, level)
+        reach = stdtrit(finite_df, (1 + level) / 2) * error
+        p_value = 2 * stdtr(finite_df, -np.abs(coef) / error)
+    intervals = coef - reach, coef + reach, p_value
+    return CoefTable(
+        names, coef, error, *intervals, covariance, nested.quantile, level, df
+    )

@@ -1,158 +1,198 @@
-"""The unpenalised fit of a generalised linear model to all rows, by Newton's method.
+"""The unpenalised fit of all rows, and the derivatives of each row's loss there.
 
-Some coefficients may have no finite best value, as that of a level with no event. The
-predictions of some rows then run off toward their targets, and those rows are
-*separated*. They add nothing to the loss or its derivatives, so the fit is that of the
-other rows, in which such coefficients are not identified.
+Some coefficients of a GLM may have no finite best value, as that of a level with no
+event. The predictions of some rows then run off toward their targets, and those rows
+are *separated*. The fit is that of the others, where such coefficients are not
+identified.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg import dense_gram
-from .._objective import Loss, TweedieLoss
-from .._types import Matrix, Vector
-from ._sandwich import Regressors, solve_curvature
+from .._glm import fit_smooth, weighted
+from .._linalg import MOST_DENSE_COLUMNS
+from .._objective import LpLoss, Objective, Penalty, SmoothLoss, lp_norm
+from .._quantile import fit_quantiles
+from .._regression import Guess, fit_exactly
+from .._rows import Chunk, Table
+from .._types import NEGLIGIBLE_GAP, RESIDUAL_NOISE, TERM_NOISE, Matrix, Vector
+from ._density import crowded_rows, smoothed_curvatures, sticks_to_steps
+from ._information import Information, Regressors
+from ._observations import Observations
+from ._sandwich import Scores
 
-# A row is separated once its prediction is this far on its way: a chance of 2e-9, or a
-# mean of that share of the mean target.
-_SEPARATED = 20.0
+_MAX_ITER = 300  # Rows that a skewed column separates run off a few at a time.
 
-# The fit is reached once a step moves no prediction by more than this share of its
-# unit. The errors then change by less than that, too.
-_SMALL_STEP = 1e-3
+# At the best fit, one more Newton step moves no prediction. It moves a separated one by
+# at least 1/2 on its way, unless that has gone so far that only this share of the mean
+# curvature is left.
+_LEAST_RUN, _LEAST_CURVATURE = 0.25, 1e-9
 
-_MOST_STEPS, _MOST_HALVINGS = 100, 60
+_SMALL_GAIN = 1e-9  # As a share of the objective.
 
-_ALONE = 0.99  # From this leverage, rows may hold a direction on their own.
-
-# An error that should be ten times as large is no longer merely rough.
-_COLLAPSED_SHARE = 0.01
-
-# As a share of the diagonal. It holds still the directions of the separated rows.
-_RIDGE = 1e-13
-
-
-@dataclass(frozen=True)
-class UnpenalisedFit:
-    """That fit, and the rows that are not separated."""
-
-    coef: Vector
-    regressors: Regressors  # The separated rows have no weight in them.
-    inverse_hessian: Matrix  # By the coefficients.
-    covariance: Matrix
-    is_collapsed: np.ndarray  # Which errors no residual is left to show.
-    converged: bool
+_LP_TOL = 1e-8
+_NEAR = 1e-5  # A residual above this share of the largest target is no rounding.
 
 
-def unpenalised_fit(
-    regressors: Regressors, loss: Loss, start: Vector
-) -> UnpenalisedFit:
-    """Fit from these coefficients, which are mostly near the best."""
-    search = _NewtonFit(regressors, loss, start)
-    converged = any(search.step() for _ in range(_MOST_STEPS))
-    weights, table = search.active_weights(), regressors.table
-    # Rows can hold a direction alone only if their leverages add up to 1.
-    if regressors.leverage @ (weights == 0) > _ALONE:
-        remaining = replace(table, sample_weight=weights)
-        regressors = Regressors.of(remaining, regressors.intercept)
-    y, prediction = search.y, search.prediction
-    # Like statsmodels, take the second derivative itself, and not its mean.
-    second = loss.second_derivative if isinstance(loss, TweedieLoss) else loss.curvature
-    curvatures = weighted(weights, second(y, prediction))
-    scores = weighted(weights, loss.gradient(y, prediction))
-    response, spread = regressors.response(curvatures), regressors.spread(scores)
-    inverse, covariance = regressors.to_coef @ response, response.T @ spread @ response
-    usual = inverse.diagonal() * (scores @ scores / curvatures.sum())
-    is_collapsed = _collapsed(regressors, covariance.diagonal() / usual)
-    return UnpenalisedFit(
-        search.coef, regressors, inverse, covariance, is_collapsed, converged
+class BestFit(NamedTuple):
+    coef: Vector  # Of [X, 1], with an intercept of 0 if there is none.
+    scores: Scores | None  # None if ties leave an lp loss no curvature.
+    converged: bool = True
+    unit: float = 1.0  # Of the residuals in the scores.
+    may_separate: bool = False
+
+
+def linear_prediction(table: Table, coef: Vector) -> Vector:
+    prediction = table.X @ coef[:-1] + coef[-1]
+    return prediction if table.offset is None else prediction + table.offset
+
+
+def best_smooth_fit(
+    rows: Observations, loss: SmoothLoss, intercept: bool, of_model: Matrix
+) -> BestFit:
+    """Start from the model's coefficients, and leave out the rows that run off."""
+    table, weights = rows.table, rows.table.row_weights()
+    assert table.y is not None
+    solve = partial(
+        fit_smooth,
+        loss=loss,
+        penalty=Penalty(),
+        intercept=intercept,
+        max_iter=_MAX_ITER,
     )
-
-
-def _collapsed(regressors: Regressors, shares: Vector) -> np.ndarray:
-    """Say which errors are tiny because the fit leaves no residual to show them.
-
-    It leaves none in the only row of a level, or in the sum over a cluster that has its
-    own dummy. ``shares`` are the variances over those that equal dispersion would give.
-    """
-    is_alone = regressors.leverage > _ALONE
-    if np.array_equal(is_alone, regressors.table.row_weights() > 0):
-        return regressors.is_identified
-    is_possible = is_alone.any() or regressors.table.has_groups
-    return regressors.is_identified & (shares < _COLLAPSED_SHARE) & is_possible
-
-
-def weighted(weights: Vector, values: Vector) -> Vector:
-    """Multiply. A row of no weight may have any value."""
-    return np.where(weights > 0, weights * values, 0)
-
-
-class _NewtonFit:
-    """The coefficients so far, and their linear predictions."""
-
-    def __init__(self, regressors: Regressors, loss: Loss, start: Vector) -> None:
-        table = regressors.table
-        assert table.y is not None
-        self._regressors, self._loss, self.y = regressors, loss, table.y
-        self._weights = table.row_weights()
-        self._is_linear = isinstance(loss, TweedieLoss) and loss.link == "identity"
-        # The prediction of a constant, and the way in which each row's loss only falls.
-        self._centre, self._way = 0.0, 1.0 * (self.y == 1) - (self.y == 0)
-        if isinstance(loss, TweedieLoss):
-            mean = float(np.average(self.y, weights=self._weights))
-            self._centre = mean if self._is_linear else np.log(mean if mean > 0 else 1)
-            self._way = -1.0 * (self.y <= 0) * (not self._is_linear)
-        self.coef, self.prediction = start, regressors.predict(start)
-        constant = np.zeros(len(start))
-        constant[-1] = self._centre * regressors.intercept
-        flat = np.full(len(self.y), constant[-1])
-        if not self._total(self.prediction) <= self._total(flat):  # Of other rows.
-            self.coef, self.prediction = constant, flat
-
-    def active_weights(self) -> Vector:
-        """Return the sample weights, with 0 for each separated row."""
-        return self._weights * (
-            self._way * (self.prediction - self._centre) < _SEPARATED
+    fit, way_out = solve(table, start=of_model), loss.way_out(table.y)
+    regressors = _regressors(rows, fit.precision, intercept, len(rows.terms.wanted))
+    coef, is_counted = fit.coef[0], np.full(table.n_rows, not fit.is_separated)
+    n_fitted = table.n_rows
+    while True:
+        prediction = linear_prediction(table, coef)
+        # Like statsmodels, take the second derivative itself, and not its mean.
+        curvatures = loss.second_derivative(table.y, prediction)
+        least = _LEAST_CURVATURE * np.average(np.abs(curvatures), weights=weights)
+        is_counted &= (way_out == 0) | (curvatures > least)
+        by_row = np.stack([loss.gradient(table.y, prediction), curvatures])
+        gradients, curvatures = weighted(weights * is_counted, by_row)
+        information, gain = Information(regressors, curvatures), 0.0
+        if way_out.any():
+            gradient = gradients @ regressors.matrix
+            step = -information.solve(gradient[:, None], tol=1e-3)[:, 0]
+            is_running = is_counted & (
+                way_out * (regressors.matrix @ step) > _LEAST_RUN
+            )
+            if is_running.any():
+                is_counted &= ~is_running
+                continue
+            gain = -gradient @ step
+        if is_counted.sum() == n_fitted or not gain > _SMALL_GAIN * fit.objective:
+            scores = Scores(gradients, information, rows.counts, is_counted)
+            return BestFit(coef, scores, fit.converged, may_separate=True)
+        # The rows that have been left out hid this gain from the solver.
+        fit = solve(
+            replace(table, sample_weight=weights * is_counted, offset=prediction)
         )
+        coef, n_fitted = coef + fit.coef[0], is_counted.sum()
 
-    def _total(self, prediction: Vector) -> float:
-        return float(
-            weighted(self._weights, self._loss.value(self.y, prediction)).sum()
+
+def best_lp_fits(
+    rows: Observations, losses: Sequence[LpLoss], intercept: bool, of_model: Matrix
+) -> list[BestFit]:
+    """Return one for each quantile. Of several best fits, the model's own is taken."""
+    table = rows.table
+    if table.offset is not None:
+        table = replace(table, y=table.y - table.offset, offset=None)
+    fits = []
+    for loss, own in zip(losses, of_model, strict=True):
+        guess = Guess(own[: None if intercept else -1], share=0.0)
+        if loss.p == 1:
+            fits += fit_quantiles(table, [Objective(loss)], intercept, guess=guess)
+        else:
+            fits += fit_exactly(
+                table, [Objective(loss)], intercept, _LP_TOL, guess=guess
+            )
+    regressors = _regressors(rows, fits[0].precision, intercept, MOST_DENSE_COLUMNS)
+    leverage = (
+        Information(regressors, rows.counts).leverage if losses[0].p < 2 else None
+    )
+    best = []
+    for loss, fit, own in zip(losses, fits, of_model, strict=True):
+        coef = fit.coef if intercept else np.append(fit.coef, 0)
+        if loss.p == 1 and _norm(table, loss, own) <= _norm(table, loss, coef) * (
+            1 + 1e-12
+        ):
+            coef = own
+        r = _residuals(table, loss, coef)
+        unit = float(np.abs(r).max())
+        scores = _lp_scores(
+            rows, table, regressors, loss, r / (unit or 1), unit, leverage
         )
+        best.append(BestFit(coef, scores, not fit.gap > NEGLIGIBLE_GAP, unit))
+    return best
 
-    def step(self) -> bool:
-        """Take one, and say whether it was the last."""
-        Y, y, loss = self._regressors.Y, self.y, self._loss
-        weights = self.active_weights()
-        gradients = weighted(weights, loss.gradient(y, self.prediction))
-        curvatures = weighted(weights, loss.curvature(y, self.prediction))
-        step = -solve_curvature(dense_gram(Y, curvatures), Y.T @ gradients, _RIDGE)
-        change = Y @ step
-        # Least squares takes one step. With another identity link the unit is the mean.
-        unit = np.abs(self.prediction) if self._is_linear else 1.0
-        is_last = loss == TweedieLoss(0.0, "identity") or bool(
-            np.all((np.abs(change) <= _SMALL_STEP * unit) | (weights == 0))
-        )
-        length = 1.0 if is_last else self._length(change)
-        self.coef = self.coef + length * (self._regressors.to_coef @ step)
-        self.prediction = self.prediction + length * change
-        return is_last
 
-    def _length(self, change: Vector) -> float:
-        """Halve a step until it gains. Else double it, which speeds separated rows."""
-        first = self._total(self.prediction)
-        length, total = 1.0, self._total(self.prediction + change)
-        if total <= first:
-            while length < _SEPARATED:
-                longer = self._total(self.prediction + 2 * length * change)
-                if not longer < total:
-                    break
-                length, total = 2 * length, longer
-            return length
-        for _ in range(_MOST_HALVINGS):
-            length /= 2
-            if self._total(self.prediction + length * change) <= first:
-                return length
-        return 0.0
+def _regressors(
+    rows: Observations, precision: Vector | None, intercept: bool, n_wanted: int
+) -> Regressors:
+    """``precision`` is what the fit judged the columns by."""
+    table = rows.table
+    if precision is not None:
+        table = replace(table, precision=precision[: table.X.shape[1]])
+    return Regressors.of(rows.terms.reduced(table), intercept, n_wanted)
+
+
+def _norm(table: Table, loss: LpLoss, coef: Vector) -> float:
+    assert table.y is not None
+    costs = loss.costs(table.y - linear_prediction(table, coef))
+    return lp_norm(table.row_weights() * costs, 1.0)
+
+
+def _residuals(table: Table, loss: LpLoss, coef: Vector) -> Vector:
+    """Below p = 2, the rows on the fit get exactly 0."""
+    assert table.y is not None
+    r = table.y - linear_prediction(table, coef)
+    if loss.p < 2:
+        large_target = np.quantile(np.abs(table.y), 0.9)
+        near = np.flatnonzero(np.abs(r) <= _NEAR * np.abs(table.y).max())
+        rows = Chunk(table.X[near], True, table.y[near])
+        terms = rows.sizes().times(np.abs(np.append(coef, 1)))
+        noise = RESIDUAL_NOISE * np.minimum(terms, large_target)
+        r[near] *= np.abs(r[near]) > np.maximum(noise, TERM_NOISE * terms)
+    return r
+
+
+def _lp_scores(
+    rows: Observations,
+    table: Table,
+    regressors: Regressors,
+    loss: LpLoss,
+    r: Vector,
+    unit: float,
+    leverage: Vector | None,
+) -> Scores | None:
+    """Return those of residuals in this ``unit``, or None if they have no density."""
+    assert table.y is not None
+    weights, counts, zeros = table.row_weights(), rows.counts, np.zeros(len(r))
+    gradients = loss.gradient(r, zeros) if unit else zeros
+    curvatures: Vector | None = np.ones(len(r))  # An exact fit has errors of 0.
+    if loss.p >= 2 and unit:
+        curvatures = loss.curvature(r, zeros)
+    elif leverage is not None and (loss.p == 1 or unit):
+        curvatures = smoothed_curvatures(loss, r, leverage / counts, counts)
+    if curvatures is None:
+        return None
+    information, everywhere = (
+        Information(regressors, weights * curvatures),
+        np.ones(len(r), bool),
+    )
+    scores = Scores(weights * gradients, information, counts, everywhere)
+    if leverage is None or loss.p > 1:
+        return scores
+    if sticks_to_steps(table.y, unit * r, loss.quantile, round(leverage.sum()), counts):
+        return None
+    if not rows.clusterings:  # A rare level could not show the gradient's variance.
+        deviation = 2 * np.sqrt(loss.quantile * (1 - loss.quantile))
+        scores = scores._replace(gradients=weights * deviation, are_residuals=False)
+    return scores._replace(is_crowded=crowded_rows(loss.quantile, leverage / counts))

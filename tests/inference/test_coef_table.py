@@ -34,7 +34,13 @@ WIDE = sparse.hstack([X, dummies(LEVELS)[:, 1:]], format="csr")
 def test_least_squares_matches_statsmodels(table, weights, clusters):
     model = LpRegressor().fit(table, Y, weights)
     ours = coef_table(
-        model, table, Y, sample_weight=weights, clusters=clusters, level=0.9
+        model,
+        table,
+        Y,
+        sample_weight=weights,
+        clusters=clusters,
+        level=0.9,
+        correction=False,
     )
     A = sm.add_constant(sparse.csr_array(table).toarray())
     kind = {"cov_type": "cluster", "cov_kwds": {"groups": clusters}}
@@ -88,7 +94,7 @@ def test_intervals_cover(p, is_clustered):
 @pytest.mark.parametrize("n_levels", [3, 60])
 def test_coefficients_that_are_not_identified_are_named(n_levels):
     table = sparse.hstack([X[:, :1], dummies(LEVELS % n_levels)], format="csr")
-    with pytest.warns(UserWarning, match="coefficients of 'x1', 'x2'.* not identified"):
+    with pytest.warns(UserWarning, match="of 'intercept', 'x1', 'x2'.* not identified"):
         found = coef_table(LpRegressor(1).fit(table, Y), table, Y)
     assert_array_equal(np.isfinite(found.standard_error), np.arange(n_levels + 2) == 1)
     dropped = coef_table(LpRegressor(1).fit(table[:, :-1], Y), table[:, :-1], Y)
@@ -108,12 +114,12 @@ def test_ties_leave_no_density():
     [(np.c_[LEVELS % 2], 0.5, 0.1), (X[:, :1], 0.15, 0.3)],
     ids=["dummies", "a weak slope"],
 )
-def test_steps_of_the_target_that_the_fit_sticks_to_get_a_warning(table, slope, step):
+def test_steps_of_the_target_that_the_fit_sticks_to_leave_no_error(table, slope, step):
     y = slope * table[:, 0] + np.random.default_rng(0).normal(size=4000)
     rounded = step * np.round(y / step)
-    with pytest.warns(UserWarning, match=r"At quantile 0\.5, y has so many ties"):
+    with pytest.warns(UserWarning, match=r"At quantile 0\.5, y has too many ties"):
         errors = coef_table(LpRegressor(1).fit(table, rounded), table, rounded)
-    assert np.isfinite(errors.standard_error).all()
+    assert np.isnan(errors.standard_error).all()
 
 
 @pytest.mark.parametrize(("slope", "step"), [(2, 1), (0, 0.005)])
@@ -129,7 +135,7 @@ def test_a_pipeline_names_its_features_and_the_table_prints():
     model = make_pipeline(OneHotEncoder(drop="first"), LpRegressor(1.5)).fit(frame, Y)
     found = pickle.loads(pickle.dumps(coef_table(model, frame, Y)))
     assert found.names == ["intercept", "shop_b", "shop_c"]
-    assert_array_equal(found.coef, [model[-1].intercept_, *model[-1].coef_])
+    assert_allclose(found.coef, [model[-1].intercept_, *model[-1].coef_], atol=1e-6)
     assert [line.split()[0] for line in str(found).splitlines()] == [
         "coef",
         *found.names,
@@ -139,7 +145,6 @@ def test_a_pipeline_names_its_features_and_the_table_prints():
 @pytest.mark.parametrize(
     ("model", "groups", "reason"),
     [
-        (QuantileRegressor(), {}, "penalty alpha=1.0 biases"),
         (LpRegressor(3), {"groups": CLUSTERS}, "fitted with groups"),
         (LpRegressor(np.inf), {}, "finite p"),
         (LewisRegressor(), {"groups": CLUSTERS}, "fitted with groups"),
@@ -159,7 +164,7 @@ def test_other_fits_are_refused(model, groups, reason):
 )
 def test_rows_that_were_not_fitted_get_a_warning(table, p, y, weights):
     model = LpRegressor(p).fit(table, Y)
-    with pytest.warns(UserWarning, match="not the best fit of these rows"):
+    with pytest.warns(UserWarning, match="sample_weight are not those of its fit"):
         coef_table(model, table, y, sample_weight=weights)
 
 
@@ -171,12 +176,10 @@ def test_residuals_of_mere_rounding_do_not_look_like_other_rows(p, offset):
     assert errors[1:].max() < 1e-6
 
 
-def test_few_clusters_get_a_warning():
-    model = LpRegressor().fit(X, Y)
-    with pytest.warns(UserWarning, match="clusters has only 9 labels"):
-        few = coef_table(model, X, Y, clusters=CLUSTERS % 9)
-    assert np.isfinite(few.standard_error).all()
-    coef_table(model, X, Y, clusters=CLUSTERS % 10)  # A warning would fail the test.
+def test_a_penalised_quantile_gets_the_table_of_the_plain_one():
+    with pytest.warns(UserWarning, match="likely cause is the penalty"):
+        found = coef_table(QuantileRegressor().fit(X, Y), X, Y)
+    assert_allclose(found.upper, coef_table(LpRegressor(1).fit(X, Y), X, Y).upper)
 
 
 @pytest.mark.parametrize(
@@ -185,7 +188,7 @@ def test_few_clusters_get_a_warning():
         (np.where(CLUSTERS == 3, np.nan, CLUSTERS), "has a missing label"),
         (np.ma.masked_equal(CLUSTERS, 3), ".*mask"),
         (CLUSTERS[1:], "has 3,999 rows"),
-        (np.c_[CLUSTERS, CLUSTERS], "must hold one label per row"),
+        (np.c_[CLUSTERS, CLUSTERS, CLUSTERS], "has 3 columns"),
         (np.zeros(4000), "has one label"),
     ],
 )
@@ -198,7 +201,7 @@ def test_the_display_shows_each_coefficient_by_quantile():
     model = QuantileRegressor(quantile=[0.9, 0.1, 0.5], alpha=0).fit(X, Y)
     display = QuantileProcessDisplay.from_estimator(model, X, Y, ax=Figure().subplots())
     assert [ax.get_title() for ax in display.axes_] == ["intercept", "x0", "x1"]
-    assert_array_equal(
+    assert_allclose(
         display.lines_[1].get_xydata().T, [[0.1, 0.5, 0.9], model.coef_[[1, 2, 0], 0]]
     )
     with pytest.raises(ValueError, match="features has 'price'"):
@@ -226,13 +229,13 @@ def encoded(n_levels, later_seed):
 @pytest.mark.parametrize(("n_levels", "seed", "rtol"), [(1000, 0, 1e-9), (10, 1, 0.01)])
 def test_errors_are_those_of_the_cross_fitted_features(n_levels, seed, rtol):
     model, X, y, features = encoded(n_levels, seed)
-    expected = sm.OLS(y, sm.add_constant(features)).fit(cov_type="HC0").bse
+    expected = sm.OLS(y, sm.add_constant(features)).fit(cov_type="HC2").bse
     assert_allclose(coef_table(model, X, y).standard_error, expected, rtol=rtol)
 
 
-def test_folds_that_cannot_be_repeated_are_refused():
+def test_folds_that_cannot_be_repeated_are_named():
     model, X, y, _ = encoded(1000, 1)
-    with pytest.raises(ValueError, match=r"TargetEncoder.*fit_transform.*Seed its"):
+    with pytest.warns(UserWarning, match=r"TargetEncoder gave other.*seed its folds"):
         coef_table(model, X, y)
 
 
@@ -253,7 +256,5 @@ def test_clusters_of_no_weight_are_as_good_as_absent():
         return table.standard_error
 
     assert np.allclose(errors(400, 1.0 * (clusters < 12)), errors(120))
-    with pytest.warns(UserWarning, match="only 5 labels in rows of positive weight"):
-        errors(400, 1.0 * (clusters < 5))
     with pytest.raises(ValueError, match="one label in rows of positive weight"):
         errors(400, 1.0 * (clusters == 3))

@@ -300,8 +300,9 @@ def test_the_highest_raw_power_has_the_error_of_the_centred_one(table, degree):
             errors.append(
                 coef_table(LpRegressor().fit(X, NOISE), X, NOISE).standard_error
             )
+    # The intercept is a prediction for the year 0, whose error dwarfs any dependence.
     assert (
-        np.isnan(errors[0][:-degree]).all() and np.isfinite(errors[0][-degree:]).all()
+        np.isnan(errors[0][1:-degree]).all() and np.isfinite(errors[0][-degree:]).all()
     )
     assert errors[0][-1] == pytest.approx(errors[1][-1], rel=1e-3)
 

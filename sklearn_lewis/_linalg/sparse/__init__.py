@@ -15,5 +15,5 @@ from ._find import (
     without_dense_rounding,
 )
 from ._null import NullSpace
-from ._products import dense_gram, inner_roundings, with_data
+from ._products import dense_gram, inner_roundings, scale_rows, with_data
 from ._spare_columns import most_weak_columns

@@ -29,7 +29,7 @@ class SparsePart:
         self.csr, self.transposed = csr, csr.T
         self.n_levels, self.is_cross_dense = n_levels, is_cross_dense
         self._pairs: Pairs | None = None
-        self._wide: tuple[Any, Any, Any] | None = None
+        self._wide: Pairs | None = None
 
     def like(self, csr: Any) -> "SparsePart":
         """Return other rows with the same columns."""
@@ -43,15 +43,9 @@ class SparsePart:
         return self._pairs
 
     @property
-    def for_wide_gram(self) -> tuple[Any, Any, Any]:
-        """The transpose in CSR, that of the squared levels, and the other columns."""
+    def wide_pairs(self) -> Pairs:
         if self._wide is None:
-            by_column, n_levels = self.transposed.tocsr(), self.n_levels
-            self._wide = (
-                by_column,
-                by_column[:n_levels].power(2),
-                self.csr[:, n_levels:],
-            )
+            self._wide = Pairs(self.csr, self.n_levels, False, is_wide=True)
         return self._wide
 
 
@@ -158,20 +152,12 @@ class SparseBlock:
 
     def wide_gram(self, weights: Vector) -> SparseGram:
         """Return `gram` with a corner in CSR, which may be too large to factor."""
-        part, n_levels = self.sparse_part, self.sparse_part.n_levels
-        by_column, squares, others = part.for_wide_gram
         scaled = self._scaled(self._scaled(weights))
-        own, (mixed, dense) = (
-            by_column @ scale_rows(others, scaled),
-            self._with_dense(weights),
-        )
-        first, rest = mixed[:n_levels], mixed[n_levels:]
-        corner = join_rows(
-            [join_columns([own[n_levels:], rest]), np.hstack([rest.T, dense])]
-        )
-        return SparseGram(
-            squares @ scaled, join_columns([own[:n_levels], first]), corner, self.unused
-        )
+        levels, cross, corner = self.sparse_part.wide_pairs.gram(scaled)
+        mixed, dense = self._with_dense(weights)
+        first, rest = mixed[: len(levels)], mixed[len(levels) :]
+        corner = join_rows([join_columns([corner, rest]), np.hstack([rest.T, dense])])
+        return SparseGram(levels, join_columns([cross, first]), corner, self.unused)
 
     def _with_dense(self, weights: Vector) -> tuple[Matrix, Matrix]:
         """Return the dense columns' products with the sparse ones and each other."""

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._types import Indices, Matrix, Vector
-from ._products import dense_gram, entry_rows, row_forms, with_data
+from ._products import dense_gram, entry_rows, row_forms, scale_rows, with_data
 
 # The pairs of a longer row take too much memory, so each pass multiplies it afresh.
 _LONGEST_ROW = 12
@@ -22,10 +22,13 @@ class Pairs:
     """Of a CSR matrix whose first ``n_levels`` columns never share a row.
 
     The entries are laid out as the levels' diagonal, the square of the other columns,
-    and then where those meet the levels: in full, or on `cross_pattern`.
+    and then where those meet the levels. Each of the last two is in full, or on its
+    pattern. Only `gram` works with a pattern in the corner.
     """
 
-    def __init__(self, matrix: Any, n_levels: int, is_cross_dense: bool) -> None:
+    def __init__(
+        self, matrix: Any, n_levels: int, is_cross_dense: bool, is_wide: bool = False
+    ) -> None:
         n_rows, width = matrix.shape[0], matrix.shape[1] - n_levels
         self.shape = n_levels, width
         rows, is_level = entry_rows(matrix), matrix.indices < n_levels
@@ -34,15 +37,11 @@ class Pairs:
         at = np.flatnonzero(~is_level)
         others = rows[at], matrix.indices[at] - n_levels, matrix.data[at]
 
-        rows, places, products = _cross_terms(levels, others, n_rows, width)
+        cross = _cross_terms(levels, others, n_rows, width)
         self.cross_pattern, n_cross = None, n_levels * width
-        if not is_cross_dense:
-            keys, places = np.unique(places, return_inverse=True)
-            ends = np.searchsorted(keys, np.arange(n_levels + 1) * width)
-            parts, n_cross = (np.ones(len(keys)), keys % width, ends), len(keys)
-            self.cross_pattern = sparse.csr_array(parts, shape=self.shape)
-        terms = [(*levels[:2], levels[2] ** 2)]
-        terms.append((rows, places + (n_levels + width**2), products))
+        if is_wide or not is_cross_dense:
+            cross, self.cross_pattern = _on_pattern(cross, self.shape)
+            n_cross = self.cross_pattern.nnz
 
         is_long = np.bincount(others[0], minlength=n_rows) > _LONGEST_ROW
         self.long_rows = np.flatnonzero(is_long)
@@ -50,22 +49,39 @@ class Pairs:
             self._long = matrix[self.long_rows][:, n_levels:]
             is_short = ~is_long[others[0]]
             others = others[0][is_short], others[1][is_short], others[2][is_short]
-        terms += _corner_terms(others, n_levels, width)
+        corner = _corner_terms(others, width)
+        self._corner_pattern, self._n_corner = None, width**2
+        if is_wide:
+            joined = map(np.concatenate, zip(*corner, strict=True))
+            corner[0], self._corner_pattern = _on_pattern(tuple(joined), (width, width))
+            self._n_corner = self._corner_pattern.nnz
+            del corner[1:]
 
+        terms = [(*levels[:2], levels[2] ** 2)]
+        terms.append((cross[0], cross[1] + (n_levels + self._n_corner), cross[2]))
+        terms += [(own[0], own[1] + n_levels, own[2]) for own in corner]
         rows, places, products = zip(*terms, strict=True)
         where = [np.concatenate(part, dtype=np.int32) for part in (rows, places)]
-        shape = n_rows, n_levels + width**2 + n_cross
+        shape = n_rows, n_levels + self._n_corner + n_cross
         self._by_row = sparse.coo_array((np.concatenate(products), where), shape=shape)
         self._by_entry = self._by_row.T
 
-    def gram(self, weights: Vector) -> tuple[Vector, Any, Matrix]:
+    def gram(self, weights: Vector) -> tuple[Vector, Any, Any]:
         """Return the levels' diagonal, the cross block and the corner."""
         (n_levels, width), entries = self.shape, np.ravel(self._by_entry @ weights)
-        half = entries[n_levels : n_levels + width**2].reshape(width, width)
-        corner, cross = half + half.T, entries[n_levels + width**2 :]
-        np.fill_diagonal(corner, half.diagonal())
-        if self.long_rows.size:
-            corner += dense_gram(self._long, weights[self.long_rows])
+        half, cross = np.split(entries[n_levels:], [self._n_corner])
+        long_weights = weights[self.long_rows]
+        if self._corner_pattern is None:
+            half = half.reshape(width, width)
+            corner = half + half.T
+            np.fill_diagonal(corner, half.diagonal())
+            if self.long_rows.size:
+                corner += dense_gram(self._long, long_weights)
+        else:
+            upper = with_data(self._corner_pattern, half)
+            corner = upper + upper.T - sparse.diags_array(upper.diagonal())
+            if self.long_rows.size:
+                corner += self._long.T @ scale_rows(self._long, long_weights)
         levels = entries[:n_levels].copy()
         if self.cross_pattern is None:
             return levels, cross.reshape(self.shape), corner
@@ -82,6 +98,15 @@ class Pairs:
         return forms
 
 
+def _on_pattern(terms: Any, shape: tuple[int, int]) -> tuple[_Terms, Any]:
+    """Number only the places that occur, and return those as a CSR matrix too."""
+    keys, places = np.unique(terms[1], return_inverse=True)
+    ends = np.searchsorted(keys, np.arange(shape[0] + 1) * shape[1])
+    indices = (keys % max(shape[1], 1)).astype(np.int32), ends.astype(np.int32)
+    pattern = sparse.csr_array((np.ones(len(keys)), *indices), shape=shape)
+    return (terms[0], places, terms[2]), pattern
+
+
 def _cross_terms(levels: _Terms, others: _Terms, n_rows: int, width: int) -> _Terms:
     """Pair each row's level with its other entries."""
     start, value = np.zeros(n_rows, dtype=np.int64), np.zeros(n_rows)
@@ -94,10 +119,10 @@ def _cross_terms(levels: _Terms, others: _Terms, n_rows: int, width: int) -> _Te
     return rows, start[rows] + columns, value[rows] * values
 
 
-def _corner_terms(others: _Terms, offset: int, width: int) -> list[_Terms]:
+def _corner_terms(others: _Terms, width: int) -> list[_Terms]:
     """Pair each entry with itself, then with the next in its row, and so on."""
     rows, columns, values = others
-    starts = columns * width + offset
+    starts = np.multiply(columns, width, dtype=np.int64)
     terms = [(rows, starts + columns, values**2)]
     at, gap = np.flatnonzero(rows[:-1] == rows[1:]), 1
     padded = np.append(rows, -1)
