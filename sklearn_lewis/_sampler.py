@@ -229,18 +229,20 @@ class LewisWeightSampler(
             fit_progress(self, X, y, sample_weight, groups) as progress,
             borrowed_threads(),
         ):
-            importance = weigh(data, options, progress)
+            # The basis never involves y, and no formula takes a column out of one.
+            if target:
+                rows = data.rows(p, intercept=intercept)
+                solution = solve_and_warn(rows, p, solver)
+            guess = solution.iterate.log_q if target else None
+            importance = weigh(data, options, progress, guess)
+            if not target:
+                rows, solution = importance.rows, importance.solution
             warn_if_raised(
                 n_samples, importance.size, importance.rank, data, solver.alpha
             )
             positions, weights = weighted_rows(
                 importance.draw(importance.size, rng), data
             )
-            rows, solution = importance.rows, importance.solution
-            # The basis never involves y, and no formula takes a column out of one.
-            if target:
-                rows = rows.without_target()
-                solution = solve_and_warn(rows, p, solver)
             basis = _basis_attributes(rows, solution.iterate, solver.alpha)
             if is_scaled:
                 basis = _with_unit_scale(basis, solution.iterate, data, intercept)

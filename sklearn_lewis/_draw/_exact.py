@@ -129,15 +129,17 @@ def _pivotal(probabilities: Values, rng: np.random.Generator) -> tuple[Indices, 
     before = straddler_probabilities - after
     offsets = rng.random(count) * (1 - np.append(before, 0))
     inner, inner_probabilities, _ = locate(np.arange(count) + offsets)
-    hits_carried = (offsets < np.append(0, after)).tolist()
-    straddler_wins = (rng.random(count - 1) * (1 - after) < before).tolist()
+    hits_carried = offsets < np.append(0, after)
+    straddler_wins = np.append(rng.random(count - 1) * (1 - after) < before, False)
 
-    # Numbers below `count` stand for inner units, the others for straddlers.
-    chosen, carried = [], 0
-    for index, wins in enumerate([*straddler_wins, False]):
-        holder, straddler = carried if hits_carried[index] else index, count + index
-        winner, carried = (straddler, holder) if wins else (holder, straddler)
-        chosen.append(winner)
+    # Numbers below `count` stand for inner units, the others for straddlers. The loser
+    # of a duel is carried on, for as long as it is hit and loses again.
+    numbers = np.arange(count)
+    is_carried_on = straddler_wins & hits_carried
+    losers = np.where(straddler_wins, numbers, count + numbers)
+    losers = losers[np.maximum.accumulate(numbers * ~is_carried_on)]
+    holders = np.where(hits_carried, np.append(0, losers[:-1]), numbers)
+    chosen = np.where(straddler_wins, count + numbers, holders)
     positions = np.append(np.append(inner, straddlers)[chosen], certain)
     drawn = np.append(inner_probabilities, straddler_probabilities)[chosen]
     order = np.argsort(positions)

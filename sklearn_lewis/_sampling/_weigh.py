@@ -147,9 +147,15 @@ class Importance:
 
 
 def weigh(
-    data: Data, options: SampleOptions, progress: Progress = SILENT
+    data: Data,
+    options: SampleOptions,
+    progress: Progress = SILENT,
+    guess: Values | None = None,
 ) -> Importance:
-    """Compute the Lewis weights, and from their rank the size of the sample."""
+    """Compute the Lewis weights, and from their rank the size of the sample.
+
+    ``guess`` is as for a `WeightsProblem`.
+    """
     loss, n_samples = options.weighed_for, options.n_samples
     aim = weights_tol(options.solver.tol, n_samples, data)
     with borrowed_threads():
@@ -160,7 +166,7 @@ def weigh(
             group_loss=loss.group_loss,
         )
         solution = solve_and_warn(
-            rows, sampling_p(loss.p), options.solver, progress, aim
+            rows, sampling_p(loss.p), options.solver, progress, aim, guess
         )
         # Under a ridge, the sum of the weights takes the place of the rank.
         dimension = min(math.ceil(solution.iterate.dimension), solution.rank)

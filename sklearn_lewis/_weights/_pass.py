@@ -50,6 +50,7 @@ class WeightsProblem:
     tol: float
     is_warm: bool = False  # Whether the first basis comes from earlier passes.
     alpha: float = 0.0  # The strength of the ridge.
+    guess: Values | None = None  # Sparse rows start at this log q of similar rows.
 
     def ridge_in(self, basis: DenseBasis) -> RidgeTerm:
         if not self.alpha:

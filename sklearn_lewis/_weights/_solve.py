@@ -17,7 +17,7 @@ from .._linalg import (
 )
 from .._progress import SILENT, Progress
 from .._rows import Rows
-from .._types import SolverOptions
+from .._types import SolverOptions, Values
 from .._warnings import warn_unconverged
 from ._cohen_peng import cohen_peng
 from ._condensed import condensed_newton
@@ -198,12 +198,15 @@ def solve_and_warn(
     options: SolverOptions,
     progress: Progress = SILENT,
     aim: float | None = None,
+    guess: Values | None = None,
 ) -> Solution[Weighing]:
     """Solve to ``aim``, or else to ``tol``, and warn if ``tol`` is missed."""
     if options.solver == "sketch":  # It has no tolerance, and warnings of its own.
         estimate, n_iter = sketch_weights(rows, p, options, progress)
         return Solution(estimate, n_iter, converged=False, rank=estimate.basis.rank)
-    problem = WeightsProblem(rows, p, aim or options.tol, alpha=options.alpha)
+    problem = WeightsProblem(
+        rows, p, aim or options.tol, alpha=options.alpha, guess=guess
+    )
     solution = _solve_any(problem, options, progress)
     if not (solution.iterate.error_bound <= options.tol or progress.was_stopped):
         warn_unconverged(solution.shortfall(options.tol))

@@ -240,6 +240,10 @@ def _iterates(
 ) -> Iterator[SparseWeighing]:
     p, rank = problem.p, basis.rank
     guess = problem.rows.unit_sums(lambda chunk: np.zeros(len(chunk)))
+    if problem.guess is not None:  # A row of zeros may now have an entry.
+        guess = map_values(
+            lambda _, block: np.where(block > -np.inf, block, 0), problem.guess
+        )
     history: list[_Step] = []
     best, last, n_unproven, is_first = np.inf, np.inf, 0, True
     while n_unproven < _MOST_UNPROVEN:

@@ -39,9 +39,11 @@ def cluster_spectra(
     tridiagonal = np.zeros((n_pairs, _MOST_STEPS, _MOST_STEPS))
     scores = np.zeros((n_pairs, _MOST_STEPS))
     # A dual is G times its vector, so that no product with G is needed.
-    vectors, duals = responses.vectors / roots, responses.targets / roots
+    vectors: Any = responses.vectors / roots
+    duals: Any = responses.targets / roots
     active: Any = np.arange(n_pairs)
-    earlier, lengths, pivots, left = 0 * duals, 0 * roots, roots / roots, roots / roots
+    earlier, lengths = np.zeros_like(duals), np.zeros_like(roots)
+    pivots, left = np.ones_like(roots), np.ones_like(roots)
     for step in range(_MOST_STEPS):
         products = _by_cluster(hessian_of, clusters[active], vectors)
         leverages = np.einsum("ij,ij->j", vectors, products)

@@ -61,7 +61,10 @@ class Columns:
 
     def dense_block(self, chunk: Chunk) -> Matrix:
         n_features = chunk.X.shape[1]
-        own = chunk.X[:, self.dense[self.dense < n_features]].toarray(order="F")
+        features = self.dense[self.dense < n_features]
+        own = chunk.remember(
+            "dense block", self.dense, lambda: chunk.X[:, features].toarray(order="F")
+        )
         has_target = chunk.y is not None and chunk.n_columns - 1 in self.dense
         y = chunk.y if has_target else None
         return Chunk(own, chunk.intercept, y, chunk.log_scale).dense()
@@ -89,7 +92,9 @@ def split_columns(
     is_sparse[n_features:] = False
     if not is_sparse.any():
         return None
-    is_level = _longest_run(rows, is_sparse)
+    is_level = _largest_category(layout.categories, is_sparse)
+    if 2 * is_level.sum() < is_sparse.sum():  # Plain dummies may be more.
+        is_level = max(is_level, _longest_run(rows, is_sparse), key=np.sum)
     if not is_quick and np.count_nonzero(is_sparse & ~is_level) > _SMALL_CORNER:
         is_level = max(is_level, _rarest_first(rows, is_sparse, counts), key=np.sum)
     if by_unit and layout.group_sizes is not None:
@@ -128,6 +133,18 @@ def _entries_in(chunk: Chunk, is_chosen: np.ndarray) -> tuple[Indices, Indices]:
     """Return the rows and the columns of the entries in some columns."""
     at = np.flatnonzero(is_chosen[chunk.X.indices])
     return entry_rows(chunk.X)[at], chunk.X.indices[at]
+
+
+def _largest_category(
+    categories: tuple[range, ...], is_sparse: np.ndarray
+) -> np.ndarray:
+    """Return the sparse columns of the largest that came from a frame, if any did."""
+    is_level, span = (
+        np.zeros_like(is_sparse),
+        max(categories, key=len, default=range(0)),
+    )
+    is_level[span.start : span.stop] = True
+    return is_level & is_sparse
 
 
 def _longest_run(rows: Rows, is_sparse: np.ndarray) -> np.ndarray:
