@@ -32,7 +32,7 @@ from ._input import (
 from ._linalg import DenseBasis, Probes, SparseBasis, has_few_rows
 from ._objective import LpLoss
 from ._rows import Rows, SplitMatrix, borrowed_threads
-from ._sampling import SampleOptions, warn_if_raised, weigh, weighted_rows
+from ._sampling import SampleOptions, warn_if_raised, weigh, weighed_rows, weighted_rows
 from ._state import LazyStateMixin, store_fit, weights_attributes
 from ._types import Matrix
 from ._warnings import warn
@@ -229,14 +229,15 @@ class LewisWeightSampler(
             fit_progress(self, X, y, sample_weight, groups) as progress,
             borrowed_threads(),
         ):
+            weighed, guess = weighed_rows(data, options), None
             # The basis never involves y, and no formula takes a column out of one.
             if target:
-                rows = data.rows(p, intercept=intercept)
+                rows = weighed.without_target()
                 solution = solve_and_warn(rows, p, solver)
-            guess = solution.iterate.log_q if target else None
-            importance = weigh(data, options, progress, guess)
+                guess = solution.iterate.log_q
+            importance = weigh(data, options, progress, weighed, guess)
             if not target:
-                rows, solution = importance.rows, importance.solution
+                rows, solution = weighed, importance.solution
             warn_if_raised(
                 n_samples, importance.size, importance.rank, data, solver.alpha
             )

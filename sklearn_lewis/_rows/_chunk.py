@@ -107,6 +107,20 @@ class Chunk:
             self._memory[name] = source, compute()
         return self._memory[name][1]
 
+    def sharing(self, memory: dict[str, Any]) -> "Chunk":
+        """Keep what depends on ``X`` alone where other chunks of these rows find it."""
+        self._memory["shared"] = None, memory
+        return self
+
+    def of_columns(
+        self, name: str, columns: Indices, compute: Callable[[], Any]
+    ) -> Any:
+        """Return ``compute()``, which depends only on these columns of ``X``."""
+        memory = self._memory.setdefault("shared", (None, {}))[1]
+        if name not in memory or not np.array_equal(memory[name][0], columns):
+            memory[name] = columns, compute()
+        return memory[name][1]
+
     def times(self, factor: Matrix) -> Matrix:
         """Return ``[X, 1, y] @ factor`` as a new array, for a matrix or a vector."""
         n_features = self.X.shape[1]

@@ -22,6 +22,8 @@ class MemoryRows(Rows):
     whole: Chunk
     layout: Layout
     threaded: bool = True
+    # What sparse chunks remember of X alone, by their rows. Copies of this share it.
+    _of_features: dict[tuple[int, int], dict[str, Any]] = field(default_factory=dict)
     _kept: dict[int, Chunk] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -35,7 +37,8 @@ class MemoryRows(Rows):
         if not self.layout.sparse_chunk_rows:
             return self.whole[rows]
         if rows.start not in self._kept:
-            self._kept[rows.start] = self.whole[rows].as_sparse()
+            shared = self._of_features.setdefault((rows.start, rows.stop), {})
+            self._kept[rows.start] = self.whole[rows].as_sparse().sharing(shared)
         return self._kept[rows.start]
 
     def _tasks(
@@ -153,7 +156,8 @@ class MemoryRows(Rows):
 
     def with_features(self, columns: Indices) -> Self:
         whole = replace(self.whole, X=self.whole.X[:, columns])
-        return replace(self, whole=whole, layout=self.layout.with_features(columns))
+        layout = self.layout.with_features(columns)
+        return replace(self, whole=whole, layout=layout, _of_features={})
 
     def n_merges(self, chunk_rows: int) -> int:
         n_rows, task_rows = len(self.whole), self.layout.task_rows

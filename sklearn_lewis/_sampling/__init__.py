@@ -14,4 +14,11 @@ from ._size import (
 )
 from ._stream import Reducer, Reservoir
 from ._top_ups import fit_all_rows, fit_by_residuals, fit_with_top_ups
-from ._weigh import Importance, SampleOptions, sampling_p, weigh, weighted_rows
+from ._weigh import (
+    Importance,
+    SampleOptions,
+    sampling_p,
+    weigh,
+    weighed_rows,
+    weighted_rows,
+)

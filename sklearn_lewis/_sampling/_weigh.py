@@ -146,28 +146,28 @@ class Importance:
         return map_values(lambda _, x: np.exp(x / 2 + log_scale), iterate.log_q)
 
 
+def weighed_rows(data: Data, options: SampleOptions) -> Rows:
+    loss = options.weighed_for
+    added = {"intercept": options.intercept, "target": options.target}
+    return data.rows(loss.p, **added, group_loss=loss.group_loss)
+
+
 def weigh(
     data: Data,
     options: SampleOptions,
     progress: Progress = SILENT,
+    rows: Rows | None = None,
     guess: Values | None = None,
 ) -> Importance:
     """Compute the Lewis weights, and from their rank the size of the sample.
 
-    ``guess`` is as for a `WeightsProblem`.
+    ``rows`` are the `weighed_rows`, and ``guess`` is as for a `WeightsProblem`.
     """
-    loss, n_samples = options.weighed_for, options.n_samples
+    p, n_samples = sampling_p(options.weighed_for.p), options.n_samples
     aim = weights_tol(options.solver.tol, n_samples, data)
     with borrowed_threads():
-        rows = data.rows(
-            loss.p,
-            intercept=options.intercept,
-            target=options.target,
-            group_loss=loss.group_loss,
-        )
-        solution = solve_and_warn(
-            rows, sampling_p(loss.p), options.solver, progress, aim, guess
-        )
+        rows = rows or weighed_rows(data, options)
+        solution = solve_and_warn(rows, p, options.solver, progress, aim, guess)
         # Under a ridge, the sum of the weights takes the place of the rank.
         dimension = min(math.ceil(solution.iterate.dimension), solution.rank)
         size = sample_size(n_samples, dimension, data, is_lean=options.is_lean)

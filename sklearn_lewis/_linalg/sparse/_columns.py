@@ -57,13 +57,13 @@ class Columns:
             csr = with_data(csr, csr.data / self.largest[self.sparse][csr.indices])
             return SparsePart(csr, self.n_levels, self.is_cross_dense)
 
-        return chunk.remember("sparse block", self.sparse, build)
+        return chunk.of_columns(f"beside {self.n_levels} levels", self.sparse, build)
 
     def dense_block(self, chunk: Chunk) -> Matrix:
         n_features = chunk.X.shape[1]
         features = self.dense[self.dense < n_features]
-        own = chunk.remember(
-            "dense block", self.dense, lambda: chunk.X[:, features].toarray(order="F")
+        own = chunk.of_columns(
+            "dense", features, lambda: chunk.X[:, features].toarray(order="F")
         )
         has_target = chunk.y is not None and chunk.n_columns - 1 in self.dense
         y = chunk.y if has_target else None
