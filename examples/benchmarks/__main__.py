@@ -16,8 +16,9 @@ PAGE = DOC / "benchmarks.md"
 QUESTIONS = {
     "search": ("search", "speed"),
     "scores": ("search", "scores"),
-    "wrapping": ("glms", "speed"),
-    "accuracy": ("glms", "accuracy"),
+    "glms": ("exact", "speed"),
+    "crossed": ("exact", "crossed"),
+    "wrapping": ("wrappers", "speed"),
     "uniform": ("sampling", "beside_uniform"),
     "intervals": ("intervals", "coverage"),
     "median": ("regression", "median"),
@@ -33,10 +34,10 @@ QUESTIONS = {
 # The modules that have a function `details`, whose tables are only printed.
 TOPICS = [
     "search",
-    "glms",
+    "exact",
+    "wrappers",
     "top_ups",
     "sampling",
-    "intervals",
     "regression",
     "categories",
     "quantiles",

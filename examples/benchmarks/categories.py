@@ -51,7 +51,7 @@ def _beside_sfn(
     ours, theirs, their_loss = [], [], np.nan
     for _ in range(repeats):
         ours.append(list(side_by_side(jobs, 1)[0].values()))
-        if peers.quantreg_version():
+        if peers.r_version("quantreg"):
             elapsed, fitted = peers.quantreg_sfn(X, y)
             theirs.append(elapsed)
             their_loss = np.abs(y - fitted).sum()
@@ -129,7 +129,7 @@ def _many_levels(flights: Problem) -> Table:
     jobs = {"`LpRegressor(p=1)`": partial(LpRegressor(1).fit, X, y)}
     jobs |= {f"`lewis_weights(X, {p})`": partial(lewis_weights, X, p) for p in (1, 4)}
     elapsed, found = side_by_side(jobs, 3)
-    peer = peers.quantreg_sfn(*flights)[0] if peers.quantreg_version() else np.nan
+    peer = peers.quantreg_sfn(*flights)[0] if peers.r_version("quantreg") else np.nan
     table = Table(
         "A million rows with 100,000 levels",
         "The table has one category and nothing else, so the answers have a closed "

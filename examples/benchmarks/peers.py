@@ -49,11 +49,11 @@ cat(sprintf("%.17g", c(difftime(Sys.time(), start, units = "secs"), fit$coeffici
 
 
 @functools.cache
-def quantreg_version() -> str:
-    """Return the version of R's quantreg, or nothing if it is absent."""
+def r_version(package: str) -> str:
+    """Return the version of a package of R, or nothing if it is absent."""
     if not shutil.which("Rscript"):
         return ""
-    command = ["Rscript", "-e", "cat(format(packageVersion('quantreg')))"]
+    command = ["Rscript", "-e", f"cat(format(packageVersion('{package}')))"]
     return subprocess.run(command, capture_output=True, text=True).stdout
 
 

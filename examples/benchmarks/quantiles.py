@@ -22,7 +22,7 @@ def details() -> list[Table]:
     problems = {"Flights": design_matrix(flights), "Diamonds": diamonds()}
     wide = sparse_matrix(flights, CATEGORIES_BY_WIDTH[504])
     tables = [_tails(problems), _many(problems), _error_times(problems, wide)]
-    if peers.quantreg_version():
+    if peers.r_version("quantreg"):
         tables += [_penalty(problems), _error_sizes(problems)]
     return [*tables, _coverage()]
 

@@ -23,7 +23,7 @@ OURS = "LpRegressor(p=1)"
 def details() -> list[Table]:
     X, y = design_matrix(load_flights().frame)
     tables = [_general_solvers(X, y)]
-    return [*tables, _middle_sizes(X, y)] if peers.quantreg_version() else tables
+    return [*tables, _middle_sizes(X, y)] if peers.r_version("quantreg") else tables
 
 
 def _ours(X: np.ndarray, y: np.ndarray, p: float) -> peers.Result:
@@ -33,7 +33,7 @@ def _ours(X: np.ndarray, y: np.ndarray, p: float) -> peers.Result:
 
 def median() -> Table:
     X, y = design_matrix(load_flights().frame)
-    runs, has_r = defaultdict(list), peers.quantreg_version()
+    runs, has_r = defaultdict(list), peers.r_version("quantreg")
     for seed in range(N_SEEDS):
         runs[OURS].append(_ours(X, y, 1))
         for method in ("pfn", "fn")[: 1 + (seed % 5 == 0)] if has_r else ():

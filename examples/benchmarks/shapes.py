@@ -140,7 +140,7 @@ def _small_medians(tables: dict[str, Regression]) -> Table:
 
 
 def _twenty_in_r(X: np.ndarray, y: np.ndarray) -> float:
-    if not peers.quantreg_version():
+    if not peers.r_version("quantreg"):
         return np.nan
     code = "{{for (i in 1:20) rq.fit(x, y, method='{}'); 0}}"
     return min(peers.in_r(X, y, code.format(method))[0] for method in ("br", "fn"))

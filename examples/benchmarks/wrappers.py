@@ -13,6 +13,7 @@ from sklearn.preprocessing import scale
 from sklearn_lewis.datasets import load_flights
 
 from .common import (
+    PATIENCE_SECONDS,
     Table,
     excess,
     n_good_estimates,
@@ -35,12 +36,9 @@ N_SEEDS, N_TIMED_SEEDS = 10, 5
 SAGA, LIBLINEAR = "Logistic, L1, saga", "Logistic, L1, liblinear"
 COMMON = ["LinearSVC", "Logistic, five classes", "Poisson", "Logistic"]
 
-# A fit of all rows is repeated only while its runs have taken less than this in all.
-_PATIENCE_SECONDS = 25
-
 
 def details() -> list[Table]:
-    return [_growth(load_flights().frame)]
+    return [_accuracy(), _growth(load_flights().frame)]
 
 
 def _least_objective(data: Targets, name: str) -> float:
@@ -55,7 +53,7 @@ def _least_objective(data: Targets, name: str) -> float:
     )
 
 
-def accuracy() -> Table:
+def _accuracy() -> Table:
     table = Table(
         "How near is a wrapped fit to that of all rows?",
         "The figures are the excess of the default wrapper, over "
@@ -92,7 +90,7 @@ def speed() -> Table:
         "`newton-cholesky` unless another is named, and `saga` and Huber get 1,000 "
         "iterations. The sparse flights have 504 columns. The military table of "
         f"openintro has 1,414,593 rows. Figures are medians over {N_TIMED_SEEDS} "
-        f"seeds, but a fit of all rows is not repeated after {_PATIENCE_SECONDS} s.",
+        f"seeds.",
         ["Table", "Model", "All rows", "Wrapped", "Speed-up", "Its excess"],
     )
     frame = load_flights().frame
@@ -118,7 +116,7 @@ def _in_turn(job: Job) -> list[np.ndarray]:
     runs: dict[str, list[tuple[float, float]]] = {"whole": [], "sampled": []}
     for seed in range(N_TIMED_SEEDS):
         fits = {"sampled": partial(job.fit_sampled, random_state=seed)}
-        if sum(spent for spent, _ in runs["whole"]) < _PATIENCE_SECONDS:
+        if sum(spent for spent, _ in runs["whole"]) < PATIENCE_SECONDS:
             fits["whole"] = job.fit_all_rows
         spent, models = side_by_side(fits, 1)
         for name, model in models.items():
