@@ -42,6 +42,7 @@ TOPICS = [
     "categories",
     "quantiles",
     "shapes",
+    "ways_in",
     "scaling",
     "weights",
     "wide",

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from glum import GeneralizedLinearRegressorCV
+from matplotlib.figure import Figure
 from sklearn.compose import make_column_selector, make_column_transformer
 from sklearn.linear_model import (
     Lasso,
@@ -24,7 +25,17 @@ from sklearn.preprocessing import OneHotEncoder
 from sklearn_lewis import GLMClassifier, LewisRegressor, LewisSearchCV, LpRegressor
 
 from . import peers
-from .common import Table, beside, peak_bytes, seconds, side_by_side, times
+from .common import (
+    DOC,
+    Table,
+    beside,
+    in_turn,
+    peak_bytes,
+    seconds,
+    side_by_side,
+    time_cells,
+    times,
+)
 from .real_tables import Rows, births, flights
 
 FOLDS = KFold(5, shuffle=True, random_state=0)
@@ -127,10 +138,31 @@ def speed() -> Table:
         "`GridSearchCV` fits our `LpRegressor`. Times are medians of 3 runs.",
         ["Model", "Peer", "Flights: peer", "Ours", "Births: peer", "Ours"],
     )
+    shown = {}
     for both in zip(_searches(flights()), _searches(births()), strict=True):
-        cells = (beside(peer, ours.run, 3) for _, _, peer, ours in both)
-        table.add(*both[0][:2], *(cell for pair in cells for cell in pair))
+        first, second = (in_turn(peer, ours.run, 3) for _, _, peer, ours in both)
+        model, peer_name = both[0][:2]
+        table.add(model, peer_name, *time_cells(*first), *time_cells(*second))
+        shown[f"{model}\nbeside {peer_name}".replace("`", "")] = first
+    _draw(shown)
     return table
+
+
+def _draw(pairs: dict[str, list[float]]) -> None:
+    theirs, ours = np.transpose(list(pairs.values()))
+    places = np.arange(len(pairs))
+    ax = Figure(figsize=(8, 5), layout="constrained").subplots()
+    bars = ax.barh(places - 0.2, theirs, 0.38, color="0.7", label="Peer")
+    ax.bar_label(bars, map(seconds, theirs), padding=4)
+    bars = ax.barh(places + 0.2, ours, 0.38, color="C0", label="LewisSearchCV")
+    ax.bar_label(bars, [time_cells(*pair)[1] for pair in pairs.values()], padding=4)
+    ax.set_yticks(places, pairs)
+    ax.invert_yaxis()
+    ax.set(xscale="log", xlim=(ours.min() / 3, 3 * theirs.max()))
+    ax.set(xlabel="Seconds, on a log scale", title="A grid search on 327,346 flights")
+    ax.legend(loc="lower right", frameon=False)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.figure.savefig(DOC / "images" / "search.png", dpi=100)
 
 
 def scores() -> Table:

@@ -37,6 +37,10 @@ _LEFT_SLOPE, _LONGEST_STEP = 0.25, 8.0
 # A long step is worked out on the sample, to this share of its gain in so many steps.
 _SHARE_LEFT_ON_SAMPLE, _MOST_STEPS_ON_SAMPLE = 1e-3, 12
 
+# A step must gain this share of what its slope promises. With less, the steps of a loss
+# that is flatter than a square could swing from side to side.
+_LEAST_SHARE = 0.1
+
 _MOST_TRIALS = 40
 _ROUNDINGS = 4  # Of its terms, by which a prediction may be off.
 
@@ -238,7 +242,8 @@ def _line_search(
         left = float(np.vdot(gradient, step.move)) + of_l1
         if needs_value:
             objective = reading.value + strengths.value(point)
-            has_gained = objective <= at.objective + 1e-4 * length * slope or left <= 0
+            promised = _LEAST_SHARE * length * slope
+            has_gained = objective <= at.objective + promised or left <= 0
         else:
             objective = at.objective + length * (slope + left) / 2
             has_gained = left <= -slope / 2 or not slope < 0
