@@ -7,21 +7,16 @@ it. Here two costs are tried on the raw flights frame, and each picks its own ``
 """
 
 import matplotlib.pyplot as plt
-from sklearn.compose import make_column_transformer
 from sklearn.metrics import make_scorer
 from sklearn.model_selection import KFold
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import OneHotEncoder
 
 from sklearn_lewis import LewisRegressor, LewisSearchCV
 from sklearn_lewis.datasets import load_flights
 from sklearn_lewis.metrics import lp_loss
 
-X, y = load_flights(return_X_y=True)
-features = make_column_transformer(
-    (OneHotEncoder(handle_unknown="ignore"), ["carrier", "origin"]),
-    ("passthrough", ["dep_delay", "air_time", "distance", "hour", "month"]),
-)
+flights, y = load_flights(return_X_y=True)
+X = flights[["dep_delay", "air_time", "distance", "hour", "month"]]
+X = X.join(flights[["carrier", "origin"]].astype("category"))
 ps = [1, 1.5, 2, 3, 4, 6, 8]
 scorers = {
     "Mean absolute error": make_scorer(lp_loss, p=1, greater_is_better=False),
@@ -34,7 +29,7 @@ search = LewisSearchCV(
     refit=False,
     cv=KFold(3, shuffle=True, random_state=0),
 )
-make_pipeline(features, search).fit(X, y)
+search.fit(X, y)
 
 _, ax = plt.subplots(layout="constrained")
 for name in scorers:

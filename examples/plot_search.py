@@ -1,6 +1,6 @@
 """
-A whole grid search in the time of one fit
-==========================================
+A whole grid search in less time than one fit
+=============================================
 
 A logistic regression with an L1 penalty learns which flights arrive a quarter of an
 hour late. Five folds choose among eight penalties, which makes 41 fits with the last.
@@ -21,7 +21,7 @@ from sklearn.metrics import log_loss
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.preprocessing import scale
 
-from sklearn_lewis import LewisClassifier, LewisSearchCV
+from sklearn_lewis import LewisSearchCV
 from sklearn_lewis.datasets import load_flights
 
 flights, delay = load_flights(return_X_y=True)
@@ -37,12 +37,10 @@ logistic = LogisticRegression(solver="liblinear", random_state=0, **l1)
 # %%
 # The search
 # ----------
-# It differs from ``GridSearchCV`` only in the wrapper, which the grid's name goes
-# through.
+# It differs from ``GridSearchCV`` only in its name.
 values, folds = np.logspace(-2.5, 1, 8), KFold(5, shuffle=True, random_state=0)
 options = {"scoring": "neg_log_loss", "cv": folds}
-wrapper = LewisClassifier(logistic, random_state=0)
-search = LewisSearchCV(wrapper, {"estimator__C": values}, **options)
+search = LewisSearchCV(logistic, {"C": values}, **options)
 
 start = time.perf_counter()
 results = search.fit(X, y).cv_results_

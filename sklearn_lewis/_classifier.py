@@ -39,11 +39,11 @@ class LewisClassifier(ClassifierMixin, SampledFitMixin):
     """Fit a classifier on a small weighted sample, and get nearly the fit of all rows.
 
     The first sample is drawn half by the Lewis weights of ``[X, 1]`` and half equally
-    from the classes. Where the loss is known, top-ups then draw again around the fit,
-    and calibrate the weights to the gradient of all rows. That brings the fit very near
-    the best one, and `excess_loss_` estimates how near.
+    from the classes. Where the objective is known, it is solved on all rows, and the
+    sample's weights are calibrated to have the same best fit. The estimator is then
+    fitted once, and `excess_loss_` says how near it has come.
 
-    The loss is known for ``LogisticRegression``, with any solver and penalty, for
+    It is known for `GLMClassifier`, for ``LogisticRegression`` with any solver, for
     ``LinearSVC`` with its default loss, and for ``SGDClassifier`` with either of those
     losses, alone or as the last step of a Pipeline. The earlier steps are fitted on all
     rows. By default, so is any other estimator, and one whose sample
@@ -52,9 +52,9 @@ class LewisClassifier(ClassifierMixin, SampledFitMixin):
     Parameters
     ----------
     estimator : classifier, default=None
-        What to fit; None is a ``LogisticRegression``, by ``"newton-cholesky"`` or for
-        many coefficients by ``"newton-cg"``. It must take ``sample_weight``, or pass it
-        on. Its ``class_weight`` means what it means on all rows. See :ref:`wrapping`.
+        What to fit; None is a `GLMClassifier`. It must take ``sample_weight``, or pass
+        it on. Its ``class_weight`` means what it means on all rows. See
+        :ref:`wrapping`.
     loss : {"auto", "log_loss", "squared_hinge"}, default="auto"
         Declares the loss of a linear classifier that is not named above. It needs
         ``coef_`` and ``intercept_``, and may have any penalty. With more than two
@@ -65,15 +65,16 @@ class LewisClassifier(ClassifierMixin, SampledFitMixin):
     n_samples : int, float or "auto", default="auto"
         The most rows in any one fit: a count, a fraction, or 500 per unit of rank.
         For a known loss with many columns, ``"auto"`` takes as few as 50, and for
-        several classes at least 100 per coefficient. It takes more if `excess_loss_`
+        several classes at least 30 per coefficient. It takes more if `excess_loss_`
         stays above 1e-4, and all rows in place of over a quarter. A size below the rank
         or the number of classes is raised, with a warning. With groups it counts
         groups, and ``"auto"`` takes at least 50 per unit of rank and 20 per
         coefficient.
     n_top_ups : int or "auto", default="auto"
-        The refits, of which the best on all rows is kept; see :ref:`which-sample-size`.
-        There are none under 6 rows per coefficient, or if the loss is not known. A
-        number that was asked for then gets a warning.
+        The refits for a declared loss, of which the best on all rows is kept. 0 gives a
+        single draw for any loss; see :ref:`which-sample-size`. There are none under 6
+        rows per coefficient, or if the loss is not known. A number that was asked for
+        then gets a warning.
     max_excess_loss : float, default=None
         The `excess_loss_` to reach. ``n_samples`` is then only the first size, and
         doubles as often as needed, up to all rows. The loss must be known.
@@ -127,6 +128,9 @@ class LewisClassifier(ClassifierMixin, SampledFitMixin):
         The weights that `estimator_` was fitted with: each row's sample weight over
         its inclusion probability, as calibrated by a top-up. For a stochastic gradient
         method, such as ``saga``, and for a solver that stalls, they may be scaled down.
+    coef_names_ : ndarray of str
+        The name of each entry of `coef_`, with one for each level of a
+        :ref:`category <categories>`.
     n_features_in_ : int
         The number of columns seen in `fit`.
     feature_names_in_ : ndarray of shape (n_features,)

@@ -90,6 +90,9 @@ class IncrementalLewisRegressor(SampleMetaRegressor):
         gradient method.
     sample_indices_ : ndarray of shape (n_sampled,)
         The sorted positions of its rows, in the order that they were seen.
+    coef_names_ : ndarray of str
+        The name of each entry of `coef_`, with one for each level of a
+        :ref:`category <categories>`.
     n_features_in_ : int
         The number of columns seen in `fit`.
     feature_names_in_ : ndarray of shape (n_features,)

@@ -32,7 +32,7 @@ class LpRegressor(CallbackMixin, LinearRegressorMixin, BaseEstimator):
     With residuals ``r = y - prediction`` and sample weights ``s``, it minimises
     ``sum(s * abs(quantile - (r < 0)) * abs(r) ** p)``. On tall data it starts from
     a sample of the rows, and finishes on all of them. It is deterministic. Tables of
-    one-hot columns stay sparse, and one category may have any number of levels.
+    categories or dummies stay sparse, and one category may have any number of levels.
 
     Parameters
     ----------
@@ -77,6 +77,9 @@ class LpRegressor(CallbackMixin, LinearRegressorMixin, BaseEstimator):
     n_iter_ : int
         The iterations over all rows: Newton steps, or at ``p=1`` and ``p=inf`` rounds
         of a working set.
+    coef_names_ : ndarray of str
+        The name of each entry of `coef_`, with one for each level of a
+        :ref:`category <categories>`.
     n_features_in_ : int
         The number of columns seen in `fit`.
     feature_names_in_ : ndarray of shape (n_features,)

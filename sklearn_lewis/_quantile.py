@@ -75,6 +75,9 @@ class QuantileRegressor(CallbackMixin, LinearRegressorMixin, BaseEstimator):
         to prove it with, as for ``alpha=0``.
     n_iter_ : int or ndarray of shape (n_quantiles,)
         The rounds over all rows, or the iterations of ``linprog``.
+    coef_names_ : ndarray of str
+        The name of each entry of `coef_`, with one for each level of a
+        :ref:`category <categories>`.
     n_features_in_ : int
         The number of columns seen in `fit`.
     feature_names_in_ : ndarray of shape (n_features,)
@@ -83,7 +86,7 @@ class QuantileRegressor(CallbackMixin, LinearRegressorMixin, BaseEstimator):
     See Also
     --------
     LpRegressor : Other exponents, and groups.
-    sklearn_lewis.inference.coef_table : Standard errors, for ``alpha=0``.
+    sklearn_lewis.inference.coef_table : Standard errors.
 
     Examples
     --------

@@ -20,14 +20,16 @@ class LewisRegressor(SampleMetaRegressor, SampledFitMixin):
     """Fit a regressor on a small weighted sample, and get nearly the fit of all rows.
 
     The rows are drawn by the Lewis weights of ``[X, 1, y]``, so rare categories and
-    large residuals are in the sample. Where the loss is known, top-ups then draw again
-    around the fit, and calibrate the weights to the gradient of all rows. That brings
-    the fit very near the best one, and `excess_loss_` estimates how near.
+    large residuals are in the sample. Where the loss is known, the sample's weights are
+    calibrated to the gradient of all rows. That brings the fit very near the best one,
+    and `excess_loss_` estimates how near. A smooth objective is solved first, so the
+    estimator is fitted only once. Any other is refitted in a few top-ups.
 
-    The loss is known for `LpRegressor`, ``QuantileRegressor``, ``LinearRegression``,
-    ``Ridge``, ``Lasso``, ``ElasticNet``, ``HuberRegressor``, ``PoissonRegressor``,
-    ``GammaRegressor``, ``TweedieRegressor``, ``SGDRegressor`` with its default loss and
-    glum's ``GeneralizedLinearRegressor``, alone or as the last step of a Pipeline.
+    The loss is known for our own regressors, ``QuantileRegressor``,
+    ``LinearRegression``, ``Ridge``, ``Lasso``, ``ElasticNet``, ``HuberRegressor``,
+    ``PoissonRegressor``, ``GammaRegressor``, ``TweedieRegressor``, ``SGDRegressor``
+    with its default loss and glum's ``GeneralizedLinearRegressor``, alone or as the
+    last step of a Pipeline.
     The earlier steps are fitted on all rows. By default, so is any other estimator, and
     one whose sample :ref:`could not be checked or would not pay <no-estimate>`.
 
@@ -57,8 +59,9 @@ default="auto"
         counts groups, which are drawn whole, and ``"auto"`` takes at least 50 per unit
         of rank.
     n_top_ups : int or "auto", default="auto"
-        The refits, of which the best on all rows is kept. They adapt the sample to
-        the fit; see :ref:`which-sample-size`. ``"auto"`` refits until `excess_loss_` is
+        The refits for an lp or a declared loss, of which the best on all rows is kept.
+        0 gives a single draw for any loss. They adapt the sample to the fit;
+        see :ref:`which-sample-size`. ``"auto"`` refits until `excess_loss_` is
         below 5e-6, and near ``p=1`` until a refit gains little: at most 3 times, 4
         above ``p=4`` and for a tail beyond 0.1 or 0.9, and 10 at ``p=inf``. Under 6
         rows per unit of rank there are none, and a number gets a warning. If the loss
@@ -115,6 +118,9 @@ default="auto"
         The weights that `estimator_` was fitted with: each row's sample weight over
         its inclusion probability, as calibrated by a top-up. For a stochastic gradient
         method, such as ``SGDRegressor``, they are scaled down to a mean near 1.
+    coef_names_ : ndarray of str
+        The name of each entry of `coef_`, with one for each level of a
+        :ref:`category <categories>`.
     n_features_in_ : int
         The number of columns seen in `fit`.
     feature_names_in_ : ndarray of shape (n_features,)

@@ -8,6 +8,7 @@ from copy import deepcopy
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
@@ -161,6 +162,18 @@ def test_stored_results_have_their_stored_fields(release, count):
             assert_array_equal(found[name], value, err_msg=name)
         assert repr(result)
     assert len(stored) == count
+
+
+def test_a_stored_model_reads_a_category_of_numbers_as_numbers():
+    model = next(model for model, _ in load("0.4.0") if type(model) is LpRegressor)
+    numbers = np.arange(12.0).reshape(4, 3)
+    frame = pd.DataFrame(numbers).astype({0: "category"})
+    assert_allclose(model.predict(frame), numbers @ model.coef_ + model.intercept_)
+
+
+def test_a_stored_table_has_normal_intervals():
+    table = load("0.4.0-results")[-1][0]
+    assert_array_equal(table.df, np.full(len(table.names), np.inf))
 
 
 def test_this_version_is_stored():

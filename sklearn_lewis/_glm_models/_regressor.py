@@ -80,6 +80,9 @@ class GLMRegressor(RegressorMixin, BaseGLM):
     excess_loss_ : float
         The share of the objective that one more Newton step would gain. It is an
         estimate, and not a bound.
+    coef_names_ : ndarray of str
+        The name of each entry of `coef_`, with one for each level of a
+        :ref:`category <categories>`.
     n_features_in_ : int
         The number of columns seen in `fit`.
     feature_names_in_ : ndarray of shape (n_features,)

@@ -16,6 +16,9 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from sklearn_lewis import GLMClassifier, GLMRegressor
+from sklearn_lewis._glm import fit_smooth
+from sklearn_lewis._objective import LpLoss, Penalty, PowerLoss
+from sklearn_lewis._rows import Table
 from tests.tables import dummies
 
 RNG, N_ROWS = np.random.default_rng(0), 4000
@@ -189,3 +192,13 @@ def test_a_fit_is_repeatable_and_stores_nothing_for_each_row(model, y):
     tall, y = np.tile(X, (10, 1)), np.tile(y, 10)
     first, second = (pickle.dumps(clone(model).fit(tall, y)) for _ in range(2))
     assert first == second and len(first) < 2000
+
+
+def test_steps_of_a_loss_that_is_flatter_than_a_square_do_not_swing():
+    """At p = 1.5, a whole Newton step turns a large residual into its negative."""
+    is_rare = 1.0 * (CODES == 0)
+    y = X[:, 0] / 10 + 1000 * is_rare
+    table = Table(is_rare[:, None], np.full(1, 2.0**-52), y)
+    fit = fit_smooth(table, PowerLoss(LpLoss(1.5), 1.0), Penalty(), intercept=True)
+    assert fit.converged and fit.n_iter < 20
+    assert fit.coef[0, 0] == pytest.approx(1000, abs=0.05)
