@@ -68,7 +68,7 @@ def fit_with_top_ups(
                 return best
             if schedule.gives_up_sampling:
                 break
-            del fitted  # It holds a copy of the sample, and so does the next.
+            del sample, fitted  # They hold copies of the sample, as the next does.
             sample = (
                 schedule.first_sample()
                 if schedule.is_plain
