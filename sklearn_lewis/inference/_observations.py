@@ -152,6 +152,8 @@ def _sample_weights(wrapper: Any, weights: Vector) -> Vector | None:
 
 def _clusterings(clusters: Any, n_rows: int, rows: Indices) -> list[Indices]:
     """Number the clusters of these rows, for each column of labels."""
+    if isinstance(clusters, list) and clusters and isinstance(clusters[0], list):
+        clusters = np.array(clusters, dtype=object)
     ways = [] if clusters is None else [clusters]
     if nw.dependencies.is_into_dataframe(clusters):
         frame = nw.from_native(clusters, eager_only=True)

@@ -163,6 +163,7 @@ Y = X[:, 0] + NOISE[:, 0]
     "hold",
     [
         np.column_stack,
+        lambda ways: np.column_stack(ways).tolist(),
         lambda ways: pd.DataFrame(dict(zip("ab", ways, strict=True))).astype(
             {"a": str}
         ),
