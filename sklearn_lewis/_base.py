@@ -51,7 +51,7 @@ class CoefNamesMixin:
 
 
 class LinearRegressorMixin(CoefNamesMixin, PairedRegressorMixin):
-    """Such a regressor that predicts from its own coefficients."""
+    """A `PairedRegressorMixin` that predicts from its own coefficients."""
 
     _predict: Callable[[Any], tuple[Data, Values]]  # Checks X, and predicts.
 
@@ -74,7 +74,7 @@ class LinearRegressorMixin(CoefNamesMixin, PairedRegressorMixin):
 
 
 def accuracy(predictions: Any, y: Any, sample_weight: Any) -> float:
-    """Return that of labels that may be lazy, and paired with a lazy ``y``."""
+    """Return the accuracy of predicted labels, which like ``y`` may be lazy."""
     found, y, weights = check_scored(predictions, y, sample_weight, has_classes=True)
     return float(accuracy_score(y, found, sample_weight=weights))
 

@@ -43,10 +43,10 @@ class LewisClassifier(ClassifierMixin, SampledFitMixin):
     sample's weights are calibrated to have the same best fit. The estimator is then
     fitted once, and `excess_loss_` says how near it has come.
 
-    It is known for `GLMClassifier`, for ``LogisticRegression`` with any solver, for
-    ``LinearSVC`` with its default loss, and for ``SGDClassifier`` with either of those
-    losses, alone or as the last step of a Pipeline. The earlier steps are fitted on all
-    rows. By default, so is any other estimator, and one whose sample
+    The objective is known for `GLMClassifier`, for ``LogisticRegression`` with any
+    solver, for ``LinearSVC`` with its default loss, and for ``SGDClassifier`` with
+    either of those losses, alone or as the last step of a Pipeline. The earlier steps
+    are fitted on all rows. By default, so is any other estimator, and one whose sample
     :ref:`could not be checked or would not pay <no-estimate>`.
 
     Parameters

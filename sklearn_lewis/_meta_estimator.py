@@ -83,7 +83,7 @@ class SampleMetaEstimator(MetaEstimatorMixin, BaseEstimator):
 
 
 class SampleMetaRegressor(PairedRegressorMixin, SampleMetaEstimator):
-    """Such an estimator around a regressor, which is an `LpRegressor` by default."""
+    """A `SampleMetaEstimator` around a regressor, by default an `LpRegressor`."""
 
     p: float | None
 

@@ -15,7 +15,7 @@ class Progress:
     was_stopped: bool = False
     n_fits: int = 0
     wants_fits: bool = False  # Whether `end` has a use for the coefficients.
-    _new_solver: str = ""  # The name of one that has not yet ended a pass.
+    _new_solver: str = ""  # The name of a solver that has not yet ended a pass.
 
     def start_solver(self, name: str) -> None:
         """Hear which solver makes the next passes."""

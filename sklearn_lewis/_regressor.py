@@ -29,9 +29,9 @@ class LewisRegressor(SampleMetaRegressor, SampledFitMixin):
     ``LinearRegression``, ``Ridge``, ``Lasso``, ``ElasticNet``, ``HuberRegressor``,
     ``PoissonRegressor``, ``GammaRegressor``, ``TweedieRegressor``, ``SGDRegressor``
     with its default loss and glum's ``GeneralizedLinearRegressor``, alone or as the
-    last step of a Pipeline.
-    The earlier steps are fitted on all rows. By default, so is any other estimator, and
-    one whose sample :ref:`could not be checked or would not pay <no-estimate>`.
+    last step of a Pipeline. The earlier steps are fitted on all rows. By default, so is
+    any other estimator, and one whose sample
+    :ref:`could not be checked or would not pay <no-estimate>`.
 
     Parameters
     ----------
@@ -41,9 +41,9 @@ class LewisRegressor(SampleMetaRegressor, SampledFitMixin):
         them. See :ref:`wrapping`.
     loss : {"auto", "squared_error", "absolute_error", "poisson", "gamma"}, \
 default="auto"
-        Declares the loss of a linear model that is not in the list above. It
-        needs ``coef_`` and ``intercept_``, and may have any penalty.
-        ``"poisson"`` and ``"gamma"`` mean the log link. It never changes the estimator.
+        Declares the loss of a linear model that is not in the list above. It needs
+        ``coef_`` and ``intercept_``, and may have any penalty. ``"poisson"`` and
+        ``"gamma"`` mean the log link. It never changes the estimator.
     p : float, default=None
         The exponent to sample for. None takes that of the estimator or of a Pipeline's
         last step: an `LpRegressor`'s ``p``, 1 for ``QuantileRegressor``,
@@ -60,13 +60,13 @@ default="auto"
         of rank.
     n_top_ups : int or "auto", default="auto"
         The refits for an lp or a declared loss, of which the best on all rows is kept.
-        0 gives a single draw for any loss. They adapt the sample to the fit;
-        see :ref:`which-sample-size`. ``"auto"`` refits until `excess_loss_` is
-        below 5e-6, and near ``p=1`` until a refit gains little: at most 3 times, 4
-        above ``p=4`` and for a tail beyond 0.1 or 0.9, and 10 at ``p=inf``. Under 6
-        rows per unit of rank there are none, and a number gets a warning. If the loss
-        is not known, top-ups add rows with large residuals, the last fit is kept, and
-        ``"auto"`` is 0 unless an `LpRegressor` inside has ``p > 4``.
+        0 gives a single draw for any loss. They adapt the sample to the fit; see
+        :ref:`which-sample-size`. ``"auto"`` refits until `excess_loss_` is below 5e-6,
+        and near ``p=1`` until a refit gains little: at most 3 times, 4 above ``p=4``
+        and for a tail beyond 0.1 or 0.9, and 10 at ``p=inf``. Under 6 rows per unit of
+        rank there are none, and a number gets a warning. If the loss is not known,
+        top-ups add rows with large residuals, the last fit is kept, and ``"auto"`` is 0
+        unless an `LpRegressor` inside has ``p > 4``.
     max_excess_loss : float, default=None
         The `excess_loss_` to reach. ``n_samples`` is then only the first size, and
         doubles as often as needed, up to all rows. The loss must be known.

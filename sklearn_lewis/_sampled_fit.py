@@ -76,7 +76,7 @@ class FitPlan:
 
     whole: Any  # A clone of the estimator, whose earlier steps are fitted in place.
     template: Any  # Its last step, which each fit clones again.
-    loss: Loss | None  # What that minimises, if it is known or declared.
+    loss: Loss | None  # What `template` minimises, if it is known or declared.
     loss_name: str
     options: SampleOptions
 
@@ -136,7 +136,7 @@ def fit_best(
     importance, options = table.importance, plan.options
     if (doubt := plan.doubt()) and options.may_fit_all:
         if learner.data.n_rows > ROWS_PER_RANK or tuning_parts(plan.template):
-            # No default sample is smaller than that, so below it nothing is lost.
+            # No default sample is under ROWS_PER_RANK rows, so fewer need no warning.
             warn(f"{doubt.cause}, so it was fitted on all rows. {doubt.advice}")
         return fit_all_rows(learner, progress)
     n_eligible = count_eligible(learner.data)
@@ -274,7 +274,7 @@ class SampledFitMixin(LazyStateMixin, CallbackMixin, SampleMetaEstimator):
         )
 
     def _top_ups_without_loss(self, count: int | None, template: Any, p: float) -> int:
-        """Return how many to make if the loss is not known. None asks for "auto"."""
+        """Return the number of top-ups for an unknown loss. None asks for "auto"."""
         raise NotImplementedError
 
     def _options(

@@ -53,9 +53,8 @@ def storable(owner: object, state: Any) -> dict[str, Any]:
     for name in (name for name, value in state.items() if is_dask(value)):
         try:
             computed[name] = state[name].compute()
-        except (
-            Exception
-        ) as error:  # A closed cluster or a lost file can raise anything.
+        # A closed cluster or a lost file can raise anything.
+        except Exception as error:
             computed[name], lost[name] = None, type(error).__name__
     if lost:
         warn(

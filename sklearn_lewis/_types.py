@@ -20,20 +20,20 @@ ROUNDOFF = 2.0**-53
 TINY = float(np.finfo(np.float64).tiny)
 LOG_RANGE = 745.0  # No float above 0 has a logarithm of a larger size.
 
-# A residual within this share of the size of y may be rounding, and so taken to be 0.
+# The size, relative to y, up to which a residual may be rounding and counts as 0.
 RESIDUAL_NOISE = 1e3 * ROUNDOFF
 
-# A residual in plain float64 may be off by this share of the size of its terms.
+# The rounding error of a float64 residual, relative to the size of its terms.
 TERM_NOISE = 4 * ROUNDOFF
 
-# A fit that may be further than this from the best one always gets a warning, unless
-# the user's own tolerance allows it.
+# The largest relative gap to the best fit that may go without a warning, unless the
+# user's own tolerance allows more.
 NEGLIGIBLE_GAP = 1e-6
 
 # A floor on powers, beside a largest of 1. It keeps slow subnormal numbers away.
 LEAST_POWER = 1e-200
 
-# Squared norms between these neither underflow nor overflow in a Gram matrix.
+# The range of squared norms that neither underflow nor overflow in a Gram matrix.
 SAFE_SQUARES = (1e-200, 1e200)
 
 

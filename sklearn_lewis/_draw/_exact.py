@@ -18,16 +18,16 @@ from .._types import Indices, Values, Vector
 # Keeps ratios of scores within the range of a float.
 SMALLEST_SCORE = 1e-200
 
-# A probability this near 1 is 1, so that rounding cannot draw its unit twice.
+# Probabilities from here up become 1, so that rounding cannot draw a unit twice.
 _CERTAIN = 1 - 1e-9
 
 
 @dataclass(frozen=True)
 class Draw:
-    """Sorted positions of rows or groups, and the draws that found them."""
+    """Sorted positions of the drawn units (rows or groups), with their chances."""
 
     positions: Indices
-    probabilities: Vector  # Of the units at `positions`.
+    probabilities: Vector  # The inclusion probabilities of the units at `positions`.
     all_probabilities: Values
 
     def joined(self, other: "Draw") -> "Draw":
@@ -51,8 +51,9 @@ def draw(
 ) -> Draw:
     """Draw ``size`` distinct units, or all that have a positive score.
 
-    A share of the sample is spread evenly, which bounds every sample weight. The rest
-    follows the scores. Those from ``always_from`` up are certain, if they all fit.
+    ``uniform_share`` of the sample is spread evenly, which bounds every sample weight.
+    The rest follows the scores. Units with a score of at least ``always_from`` are
+    certain, if they all fit.
     """
     scores = persist_on_cluster(scores)
     probabilities = _probabilities(scores, size, uniform_share, always_from)
@@ -94,9 +95,10 @@ def _probabilities(
 def _pivotal(probabilities: Values, rng: np.random.Generator) -> tuple[Indices, Vector]:
     """Draw by ordered pivotal sampling (Deville and Tillé, 1998).
 
-    Lay the probabilities end to end. Each stretch of length 1 yields one unit, and
-    the loser of a duel at its end is carried into the next. Unlike systematic
-    sampling, this cannot lock on to a period in the rows.
+    Lay the probabilities end to end. Each stretch of length 1 yields one unit: either a
+    candidate drawn inside it, or the *straddler*, which lies across its end. The loser
+    of that duel is carried into the next stretch. Unlike systematic sampling, this
+    cannot lock on to a period in the rows.
     """
 
     def totals(start: int, block: Vector) -> tuple[np.ndarray, ...]:

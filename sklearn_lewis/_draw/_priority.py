@@ -16,10 +16,10 @@ from .._rows import for_blocks, largest, positions_within
 from .._types import Indices, Matrix, Values, Vector
 from ._repeatable import STREAM_LENGTH, fixed_uniform, uniform_at
 
-# To guess where the highest priorities begin, one unit in so many is looked at.
+# The stride of the subsample from which `_highest` guesses its threshold.
 _STRIDE = 16
 
-# Logarithms of scores beyond the first size are compressed, and end at the second.
+# Log scores beyond +-_PLAIN_LOGS are compressed, to stay within +-_MOST_LOG.
 _PLAIN_LOGS, _MOST_LOG = 500.0, 660.0
 
 
@@ -31,7 +31,7 @@ class PriorityDraw:
     """
 
     sizes: Sequence[int]
-    offset: int = 0  # Of the positions, in the sequence of `fixed_uniform`.
+    offset: int = 0  # Added to each position, to select other random numbers.
     certain: Indices | None = None  # Sorted positions that the first draw must have.
 
     def priorities(self, start: int, scores: Sequence[Vector | None]) -> Matrix:
@@ -56,7 +56,8 @@ class PriorityDraw:
     ) -> "Shortlist":
         """List the units that may be drawn.
 
-        What ``take`` returns for them is indexed by unit, and joined by ``+``.
+        ``take(index)`` returns their data, which must allow indexing, and ``+`` to
+        join.
         """
         is_listed = np.zeros(len(priorities), dtype=bool)
         for column, count in zip(priorities.T, self.sizes, strict=True):
@@ -128,7 +129,7 @@ def draw_by_priority(
 
 
 def scores_from_logs(logs: Vector) -> Vector:
-    """Return ``exp(logs)``, with extreme ones drawn in so that their order stays.
+    """Return ``exp(logs)``, with extreme logs compressed so that their order stays.
 
     At a large p, scores would otherwise overflow, or underflow to a 0 that is never
     drawn. A logarithm of ``-inf`` still gives 0. It overwrites ``logs``.

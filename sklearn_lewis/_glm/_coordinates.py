@@ -28,14 +28,14 @@ from .._objective import Penalty
 from .._rows import Chunk, Table, as_array
 from .._types import ROUNDOFF, Indices, Matrix, Vector
 
-# Dense columns are whitened if their correlations have an eigenvalue below this, or if
-# one is within this multiple of the columns' rounding.
+# The eigenvalue of their correlations below which dense columns are whitened, and the
+# multiple of the columns' rounding error that is added to it as a margin.
 _LEAST_EIGENVALUE, _NEAR_ROUNDING = 1e-8, 100
 
-_MOST_MAPPED_DENSELY = 500  # Dense columns. Beyond them, their scaling stays sparse.
+_MOST_MAPPED_DENSELY = 500  # The most dense columns whose scaling is a dense matrix.
 
-_CENTRED_FROM = 3  # A mean of fewer standard deviations does no harm.
-_SAFE_SCALE = 1e50  # Within this factor of 1, a column may be squared unscaled.
+_CENTRED_FROM = 3  # The least mean, in standard deviations, that is subtracted.
+_SAFE_SCALE = 1e50  # The largest scale, or inverse scale, that is safe to square.
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class Strengths:
 
 @dataclass(frozen=True)
 class Coordinates:
-    """Those of the sparse columns, the dense ones and the intercept.
+    """The coordinates of the sparse columns, the dense ones and the intercept.
 
     A ``coef`` has a column for each feature, and always a last one for the intercept.
     """
@@ -78,12 +78,12 @@ class Coordinates:
     n_features: int
     intercept: bool
     columns: Columns | None  # If any are sparse.
-    dense: Indices  # The features that are not.
-    centres: Vector  # Of those, as are the scales.
+    dense: Indices  # The positions of the dense features.
+    centres: Vector  # Of the dense features, as are the scales.
     scales: Vector
     # If set, it maps the dense coordinates to the coefficients of ``[dense, 1]``.
     whitening: Matrix | None = None
-    whitened_ridge: Vector | None = None  # The ridge on those, at a strength of 1.
+    whitened_ridge: Vector | None = None  # Their ridge, at a strength of 1.
     is_wide: bool = False  # Whether a Gram matrix keeps its zeros, and has no factor.
 
     @classmethod
@@ -95,7 +95,7 @@ class Coordinates:
         *,
         centres: bool,
     ) -> "Coordinates":
-        """Take each column's size from the first of ever more rows that show it."""
+        """Scale each column by the first of ``tables``, smallest first, to show it."""
         pilot, n_features = tables[0], tables[0].X.shape[1]
         dense = np.arange(n_features) if columns is None else columns.dense
         dense = dense[dense < n_features]
@@ -150,7 +150,7 @@ class Coordinates:
         return np.hstack([coef[:, self.sparse] * self._sparse_scales, of_dense.T])
 
     def gradient(self, by_coef: Matrix) -> Matrix:
-        """Turn a gradient by the coefficients into that by the coordinates."""
+        """Turn a gradient in the coefficients into one in the coordinates."""
         of_sparse = by_coef.take(self.sparse, axis=1) / self._sparse_scales
         of_dense = by_coef.take(self.dense_and_one, axis=1) @ self._to_dense_coef
         return np.concatenate([of_sparse, of_dense], axis=1)
@@ -241,7 +241,7 @@ class Coordinates:
         return SparseBlock(part, dense, self.dense[:0])
 
     def is_ill_conditioned(self, pilot: Table, ridge: Vector) -> bool:
-        """Judge the dense coordinates, with this ridge beside their mean squares."""
+        """Say whether the dense coordinates, even with a ridge, are near collinear."""
         rows, n_dense = self.dense_rows(Chunk(pilot.X)), len(self.dense)
         gram, ridge = rows.T @ rows / len(rows), ridge[len(self.sparse) :]
         rounding = np.abs(self.centres / self.scales) * pilot.precision[self.dense]
@@ -259,7 +259,7 @@ class Coordinates:
         return dense_space(rows)
 
     def whitened(self, space: ColumnSpace, penalty: Penalty) -> "Coordinates":
-        """Return those of that basis, turned so that a ridge stays diagonal."""
+        """Return coordinates in the basis of ``space``, with any ridge diagonal."""
         head = space.basis.coefficient_matrix() * np.sqrt(space.rows.layout.n_rows)
         if not penalty.l2:
             return replace(self, whitening=head, whitened_ridge=np.zeros(head.shape[1]))
@@ -278,7 +278,7 @@ class Coordinates:
 def _dense_gram(
     rows: Matrix, scales: Vector | float, intercept: bool, weights: Vector
 ) -> SparseGram:
-    """Return that of ``[rows / scales, 1]``, with one copy of the rows."""
+    """Return the weighted Gram matrix of ``[rows / scales, 1]``, with one copy."""
     roots, width = np.sqrt(weights), rows.shape[1]
     scaled, gram = (
         np.einsum("ij,i->ij", rows, roots),

@@ -30,11 +30,11 @@ from ._passes import (
     weighted_sums,
 )
 
-# As a share of the diagonal. It holds still the directions of dependent columns.
+# A ridge, as a share of the diagonal, that keeps collinear columns from drifting.
 RIDGE = 1e-13
-_LEAST_LEFT = 1e-9  # The same, for a column that the levels explain.
+_LEAST_LEFT = 1e-9  # The ridge of a column that the levels of a category explain.
 
-_MOST_DENSE_UNKNOWNS = 2000  # Up to so many, the blocks of all classes are one matrix.
+_MOST_DENSE_UNKNOWNS = 2000  # The most for which all classes share one dense Hessian.
 
 
 class Curvature(Protocol):
@@ -73,7 +73,7 @@ class CurvatureSource(Protocol):
 
 @dataclass(frozen=True)
 class GramCurvature:
-    """A symmetric grid of Gram matrices, by the pairs of its rows and columns."""
+    """A Hessian in blocks: one Gram matrix for each pair of linear predictions."""
 
     blocks: dict[tuple[int, int], SparseGram]
     shape: tuple[int, int]  # Of a point.

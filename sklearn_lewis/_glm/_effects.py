@@ -21,13 +21,13 @@ from ._passes import (
     weighted_sums,
 )
 
-# An effect runs off until its level's curvature is below about tol times the objective.
-# Within this factor of that, it is taken to have no finite best value.
+# A diverging effect stops once its level's curvature is about tol times the objective.
+# The margin is the multiple of that below which an effect is taken to be infinite.
 _MARGIN = 100
 
 
 def with_centred_effects(fit: SmoothFit, passes: Passes, tol: float) -> SmoothFit:
-    """Find the categories too, if they came as plain dummies."""
+    """Centre each category's effects, even if it came as plain dummy columns."""
 
     def on_chunk(chunk: Chunk, values: RowValues) -> Matrix:
         ones = np.ones((1, len(chunk)))

@@ -23,16 +23,16 @@ Item = TypeVar("Item")
 
 _TOL, _ANCHOR_TOL, _MAX_ITER = 1e-10, 1e-3, 100
 
-# A score errs by the fit's error times the noise of the test rows' gradient, which
-# falls as they grow. So a fold's tol is so much for each row, within these bounds.
+# A fold's tol per row of the table, and its bounds. A score errs by the fit's error
+# times the noise of the test rows' gradient, which falls as they grow.
 _TOL_PER_ROW, _FOLD_TOLS = 1.6e-15, (1e-11, 5e-10)
 
 _MAX_SHARED_ITER = 25  # A fold that needs more is better off on its own.
 
 _MOST_ANCHORS = 8  # In one read.
 
-# A fold has lost a direction if it misses so much of a random move. Each coordinate of
-# that move has a size of about 1.
+# The squared error, in recovering a random move from a fold's Hessian, above which the
+# fold has lost rank. Each coordinate of the move has a size of about 1.
 _LOST = 1e-7
 
 ByFold = dict[int, Objective[SmoothLoss]]  # The objectives of one candidate.

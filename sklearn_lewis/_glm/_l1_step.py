@@ -14,21 +14,21 @@ from ._step import Accuracy, NewtonStep, QuadraticModel
 
 _MOST_ROUNDS = 100
 
-# The rounds end once one adds this share of their gain. The next Newton step goes on.
+# The share of the total gain below which a round is the last of its Newton step.
 _LEAST_SHARE = 1e-2
 
-# A coordinate stays at 0 if it alone would gain less than this share of what matters.
-# Together with others that it nearly repeats, it may gain far more.
+# The share of `Accuracy.enough` that a coordinate must gain alone to leave 0. It is
+# small, since together with nearly collinear ones it may gain far more.
 _NEGLIGIBLE = 1e-6
 
-# Holding at 0 what has passed it costs some of a solve's gain. Conjugate gradients stop
-# at the first share, or they would follow dependent columns for ever. From the second,
-# the other coordinates are solved for again.
+# Shares of a solve's gain that are lost by clipping sign changes to 0. At _ASTRAY,
+# conjugate gradients stop, or they would follow collinear columns for ever. From
+# _WORTH_SOLVING, the other coordinates are solved for again.
 _ASTRAY, _WORTH_SOLVING = 0.25, 0.5
 
-# Dependent columns can send a solve far off. If a round loses, a share of the diagonal
-# is added to the Hessian. It grows by the factor after each such round, and shrinks by
-# it after any other, down to the least.
+# Damping is a share of the diagonal, added to the Hessian when collinear columns make a
+# round lose: its first value, its least above 0, and the factor by which it grows after
+# such a round and shrinks after any other.
 _FIRST_DAMPING, _LEAST_DAMPING, _DAMPING_GROWTH = 1e-4, 3e-8, 10
 
 
@@ -39,7 +39,7 @@ def l1_step(
     gradient: Matrix,
     accuracy: Accuracy,
 ) -> NewtonStep:
-    """``gradient`` includes that of the ridge, which the system has too."""
+    """Return the proximal step. ``gradient`` and ``system`` include the ridge."""
     curvature, l2, ignores_shifts = system.curvature, system.ridge, system.is_centred
     # Where the loss is flat, a solve would hold a coordinate still. This takes it to 0.
     is_flat = (curvature.diagonal + l2 <= TINY) & (start != 0)

@@ -8,19 +8,19 @@ from .._types import Matrix
 from ._newton import SmoothFit
 from ._passes import Passes, RowValues, as_float, as_prediction, predict
 
-_N_PROBES = 8  # Along so many random directions, a row's length estimates its leverage.
+_N_PROBES = 8  # The random directions along which a row's leverage is estimated.
 
-# This share of the sample goes by the leverage alone, since the curvature may change.
+# The share of the sample that is drawn by leverage alone, as the curvature may change.
 _BY_LEVERAGE = 0.3
 
-# As a share of the pilot's largest eigenvalue. A row outside its span is always drawn.
+# A ridge, relative to the pilot's top eigenvalue. Rows outside its span are all drawn.
 _RIDGE = 1e-9
 
 
 def curvature_sample(
     passes: Passes, pilot: SmoothFit, pilot_rows: Table, size: int
 ) -> Passes:
-    """Return about so many rows, with weights that keep their sums unbiased."""
+    """Return about ``size`` rows, with weights that keep their sums unbiased."""
     assert isinstance(passes.rows, MemoryRows)
     coordinates, shape = passes.coordinates, pilot.point.shape
     rows = coordinates.dense_rows(Chunk(pilot_rows.X))
@@ -57,7 +57,7 @@ def curvature_sample(
 
 
 def _chances(scores: Matrix, size: float) -> Matrix:
-    """Share out so many places, of which a few huge scores get only one each."""
+    """Return inclusion probabilities that sum to ``size``, each capped near 1."""
     scores = np.nan_to_num(scores, posinf=1e100)
     for _ in range(4):
         scores = np.minimum(scores, scores.sum() / size)

@@ -1,6 +1,6 @@
 """Proximal Newton's method, as a generator that asks for what it needs of the rows.
 
-It yields a `Query`, and is sent the `Reading`. So many fits can share each read.
+It yields a `Query`, and is sent the `Reading`. Thus many fits can share each read.
 """
 
 from collections.abc import Callable, Generator, Sequence
@@ -19,30 +19,32 @@ from ._step import Accuracy, NewtonStep, QuadraticModel
 
 Result = TypeVar("Result")
 
-# A Hessian is kept while no coordinate moves by more than so many of the loss's units,
-# and while each step leaves at most this share of the gain of the last.
+# The limits for reusing a Hessian: the largest move of a coordinate, in units of
+# `loss.unit`, and the largest ratio of a step's gain to that of the step before.
 _STEADY_MOVE, _FAST_RATE = 0.2, 0.02
-_SLOW_RATE, _MOST_SLOW_STEPS = 0.25, 2  # After so many, a sample's Hessian has failed.
-_SHORT_MOVE = 0.02  # Over one, the loss is as good as quadratic.
-_LONG_MOVE = 2.0  # After one, the best fit is still far.
+# The gain ratio of a slow step, and the slow steps before a sampled Hessian is dropped.
+_SLOW_RATE, _MOST_SLOW_STEPS = 0.25, 2
+_SHORT_MOVE = 0.02  # The longest move over which the loss is as good as quadratic.
+_LONG_MOVE = 2.0  # The move beyond which the best fit is taken to be still far.
 
-# Below this share of the objective, a step is judged by the slopes at its two ends.
-# That needs no loss, whose logarithm takes as long as the gradient.
+# The relative gain below which a step is judged by the slopes at its two ends. That
+# needs no loss, whose logarithm takes as long as the gradient.
 _SMALL_GAIN = 1e-4
 
-# Where the loss falls off exponentially, as for a level with no event, Newton's steps
-# are too short. If this share of the slope is left after one, the next is longer.
+# The share of the slope left after a step that doubles the next, and the longest step.
+# Newton's are too short where the loss decays exponentially, as for an eventless level.
 _LEFT_SLOPE, _LONGEST_STEP = 0.25, 8.0
 
-# A long step is worked out on the sample, to this share of its gain in so many steps.
+# A long step is solved on the sample: the share of its gain that may be left, and the
+# most Newton steps for that.
 _SHARE_LEFT_ON_SAMPLE, _MOST_STEPS_ON_SAMPLE = 1e-3, 12
 
-# A step must gain this share of what its slope promises. With less, the steps of a loss
-# that is flatter than a square could swing from side to side.
+# Armijo's constant: the share of what its slope promises that a step must gain. With
+# less, steps on a loss that is flatter than a square could swing from side to side.
 _LEAST_SHARE = 0.1
 
 _MOST_TRIALS = 40
-_ROUNDINGS = 4  # Of its terms, by which a prediction may be off.
+_ROUNDINGS = 4  # A prediction's rounding error, in roundoffs of its terms.
 
 
 @dataclass(frozen=True)
@@ -58,10 +60,10 @@ class SmoothFit:
     curvature: Curvature  # Near the fit.
     # The coefficients before the last step, and the gradient of the loss by them.
     last_read: tuple[Matrix, Matrix]
-    precision: Vector | None = None  # What the columns were judged by.
+    precision: Vector | None = None  # The machine epsilons that decided the rank.
 
 
-# It returns its result when it needs no more readings.
+# A fit in progress, which yields queries and is sent readings until it returns.
 Fitting = Generator[Query, Reading, SmoothFit]
 
 
@@ -73,7 +75,7 @@ class SmoothProblem:
     tol: float
     max_iter: int
     fold: int | None = None
-    has_cheap_hessian: bool = False  # Whether one costs far less than a step does.
+    has_cheap_hessian: bool = False  # Whether a Hessian costs far less than a step.
     sample: CurvatureSource | None = None  # Of the rows that give the Hessian, if few.
     # A loss with no minimum falls to 0. The fit ends one step after it is below this.
     least_objective: float = 0.0
@@ -90,8 +92,8 @@ class NewtonIterate(NamedTuple):
     gradient: Matrix
     by_coef: Matrix  # As the rows gave it.
     curvature: Curvature
-    is_cautious: bool = False  # As that curvature is.
-    moved: float = 0.0  # Since that was read, in the loss's units.
+    is_cautious: bool = False  # Whether the curvature was raised to keep moves short.
+    moved: float = 0.0  # Since the curvature was read, in units of `loss.unit`.
 
 
 def start_at(

@@ -15,12 +15,13 @@ from .._rows import Chunk, Rows, add, borrowed_threads, ordered_map, thin_produc
 from .._types import Indices, Matrix, Values, Vector
 from ._coordinates import Coordinates
 
-# In a loss's units, a row's gradient over its curvature is held below these: the first
-# far from the best fit, and the second near it.
+# The caps on a row's gradient over its curvature, in units of `loss.unit`: far from the
+# best fit, and near it.
 _CAUTIOUS_MOVE, _LONGEST_MOVE = 3.0, 1e3
 
 
-_COPIED_FLOATS, _COPIED_ROWS = 400_000, 40_000  # Of dense rows, and of sparse ones.
+# The most that is copied at a time: floats of dense rows, and sparse rows.
+_COPIED_FLOATS, _COPIED_ROWS = 400_000, 40_000
 
 
 class Query(NamedTuple):
@@ -41,7 +42,7 @@ class PassSums(NamedTuple):
     """The answer to a query. A part that was not asked for is 0."""
 
     gradient: Matrix
-    by_coef: Matrix  # The same, by the coefficients and not by the coordinates.
+    by_coef: Matrix  # The gradient in the coefficients, not in the coordinates.
     value: float
     summed: Any
     # The Gram matrices of each pair of predictions, as `prediction_pairs` lists them.
@@ -90,7 +91,7 @@ class Passes:
         return on_chunk, *given.values(), *more
 
     def read(self, queries: Sequence[Query], *, with_grams: bool) -> list[PassSums]:
-        """Queries in a row at one point share its predictions and their losses."""
+        """Answer all queries in one read. Neighbours at one point share losses."""
         coordinates = self.coordinates
         points = {id(query.point): query.point for query in queries}
         coef = coordinates.coefficients(np.concatenate(list(points.values())))

@@ -12,14 +12,14 @@ from ._curvature import RIDGE, Curvature
 
 _MOST_PRODUCTS = 3000  # In one solve by conjugate gradients.
 
-# Those end when their last third has added a share of their gain. That share is the
-# root of the gain's own share of the objective, within these bounds.
+# Conjugate gradients end when their last third of steps adds too small a share of the
+# gain. That share is sqrt(gain / objective), clipped to _SHARES.
 _LAST_STEPS, _SHARES = 1 / 3, (1e-3, 0.05)
 _FEWEST_LAST_STEPS = 2  # With two crossed categories, every other step gains little.
 
-# A weak direction hides a multiple of the gain that the residual shows. It is at most
-# the diagonal over a ridge, and is taken to lie within these bounds. The second is what
-# a reference level with no event can reach.
+# Bounds on the ratio of the gain that is left to the gain that the residual shows. The
+# ratio is at most the diagonal over a ridge. The upper bound is what a reference level
+# with no event can reach.
 _HIDDEN_GAINS = 1e2, 1e8
 
 

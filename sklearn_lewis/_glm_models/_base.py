@@ -54,7 +54,7 @@ class BaseGLM(CoefNamesMixin, CallbackMixin, BaseEstimator):
         loss: SmoothLoss,
         penalty: Penalty,
     ) -> Self:
-        """``given`` has the caller's own ``X``, ``y`` and ``sample_weight``."""
+        """Fit ``data``. ``given`` is the caller's ``X``, ``y`` and weights."""
         features = describe_features(given[0], data)
 
         def attributes(coef: Matrix) -> dict[str, Any]:

@@ -24,7 +24,7 @@ from ._partitions import (
     warn_if_unpaired,
 )
 
-# The default batch has this many numbers, within these bounds on its rows.
+# The floats in a default batch, and the bounds on its rows.
 _BATCH_FLOATS = 8_000_000
 _BATCH_ROWS = (50_000, 500_000)
 

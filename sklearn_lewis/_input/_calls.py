@@ -217,7 +217,7 @@ def describe_features(X: Any, data: Any) -> dict[str, Any]:
 
 
 def fitted_dummies(estimator: Any) -> DummyRule:
-    """Return those of one of our fitted estimators. It may have had no category."""
+    """Return the dummy rule of one of our fitted estimators, which may be empty."""
     return DummyRule(levels=getattr(estimator, "_levels", {}))
 
 

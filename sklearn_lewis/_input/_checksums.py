@@ -10,8 +10,8 @@ from .._draw import fixed_uniform
 from .._types import Matrix
 from ._partitions import PERSIST
 
-# Workers may round differently. This share of a column's size, or ten roundings of a
-# coarser type, is still far less than what swapping two rows does.
+# The change in a checksum, relative to a column's size, that is put down to rounding. A
+# coarser type gets ten roundings. Swapping two rows does far more.
 _TOLERANCE = 1e-9
 
 

@@ -176,7 +176,7 @@ class _Source:
         return da.concatenate(arrays)
 
     def checksums(self) -> dict[Any, Any]:
-        """Return those of each column of numbers in a frame."""
+        """Return the checksums of each column of numbers in a frame."""
         by_partition = [(part.detail.names or [], part.sums) for part in self.found]
         return by_column(by_partition)
 

@@ -19,7 +19,7 @@ class Data(Table):
     # X, if it came as a frame. For Dask, an array whose blocks are the partitions.
     frame: Any = None
     header: list[Any] | None = None  # The names of that frame's own columns.
-    dummies: DummyRule = ONLY_NUMBERS  # Those that its categories have got.
+    dummies: DummyRule = ONLY_NUMBERS  # The dummies made of its categories.
     partition_rows: tuple[int, ...] = ()  # Of a Dask X, empty partitions included.
     checksums: dict[Any, Matrix] = field(default_factory=dict)  # Of a Dask frame.
     classes: Classes | None = None  # If y holds the numbers of classes.
@@ -32,7 +32,7 @@ class Data(Table):
 
     @property
     def labels(self) -> np.ndarray | None:
-        """Those of the classes, if there are any."""
+        """The labels of the classes, if there are any."""
         return None if self.classes is None else self.classes.labels
 
     def targets(self) -> Values:

@@ -73,7 +73,7 @@ def encode_labels(
 
 
 def _encode_small_integers(labels: np.ndarray) -> tuple[np.ndarray, Indices] | None:
-    """Count them, which is several times as quick as sorting. Or return None."""
+    """Encode small integers by counting, which beats sorting, or else return None."""
     if labels.dtype.kind not in "biu" or not len(labels):
         return None
     if not 0 <= labels.min() <= labels.max() <= len(labels):

@@ -125,7 +125,7 @@ def check_weights_options(
     n_probes: Any,
     rng: np.random.Generator,
 ) -> SolverOptions:
-    """Also check those of a ridge and a sketch. Only a sketch draws from ``rng``."""
+    """Check the options of a solver, a ridge and a sketch, which uses ``rng``."""
     options = _check_solver(p, tol, solver, max_iter, (*_SOLVERS, "sketch"))
     alpha, n_probes = check_alpha(alpha), check_count_or_auto(n_probes, "n_probes")
     if alpha and solver == "fixed_point":

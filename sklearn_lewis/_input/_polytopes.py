@@ -51,7 +51,7 @@ def check_point(point: Any, name: str, n_columns: int) -> Vector:
 
 
 def check_barrier_p(p: Any, n_faces: int) -> float:
-    """Return ``p``. At log m, all m faces as copies of one scale it by only e."""
+    """Return ``p``, by default ``max(2, log m)``, so that ``m ** (1 / p) <= e``."""
     return max(2.0, math.log(n_faces)) if p is None else check_p(p)
 
 

@@ -14,12 +14,12 @@ import numpy as np
 
 from .._types import Vector
 
-# A step goes this share of the way to where a variable would be 0.
+# The fraction that a step goes of the way to where a variable would be 0.
 _TO_BOUNDARY = 0.995
 
 
 class PathSystem(Protocol):
-    """The Newton system at one point. A *fall* is one over the longest step."""
+    """The Newton system at one point. A *fall* is 1 / the longest feasible step."""
 
     def predict(self) -> float:
         """Find the predictor, and return the gap after its longest step up to 1."""

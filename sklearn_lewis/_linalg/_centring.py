@@ -18,7 +18,8 @@ def centred_effects(
 ) -> Matrix:
     """Centre coefficients along their last axis, which ends with the intercept.
 
-    The masks say which levels have rows of any weight, and which a finite effect.
+    ``is_seen`` marks the levels that have a row of positive weight, and ``is_finite``
+    those with a finite effect.
     """
     coef = coef.copy()
     for span in categories:

@@ -1,4 +1,4 @@
-"""Examine, with extra bits, the directions that float64 cannot tell from zero.
+"""Examine, in extended precision, the directions that float64 cannot tell from zero.
 
 Such a direction is a combination ``v`` of columns with ``X @ v`` near zero. Its
 *remainder* is the part of ``X @ v`` that the kept directions do not explain. That is
@@ -28,29 +28,29 @@ from ._rounding import (
     without_traces,
 )
 
-# More directions than this are examined in so many random sums.
+# The most *probes*: directions, or random sums of them, that are examined.
 _MOST_PROBES = 8
 
-# A remainder below this share of its terms is zero. One last bit in one of a billion
-# rows is 2**-68 of them, and the products with extra bits are right to about 2**-85.
+# The largest remainder, relative to its terms, that counts as zero. One last bit in one
+# of a billion rows is 2**-68, and extended precision is right to about 2**-85.
 _ZERO = 2.0**-74
 _MOST_PROJECTIONS = 8
 
-# Rows that are smaller than this share of the terms are lost even with extra bits, so
-# nothing can be said of them.
+# The least size of a typical row, relative to all terms, that extended precision can
+# see. Of smaller rows nothing can be said.
 _LEAST_VISIBLE = 2.0**-90
 
-# An inexact float64 entry may be off by this share. It covers a column that was
+# The relative error allowed for an inexact float64 entry. It covers a column that was
 # computed in a few dozen operations, or printed with 15 digits.
 _COMPUTED_ROUNDING = 64 * ROUNDOFF
 
-# Above this singular value, the error of a combination is far below any column's part.
+# The least singular value of the kept columns at which `refined` has nothing to do.
 _WELL_CONDITIONED = 1e-4
 
-# Vectors are rescaled by at most this power of two, so that their squares are finite.
+# The largest power of two by which a vector is rescaled, so that its square is finite.
 _MOST_BITS = 300
 
-# A combination is scaled so that its least entry has this many bits before the point.
+# The bits before the point of a combination's least entry, in the test for integers.
 _WHOLE_BITS = 13
 
 
@@ -69,10 +69,10 @@ def probe_amounts(n_directions: int) -> Matrix:
 
 @dataclass(frozen=True)
 class Remainders:
-    """What is left of some probes. Each array has one entry or column per probe."""
+    """The remainders of the probes. Each array has one entry or column per probe."""
 
     values: Values  # With one row per row of the table.
-    vectors: Matrix  # The combinations, in their own columns alone.
+    vectors: Matrix  # The combinations, with 0 for the columns that are not in them.
     sizes: Vector  # The norms of the values, as shares of those of their terms.
     is_zero: np.ndarray
     is_rounding: np.ndarray  # Whether the rounding of its own columns can explain it.
@@ -85,7 +85,7 @@ class Remainders:
 class _Limits(NamedTuple):
     """Norms to compare the remainder of each probe with."""
 
-    terms: Vector  # That of the sizes of its terms.
+    terms: Vector  # The norm of abs(X) @ abs(probe).
     zero: Vector  # The most that counts as zero.
     rounding: Vector  # The most that the rounding of its own columns explains.
 
@@ -97,14 +97,15 @@ class Dropped:
     rows: Rows
     vectors: Matrix  # As columns. Each has terms of about size 1 in a row.
     norms: Vector  # Of the columns of the table.
-    # Its Gram matrix is that of the kept part of the columns, each of length 1. Where
-    # rows stay sparse, it is that of what the sparse columns leave of the dense ones.
+    # A square root of the Gram matrix of the columns, scaled to length 1, without the
+    # dropped directions. For sparse rows, it covers only the dense columns' residuals
+    # after regression on the sparse ones.
     root: Matrix
     # Maps values with one row per row to about their least squares coefficients.
     least_squares: Callable[[Values], Matrix]
 
     def remainders(self) -> Remainders | None:
-        """Return those of the probes, or None if the columns depend exactly."""
+        """Return the probes' remainders, or None if the columns depend exactly."""
         if (probes := self._unsettled_probes()) is None:
             return None
         if self._remainders(_mixed(probes), quick_stride(self.rows)).is_zero.all():
@@ -154,7 +155,7 @@ class Dropped:
         return persist_on_cluster(self.rows.map(times, width=vectors.shape[1]))
 
     def _unsettled_probes(self) -> Matrix | None:
-        """Return the probes, unless whole combinations near them are exactly zero.
+        """Return the probes, or None if rounded to integers they give exactly zero.
 
         That settles dummies, counts and copies of a column in one pass.
         """
@@ -173,7 +174,7 @@ class Dropped:
         return None if self.rows.reduce(test, combine=min) else probes
 
     def _balanced_vectors(self) -> Matrix:
-        """Give the vectors terms of one size in a typical row, lest a sum hide one."""
+        """Scale the vectors to like terms in a typical row, lest a sum hide one."""
         if self.vectors.shape[1] == 1:
             return self.vectors
         own = np.abs(without_traces(self.vectors, self.norms))

@@ -22,10 +22,10 @@ from .._rows import Chunk, Gathered, Rows
 from .._types import Indices, Matrix, Vector
 from ._dropped import Dropped
 
-# A whitened Y has its singular values between these two. `find_fit_basis` checks that.
+# The range of the singular values of a whitened Y, which `find_fit_basis` checks.
 LEAST_SINGULAR, LARGEST_SINGULAR = 0.7, 1.3
 
-# Covers the terms of second order, and the rounding in working out a bound itself.
+# A safety factor on error bounds, for second-order terms and their own rounding.
 SECOND_ORDER = 1.01
 
 
@@ -76,7 +76,7 @@ class Block(Protocol):
         """Append a column."""
 
     def summed(self, factors: Vector, slots: Indices, n_slots: int) -> Self:
-        """Add up the rows, times factors, in slots that mix no levels."""
+        """Add each row, times its factor, to its slot. No slot may mix levels."""
 
     def run_sums(self, starts: Indices) -> Self:
         """Add up the runs of adjacent rows that begin at these positions."""
@@ -139,7 +139,7 @@ class Basis(Protocol):
         """
 
     def rows_that_fit(self, n_floats: int, per_row: int = 0) -> float:
-        """Return how many rows of ``Y`` fit into so much memory beyond the input.
+        """Return how many rows of ``Y`` fit into ``n_floats`` beyond the input.
 
         ``per_row`` counts the floats that the caller holds beside each row.
         """
@@ -194,16 +194,16 @@ class Basis(Protocol):
         """Whether residuals are computed with about 100 bits."""
 
     def precise(self) -> Self:
-        """Return this basis with such residuals."""
+        """Return this basis with residuals in extended precision."""
 
     def moved(self, coef: Vector, step: Vector) -> Vector:
         """Return the coefficients whose `residual` is less by ``Y @ step``."""
 
     def gradient_in_basis(self, gradient: Vector) -> Vector:
-        """Turn a gradient by the coefficients into that by the step."""
+        """Turn a gradient in the coefficients into the gradient in the step."""
 
     def interpolator(self, chunk: Chunk, Y: Block) -> Callable[[Vector], Vector]:
-        """Return the map from these rows' residuals to what ``coef`` must lose."""
+        """Return a map from residuals to ``c``, so that ``coef - c`` fits the rows."""
 
     def coefficient_matrix(self) -> Matrix:
         """Return the matrix that maps `Block.to_matrix`'s columns to coefficients."""
@@ -222,7 +222,7 @@ class ProvableBasis(Basis, Protocol):
     """A basis that also bounds its own rounding, which only a proof needs."""
 
     def most_precise(self) -> Self:
-        """Return it with extra bits in ``Y`` too, wherever they help."""
+        """Return this basis with extended precision in ``Y`` too, where it helps."""
 
     @property
     def n_terms(self) -> int:
@@ -236,7 +236,7 @@ class ProvableBasis(Basis, Protocol):
         """Return about the norm, over all rows, of the terms of their residuals."""
 
     def moment_sums(self, chunk: Chunk, u: Vector) -> MomentSums:
-        """Return a chunk's part of ``Y'u``, in a form whose rounding is known."""
+        """Return a chunk's part of the *moment* ``Y'u``, with known rounding."""
 
     def bound_moment(
         self, sums: MomentSums, dual_length: float, rows: Rows

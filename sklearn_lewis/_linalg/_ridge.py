@@ -14,8 +14,8 @@ from .._types import Matrix
 from .dense import DenseBasis, resolve_dense_basis
 from .sparse import NullSpace, SparseBasis, SparseBlock, SparsePart, most_weak_columns
 
-# To find a basis, a column's penalty counts as at least this share of its norm. So no
-# direction is taken for rounding, and the solver whitens whatever is left.
+# The least sqrt(alpha), relative to a column's norm, that is used to find a basis. So
+# no direction is taken for rounding, and the solver whitens whatever is left.
 _LEAST_PENALTY = 1e-7
 
 
@@ -58,7 +58,7 @@ def sparse_ridge_basis(rows: Rows, basis: SparseBasis) -> SparseBasis:
 
 
 def sparse_penalty_rows(basis: SparseBasis, n_features: int) -> SparseBlock:
-    """Return the rows of an identity matrix in such a basis, one for each feature."""
+    """Return each feature's row of the identity, in a `sparse_ridge_basis`."""
     assert basis.dense_map is not None
     columns = basis.columns
     own = sparse.csr_array(basis.matrix()[:n_features, : len(columns.sparse)])

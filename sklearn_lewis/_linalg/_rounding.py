@@ -14,12 +14,12 @@ from scipy import sparse
 from .._rows import Chunk, Rows
 from .._types import Matrix, Vector
 
-# A column with a smaller part in a combination is there by rounding. Left in, that part
-# could be the largest once the columns are back in their own units.
+# The least part of a column in a combination, relative to the largest. Smaller parts,
+# the *traces*, are rounding, but could be the largest in the columns' own units.
 _LEAST_PART = 1e-9
 
-# Rounding is never more than this share of the terms in a typical row. Norms alone do
-# not show that: a huge code for missing values makes all other rows look like rounding.
+# The most that counts as rounding, relative to the terms of a typical row. Norms alone
+# would mislead: a huge code for missing values makes all other rows look like rounding.
 MOST_OF_TYPICAL_TERMS = 1e-2
 
 
@@ -37,7 +37,7 @@ def inexact_sizes(chunk: Chunk, precision: Vector) -> Any:
 class StoredRounding:
     """The rounding that each column may carry."""
 
-    norms: Vector  # Of that rounding, over all rows.
+    norms: Vector  # The norm of each column's possible rounding errors.
     n_terms: int  # The most inexact entries in a row.
 
     @classmethod
@@ -61,13 +61,13 @@ class StoredRounding:
 def without_traces(
     vectors: Matrix, norms: Vector, least: float = _LEAST_PART
 ) -> Matrix:
-    """Keep only their own columns in combinations of columns of these norms."""
+    """Zero the entries of each vector that are negligible, given the column norms."""
     parts = np.abs(vectors) * norms[:, None]
     return np.where(parts > least * parts.max(axis=0), vectors, 0)
 
 
 def skimmed(chunk: Chunk, stride: int) -> Chunk:
-    """Return every so many rows."""
+    """Return every ``stride``-th row."""
     return chunk[np.arange(0, len(chunk), stride)] if stride > 1 else chunk
 
 
@@ -77,7 +77,7 @@ def quick_stride(rows: Rows) -> int:
 
 
 def typical_entries(rows: Rows, stride: int | None = None) -> Vector:
-    """Return about the geometric mean of each column's entries, or 0 if it has few."""
+    """Estimate the geometric mean size of each column's nonzeros, or give 0."""
     stride, width = stride or quick_stride(rows), rows.layout.n_columns
 
     def on_chunk(chunk: Chunk) -> Matrix:

@@ -6,11 +6,11 @@ from scipy.linalg import lapack
 from .._rows import Rows
 from .._types import Matrix, Vector
 
-# Solvers hold a few square matrices of this size: 10,000 features, 1 and y.
+# The largest order of a dense square matrix: 10,000 features, the intercept and y.
 MOST_DENSE_COLUMNS = 10_002
 
 
-# Below this width a square of all columns costs little, however few the rows are.
+# The order up to which a square matrix costs little, however few the rows are.
 _SMALL_SQUARE = 100
 
 _RIDGE_GROWTH = 30
@@ -36,7 +36,7 @@ def check_dense_width(n_columns: int, n_levels: int = 0) -> None:
 
 
 def has_few_rows(rows: Rows, n_columns: int) -> bool:
-    """Say whether the rows take far less room than a square of so many columns."""
+    """Say whether the rows are far smaller than a square of order ``n_columns``."""
     return n_columns > max(2 * rows.layout.n_rows, _SMALL_SQUARE)
 
 

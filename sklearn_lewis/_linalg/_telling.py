@@ -9,24 +9,25 @@ from .._types import NEGLIGIBLE_GAP, ROUNDOFF, Matrix, Values, Vector
 from ._choice import ColumnSpace
 from ._dropped import probe_amounts
 
-# The columns of a plain dependence vary by this share of their size, and in every other
-# direction too. With less, as among raw powers, rounding may hide a real direction.
+# The least relative variation of the columns of a harmless dependence, in every other
+# direction. With less, as among raw powers, rounding may hide a real direction.
 LEAST_VARIATION = 1e-6
 
-# The chance that mere rounding is taken to say something of y.
+# The significance level: the chance that mere rounding is taken to predict y.
 _FALSE_ALARMS = 1e-5
 
-# Rows are hashed into this prime number of clusters.
+# The number of clusters that rows are hashed into. It is prime.
 _N_CLUSTERS = 4093
 
-# From this squared correlation on, a test that suits few rows is used too.
+# The least squared correlation at which a beta test, which suits few rows, counts too.
 _LARGE_SHARE = 0.2
 
 
 def finer_precision(space: ColumnSpace, rows: Rows, scores: Values) -> Vector | None:
-    """Return that of float64 for columns whose stored rounding tells, or None if none.
+    """Give float64 precision to the columns whose apparent rounding predicts y.
 
-    ``scores`` has columns of residuals of the rows, from a fit without that rounding.
+    Return each column's precision, or None if there is no such column. ``scores`` has
+    columns of residuals, from a fit without the directions of that rounding.
     """
     amounts = probe_amounts(space.rounding.shape[1])
     padding = [(0, rows.layout.n_columns - len(space.rounding)), (0, 0)]  # A target.
@@ -39,12 +40,13 @@ def finer_precision(space: ColumnSpace, rows: Rows, scores: Values) -> Vector | 
     if not (is_finer := own[:, is_telling].any(axis=1)).any():
         return None
     precision, finest = rows.layout.precision, 2 * ROUNDOFF
-    is_finer |= precision[is_finer].max() <= finest  # Then the others are to blame.
+    # If those columns are float64 already, the coarser ones must be the cause.
+    is_finer |= precision[is_finer].max() <= finest
     return np.where(is_finer, np.minimum(precision, finest), precision)
 
 
 def has_nearly_constant_column(rows: Rows, vectors: Matrix) -> np.ndarray:
-    """Say which combinations have one."""
+    """Say which combinations include a column whose nonzeros are nearly constant."""
     own = np.flatnonzero(vectors.any(axis=1))
 
     def extremes(chunk: Chunk) -> Matrix:
@@ -85,7 +87,7 @@ def explains_scores(
     products = totals.sum(axis=2)
     shares = np.nan_to_num(products**2 / np.outer(*squares))
     level = _FALSE_ALARMS / products.size
-    # This allows for unequal variances, but needs some sixty clusters to show anything.
+    # A cluster-robust z test. It needs some sixty clusters to show anything.
     is_significant = products**2 > ndtri(level / 2) ** 2 * np.square(totals).sum(axis=2)
     n_free = max(rows.layout.n_rows - rank - 1, 1)
     is_unlikely = betaincc(1 / 2, n_free / 2, np.minimum(shares, 1)) < level

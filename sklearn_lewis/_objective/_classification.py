@@ -24,7 +24,7 @@ class ClassLoss(SmoothLoss):
         return 1 if self.n_classes == 2 else self.n_classes
 
     def _class_shares(self, y: Vector, weights: Vector) -> Vector:
-        """Return them with half a row more in each class, so that none is 0."""
+        """Return the classes' shares, with half a row added to each so none is 0."""
         if self.n_classes == 2:  # The targets may be shares.
             totals = np.array([weights @ (1 - y), weights @ y])
         else:
@@ -68,7 +68,7 @@ class LogLoss(OneAgainstRestLoss):
     link = "logit"
 
     def _of_two(self, is_own: Matrix, prediction: Matrix) -> RowLosses:
-        # One exponential serves all three, and each keeps its digits in both tails.
+        # One exponential serves value, gradient and curvature, accurate in both tails.
         odds = np.clip(prediction, -_MOST_LOG_ODDS, _MOST_LOG_ODDS)
         np.exp(odds, out=odds)
         against, is_other = 1 / (1 + odds), 1 - is_own
@@ -131,14 +131,14 @@ class HingeLoss(OneAgainstRestLoss):
 class MultinomialLoss(ClassLoss):
     """The log loss of three classes or more, whose probabilities are a softmax.
 
-    A row's Hessian is ``w (diag(p) - p p')``, for its class's weight and probabilities.
+    A row's Hessian is ``w (diag(p) - p p')``, for class weight w and probabilities p.
     """
 
     link = "softmax"
 
     def at(self, y: Vector, prediction: Matrix) -> RowLosses:
         codes, shifted = y.astype(np.intp), _shifted(prediction)
-        own = np.arange(len(y)) + len(y) * codes  # Among the entries, by columns.
+        own = np.arange(len(y)) + len(y) * codes  # Flat indices, in Fortran order.
         p = np.exp(np.maximum(shifted, -_MOST_LOG_ODDS))
         totals = p.sum(axis=1)
         p /= totals[:, None]
@@ -166,7 +166,7 @@ class MultinomialLoss(ClassLoss):
 
 
 def _shifted(prediction: Matrix) -> Matrix:
-    """Subtract each row's largest. Stored by columns, the work has long loops."""
+    """Subtract each row's largest entry. Fortran order is quicker with few classes."""
     prediction = np.asfortranarray(prediction)
     return prediction - prediction.max(axis=1, keepdims=True)
 

@@ -7,7 +7,7 @@ import numpy as np
 from .._types import TINY, Vector
 from ._smooth import RowLosses, SmoothLoss, out_of_range
 
-# Powers of the mean stay below the exponential of this, so their squares can be summed.
+# The cap on the log of any power of the mean, so that sums of squares stay finite.
 _MOST_LOG_POWER = 230.0
 
 _ADVICE = "every target must be {}. Drop such rows, or choose another loss."
@@ -15,7 +15,7 @@ _ADVICE = "every target must be {}. Drop such rows, or choose another loss."
 
 @dataclass(frozen=True)
 class TweedieLoss(SmoothLoss):
-    """For a target whose variance is its mean to this power: normal, Poisson or Gamma.
+    """For a variance of ``mean ** power``: 0 is normal, 1 Poisson and 2 Gamma.
 
     The prediction is the logarithm of the mean, or with ``link="identity"`` the mean.
     """
@@ -29,7 +29,7 @@ class TweedieLoss(SmoothLoss):
         if not self.power:
             errors = prediction - y
             return RowLosses(errors, lambda: errors**2 / 2, lambda: np.ones(len(y)))
-        # No such distribution has a mean below 0.
+        # With any other power, the mean must be positive.
         mean, is_valid = self._positive(prediction), prediction > 0
         by_log = self._of_log_mean(y, np.log(mean))
         return RowLosses(
@@ -63,7 +63,7 @@ class TweedieLoss(SmoothLoss):
                 found = np.maximum(y, 0) ** b / (a * b) + rising / b - falling / a
             return np.maximum(found, 0)
 
-        if 1 < self.power <= 2:  # It is convex for every target.
+        if 1 < self.power <= 2:  # The observed information is never negative here.
             return RowLosses(rising - falling, value, lambda: b * rising - a * falling)
         return RowLosses(rising - falling, value, lambda: rising)
 
@@ -121,7 +121,7 @@ class NegativeBinomialLoss(SmoothLoss):
 
 
 def _bounded_exp(x: Vector) -> Vector:
-    """A prediction that is cut off here still has a huge loss, or next to none."""
+    """Return ``exp(x)``, clipped where the loss is already huge or next to 0."""
     return np.exp(np.clip(x, -_MOST_LOG_POWER, _MOST_LOG_POWER))
 
 

@@ -21,13 +21,13 @@ class LpLoss:
     """``c * abs(r) ** p / p``, for ``r = y - prediction`` and the `tilt` ``c``.
 
     Solvers smooth it to ``c * square ** (p/2) / p``, where ``square = r * r + rest``.
-    The rest is a squared smoothing width, or the part of a group's squared norm that a
-    step cannot change. The last two methods give the derivatives of that.
+    ``rest`` is a squared smoothing width, or the part of a group's squared norm that a
+    step cannot change. `irls_weight` and `curvature_ratio` give its derivatives.
     """
 
     p: float
     quantile: float = 0.5
-    group_loss: str = "sum"  # `Table.rows` puts it into the factors of the rows.
+    group_loss: str = "sum"  # Applied by `Table.rows`, which scales the rows for it.
 
     @property
     def dual_p(self) -> float:
@@ -106,7 +106,7 @@ def lp_norm(values: Values, p: float) -> float:
 
 
 def unit_norms(rows: Rows, loss: LpLoss, residual: Callable[[Chunk], Vector]) -> Values:
-    """Return one number per row or group. Their p-norm is the norm of the fit."""
+    """Return one number per row or group, whose p-norm is that of the residuals."""
     if rows.layout.group_sizes is not None:
         return np.sqrt(rows.unit_sums(lambda chunk: residual(chunk) ** 2))
     return rows.map(

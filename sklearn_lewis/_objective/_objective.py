@@ -24,7 +24,7 @@ class Loss(Protocol):
         """Return its derivative by the prediction."""
 
     def curvature(self, y: Vector, prediction: Matrix) -> Matrix:
-        """Return its second derivative, or the mean of that if it can be negative."""
+        """Return its second derivative, or its expectation if it can be negative."""
 
 
 class Extent(NamedTuple):
@@ -40,7 +40,7 @@ class Extent(NamedTuple):
 
 @dataclass(frozen=True)
 class Penalty:
-    """``l1 * sum(abs(b)) + l2 * sum(b ** 2) / 2``, beside the sum of the losses.
+    """``l1 * sum(abs(b)) + l2 * sum(b ** 2) / 2``, added to the sum of the losses.
 
     ``b`` holds the slopes and the intercept, times their scales. A ``coef`` has one row
     per feature and a last one for the intercept, and may have a column per class.
@@ -52,11 +52,11 @@ class Penalty:
     slope_scales: Vector | float = 1.0
     intercept_scale: float = 0.0  # Only liblinear penalises an intercept.
     is_known: bool = True  # If not, it may be anything, and its value counts as 0.
-    # If it stands beside their mean instead, what their sum is divided by for that.
+    # If it is added to the mean loss instead: what that mean divides the sum by.
     mean_over: Literal["weights", "rows"] | None = None
 
     def beside_sum(self, rows: Extent) -> "Penalty":
-        """Return the penalty that gives the same fit beside the sum of the losses."""
+        """Return the penalty that gives the same fit when added to the summed loss."""
         if self.mean_over is None:
             return self
         total = rows.n_rows if self.mean_over == "rows" else rows.total_weight
@@ -88,15 +88,15 @@ class Objective(Generic[_Loss]):
 
     loss: _Loss
     penalty: Penalty = field(default_factory=Penalty)
-    is_norm: bool = False  # Whether an excess is measured in an lp loss's p-th root.
+    is_norm: bool = False  # Whether the excess loss is that of the lp norm, a root.
     takes_groups: bool = False  # Whether an lp loss is that of the groups' norms.
 
 
 def elastic_net_penalty(alpha: float, l1_ratio: float) -> Penalty:
-    """Return the elastic net that stands beside the weighted mean of the losses."""
+    """Return the elastic net that is added to the weighted mean of the losses."""
     return Penalty(alpha * l1_ratio, alpha * (1 - l1_ratio), mean_over="weights")
 
 
 def pinball_penalty(alpha: float) -> Penalty:
-    """Return ``alpha`` times the L1 norm, beside the mean of the pinball loss."""
+    """Return ``alpha`` times the L1 norm, added to the mean of the pinball loss."""
     return Penalty(l1=2 * alpha, mean_over="weights")  # `LpLoss` is twice that loss.

@@ -8,11 +8,12 @@ from .._types import Vector
 from ._lp import LpLoss
 from ._smooth import RowLosses, SmoothLoss
 
-# Beyond these, Newton's method needs the care that the exact lp solver takes.
+# The range of p for plain Newton steps. Outside it, the exact lp solver is needed.
 _LEAST_P, _LARGEST_P = 1.5, 4.0
 
-# In units of the scale. Below the first, a residual's curvature turns into its secant,
-# which takes a lone row onto the fit in one step. Below the second, that grows no more.
+# Residuals in units of the scale, for p < 2. Below _NEAR, the curvature turns into the
+# secant, gradient / residual, which fits a lone row exactly in one step. _ON_THE_FIT is
+# the floor on the residual that keeps the secant finite.
 _NEAR, _ON_THE_FIT = 0.02, 1e-8
 
 

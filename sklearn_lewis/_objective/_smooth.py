@@ -1,4 +1,4 @@
-"""What Newton's method and a top-up may ask of a loss with a continuous gradient."""
+"""What Newton's method and sampling need of a loss with a continuous gradient."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -15,14 +15,14 @@ class RowLosses(NamedTuple):
     gradient: Matrix
     value: Callable[[], Vector]
     curvature: Callable[[], Matrix]
-    # Rows v, if the derivative by the predictions of two classes is -v[i] v[j].
+    # A vector v per row, if the mixed derivative for classes i and j is -v[i] v[j].
     coupling: Callable[[], Matrix] | None = None
 
 
 class SmoothLoss(ABC):
     """A `Loss` that knows its link, its range of targets and its constant fit."""
 
-    link = "identity"  # The prediction is this function of the mean.
+    link = "identity"  # The function that maps the mean to the linear prediction.
 
     @abstractmethod
     def at(self, y: Vector, prediction: Matrix) -> RowLosses: ...
@@ -37,7 +37,7 @@ class SmoothLoss(ABC):
         return self.at(y, prediction).curvature()
 
     def second_derivative(self, y: Vector, prediction: Matrix) -> Matrix:
-        """Return that itself, which unlike `curvature` may be negative."""
+        """Return the observed information, which unlike `curvature` may be negative."""
         return self.curvature(y, prediction)
 
     def mean(self, prediction: Matrix) -> Matrix:
@@ -57,12 +57,12 @@ class SmoothLoss(ABC):
         return np.array([np.log(events / exposure) - offset.max()])
 
     def range_error(self, least: float, most: float) -> str | None:
-        """Say what is wrong with targets between these two, if anything is."""
+        """Return an error message if targets from least to most are out of range."""
         return None
 
     @property
     def n_predictions(self) -> int:
-        """Of each row. With more than one, a prediction has a column per class."""
+        """The number of linear predictions of each row: 1, or one per class."""
         return 1
 
     @property
@@ -79,7 +79,7 @@ class SmoothLoss(ABC):
         return self.link != "identity"
 
     def way_out(self, y: Vector) -> Vector:
-        """Return the way, -1 or 1, in which each row's loss falls for ever, or 0."""
+        """Return the direction, -1 or 1, in which a row's loss falls for ever, or 0."""
         return -1.0 * (y <= 0) * (self.link == "log")
 
 

@@ -14,14 +14,15 @@ from .._rows import Chunk, GroupGrams, Rows
 from .._types import ROUNDOFF, Indices, Matrix, Vector
 from ._quadratics import GramQuadratics
 
-# Condensing pays if it leaves at most this share of the numbers. The minimax solver
-# reads the rows less often than Newton's method does, and least squares only once.
+# The largest size of the Gram matrices, over that of the rows, at which condensing
+# pays. The minimax solver reads the rows less often than Newton's method does.
 _MOST_SHARE, _MOST_SHARE_AT_INFINITY = 0.6, 0.2
 
-# A basis that may round a row by more cannot turn coefficients back into a step.
+# The largest relative error of a basis that can turn coefficients back into a step.
 _MOST_ROUNDING = 1e-10
 
-# Of a typical norm. The origin is then off by at most 100 times that norm.
+# The most noise, relative to the median group's residual norm. The origin is then off
+# by at most 100 times that norm.
 _MOST_NOISE = 1e-6
 
 
@@ -35,7 +36,7 @@ class CondensedGroups:
 
     @classmethod
     def of(cls, rows: Rows, basis: Basis, origin: Vector, p: float) -> Self | None:
-        """Read the rows once. Return None where condensing would not pay, or not do."""
+        """Read the rows once. Return None if condensing is slow or too imprecise."""
         most = _MOST_SHARE_AT_INFINITY if p == np.inf else _MOST_SHARE
         pays = p != 2 and rows.layout.condensed_share <= most
         if not (pays and isinstance(basis, DenseBasis)):
@@ -65,7 +66,7 @@ class CondensedGroups:
         return float(moved * np.sqrt(ROUNDOFF / len(self.grams)))
 
     def resolves(self, coef: Vector) -> bool:
-        """Say whether that noise is negligible at this fit.
+        """Say whether `noise` is negligible at this fit.
 
         It is not if an outlier has drawn the origin far away. That outlier then hides
         from the gap what the other groups have lost.

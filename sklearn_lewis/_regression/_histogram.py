@@ -7,7 +7,7 @@ import numpy as np
 from .._rows import reduce_values
 from .._types import Values, Vector
 
-# Dropping this many bits of a float leaves eight bins to a factor of two.
+# The low bits of a float that are dropped, which leaves eight bins to a factor of two.
 _BIN_SHIFT = 49
 _LAST_FINITE_BIN = (0x7FF << (52 - _BIN_SHIFT)) - 1
 

@@ -22,12 +22,12 @@ _ROWS_PER_COLUMN = 15
 _FEWEST_ROWS = 200
 _GROWTH = 1.2
 
-# A condensed group costs little more than a row, so a round adds as many of those. But
-# their matrices hold at most this many numbers.
+# The most floats in the Gram matrices that a round adds. Within that, it adds as many
+# condensed groups as it would rows, since they cost little more.
 _CONDENSED_FLOATS = 150_000
 
-# The multipliers of groups that sum to this share of tol are set to 0. That adds little
-# to the gap, and the proof can skip most of its work on their rows.
+# The sum, as a share of tol, of the smallest group multipliers that are set to 0. That
+# adds little to the gap, and the proof can skip most of its work on their rows.
 _DROPPED_SHARE = 1e-3
 
 
@@ -144,7 +144,7 @@ def _newton_system(
     multipliers: Vector,
     violation: Vector,
 ) -> PairedSystem:
-    """Its other variables are the step and, last, the level."""
+    """Pair slacks with multipliers. The other variables are the step and the level."""
     rates = multipliers / slack
     factor = slopes.graded_factor(rates, curvature.padded())
 

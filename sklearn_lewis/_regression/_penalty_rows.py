@@ -18,7 +18,7 @@ def penalised(table: Table, penalty: Penalty, intercept: bool) -> tuple[Table, I
     columns whose penalty was capped. Their coefficients must be set to 0, which is best
     under either penalty, for the two objectives to agree.
     """
-    alpha = penalty.l1 / 2  # Beside the pinball loss, which is half of ours.
+    alpha = penalty.l1 / 2  # The pinball loss is half of `LpLoss` at p = 1.
     total, n_features = table.total_weight("sum"), table.X.shape[1]
     largest = table.rows().reduce(Chunk.largest_entries, combine=np.maximum)
     # The added entries are as large as their columns', so that they count in the rank.

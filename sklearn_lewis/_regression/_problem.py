@@ -28,7 +28,7 @@ class Proposal:
 
     coef: Vector
     dual: Callable[[], Dual]  # Called only if needed, as it may take a pass.
-    estimate: float  # Of the gap. Only the proof proves anything.
+    estimate: float  # A guess at the relative gap to the best loss. It is not proven.
     is_ready: bool  # Whether the solver believes that it is done.
     # Fits through some of the rows. One that can be proven is preferred to `coef`.
     vertices: Callable[[], Iterable[Vector | None]] = tuple
@@ -85,7 +85,7 @@ class FitProblem:
         return replace(self, basis=self.basis.precise())
 
     def most_precise(self) -> "FitProblem":
-        """Return the problem with extra bits in ``Y`` too, for a solver's last try."""
+        """Return the problem with extended precision in ``Y`` too, for a last try."""
         return replace(self, basis=self.basis.most_precise())
 
     def norms(self, coef: Vector) -> Values:
@@ -139,7 +139,7 @@ class Fit:
     converged: bool  # Whether the gap is within the tolerance, or the rounding of y.
     was_cut_short: bool = False
     is_at_floor: bool = False  # Whether rounding the coefficients explains the gap.
-    lost_columns: str = ""  # Names those of a direction that float64 cannot resolve.
+    lost_columns: str = ""  # The columns of any direction that float64 cannot resolve.
     # The machine epsilon that each column of X was judged by. None is that of float64.
     precision: Vector | None = None
 

@@ -16,15 +16,15 @@ from ._problem import FitProblem, Proposal, no_dual
 from .proof import prove_gap
 from .quantile import suits_simplex, vertex_near
 
-# From this many rows on, a quantile solver begins with a sample of them.
+# The number of rows from which a quantile solver begins with a sample of them.
 _TALL_ROWS = 50_000
 
-# For a `step` from one quantile to the next, the share of the rows that may lie between
-# the start and the new fit is the first of these times the step. If the start was
-# extrapolated from two fits, it is the second times the squared step.
+# The share of the rows that may lie between a start and the new fit is _STEPS * step,
+# for the step from one quantile to the next. If the start was extrapolated from two
+# fits, it is at most _SQUARED_STEPS * step**2.
 _STEPS, _SQUARED_STEPS = 4, 16
 
-# Two fits are extrapolated by at most this multiple of the distance between them.
+# The longest extrapolation from two fits, as a multiple of the distance between them.
 _LONGEST_REACH = 2.5
 
 
@@ -60,7 +60,7 @@ class Start:
         is_tall = problem.rows.layout.n_rows > _TALL_ROWS
         if is_tall and isinstance(problem.basis, DenseBasis):
             return cls(origin)  # Its first sample is cheap, and forgets the start.
-        if suits_simplex(problem):  # That makes the next choice for itself.
+        if suits_simplex(problem):  # It chooses between 0 and least squares itself.
             return cls(origin)
         # Least squares could carry the size of an outlier into the fit.
         sizes = [Histogram.of(problem.norms(c)).typical() for c in (origin, coef)]

@@ -10,7 +10,7 @@ from scipy import sparse
 from .._types import Indices, Matrix, Vector
 from ._product import precise_product, precise_sparse_product, thin_product
 
-_CONVERTED_FLOATS = 2_000_000  # Of a dense array, at a time.
+_CONVERTED_FLOATS = 2_000_000  # The floats of a dense array that become CSR at a time.
 
 
 @dataclass(frozen=True, slots=True)
@@ -155,7 +155,7 @@ class Chunk:
         return self._without_removed(product)
 
     def precise_times(self, factor: Matrix) -> Matrix:
-        """Return the same for a matrix, with about 100 bits in products and sums."""
+        """Return `times` for a matrix, with about 100 bits in products and sums."""
         if sparse.issparse(self.X):
             return precise_sparse_product(self.matrix(), factor)
         return precise_product(self.dense(), factor)

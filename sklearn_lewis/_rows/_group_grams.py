@@ -15,12 +15,12 @@ from ._chunk import Chunk
 from ._product import gram_matrix, gram_sum_depth
 from ._threads import ordered_map
 
-# Rows are sorted by group within slabs of this many numbers. So a memory map is read
+# The floats in a slab, within which rows are sorted by group. So a memory map is read
 # at random only within a part that the memory holds.
 _SLAB_FLOATS = 20_000_000
 
-# The rows that a thread condenses at a time hold about this many numbers, and so do
-# their Gram matrices.
+# About the floats in the rows that a thread condenses at a time, or their Gram
+# matrices.
 _TASK_FLOATS = 140_000
 
 

@@ -156,7 +156,7 @@ class Rows(ABC):
         width: int | None = None,
         chunk_rows: int | None = None,
     ) -> tuple[Summary, Values]:
-        """Do both, for a function that returns a pair. In memory it takes one pass."""
+        """Do `reduce` and `map` of a function's two results, in one pass if it can."""
 
         def member(index: int) -> Callable[..., Any]:
             return lambda *arguments: function(*arguments)[index]

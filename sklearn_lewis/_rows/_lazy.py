@@ -97,7 +97,7 @@ def map_lazy_values(
 def map_lazy_like(
     function: Callable[..., Any], arrays: Sequence[Any], like: np.ndarray
 ) -> Any:
-    """Return such an array with the type, and the shape of a row, of ``like``."""
+    """Return a lazy array with the type, and the shape of a row, of ``like``."""
     import dask.array as da
 
     meta, tail = np.empty((0,) * like.ndim, like.dtype), like.shape[1:]

@@ -9,7 +9,7 @@ from ._table import Table
 
 
 def column_moments(table: Table) -> tuple[Vector, Vector]:
-    """Return both, in two reads, so that a large mean costs no digits."""
+    """Return means and deviations, in two reads, so a large mean costs no digits."""
     rows, weights = table.rows(), table.row_weights()
     total = table.total_weight("sum")
     means = rows.reduce(Chunk.weighted_sum, weights) / total

@@ -10,11 +10,11 @@ from .._types import Indices, Summary, Values, Vector
 from ._lazy import is_dask, map_lazy_like, map_lazy_values, reduce_lazy_values
 from ._threads import ordered_map
 
-# Temporaries of this many numbers stay in cache and are not mapped afresh each time.
+# The length of a block whose temporaries stay in cache, and are not mapped afresh.
 VALUES_BLOCK = 16_000
 
-# On such blocks, threads spend much of their time waiting for the GIL. So blocks grow
-# up to this size, as long as there are this many, which keeps their temporaries small.
+# The longest block, and the fewest blocks. Threads on short blocks mostly wait for the
+# GIL, so blocks grow, while there are enough to keep their temporaries small.
 _LONGEST_BLOCK, FEWEST_BLOCKS = 56_000, 16
 
 
@@ -85,12 +85,12 @@ def map_labels(
 
 
 def block_size(count: int, n_blocks: int = FEWEST_BLOCKS) -> int:
-    """Return how many of so many values a thread should work on at a time."""
+    """Return how many of ``count`` values a thread should work on at a time."""
     return min(max(count // n_blocks, VALUES_BLOCK), _LONGEST_BLOCK)
 
 
 def for_blocks(work: Callable[[slice], None], count: int) -> None:
-    """Work on each block of so many values, in threads if the blocks are long."""
+    """Work on ``count`` values block by block, in threads if the blocks are long."""
     size = block_size(count) if count > _LONGEST_BLOCK else _LONGEST_BLOCK
     blocks = [slice(first, min(first + size, count)) for first in range(0, count, size)]
     list(ordered_map(work, blocks, threaded=size > 2 * VALUES_BLOCK))
@@ -102,7 +102,7 @@ def slice_within(positions: Indices, start: int, count: int) -> slice:
 
 
 def positions_within(positions: Indices, start: int, count: int) -> Indices:
-    """Return those positions, counted from the start of the block."""
+    """Return the sorted positions that lie in a block, counted from its start."""
     return positions[slice_within(positions, start, count)] - start
 
 

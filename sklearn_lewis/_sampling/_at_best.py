@@ -1,7 +1,7 @@
-"""Solve a smooth objective first, and then fit the learner once, on a sample.
+"""Minimise a smooth objective on all rows, and then fit the estimator on a sample.
 
-The sample is calibrated at the best fit of all rows, so that is its own best fit too.
-A learner that starts there has nothing left to do.
+The sample's weights are calibrated to the gradient of all rows at that best fit, so it
+is the sample's best fit too. An estimator that starts there has nothing left to do.
 """
 
 from dataclasses import replace
@@ -24,10 +24,11 @@ from ._schedule import Model, SampledFit, Schedule
 from ._top_ups import Learner, fit_all_rows
 from ._weigh import Importance, SampleOptions
 
-# The solver stops with a step that was to gain this share, which leaves far less.
+# The solver's tolerance: the predicted gain of its last Newton step, over the
+# objective. Far less than that is left after the step.
 _TOL = 1e-8
 
-_ROUNDING = 1e-12  # An excess below this says nothing of the learner's solver.
+_ROUNDING = 1e-12  # The largest relative excess loss that may be mere rounding.
 
 
 class SmoothLearner(Learner[Model], Protocol[Model]):
@@ -72,7 +73,7 @@ def fit_at_best(
         local = SampleAtFit.fitted(sample, _at(blank, coef), 0, features)
         full = _sums(data, local, gradient)
         sample = calibrated(local, full)
-        # A draw by the gradients has the rows that the Lewis weights cannot know of.
+        # If calibration fails, draw again by gradient too, which Lewis weights ignore.
         must_draw = calibration_error(local, full, sample) > _TOL * best.objective
     found: list[SampledFit[Model]] = []
     while True:
@@ -95,12 +96,12 @@ def fit_at_best(
 
 
 def _at(blank: LinearFit, coef: Matrix) -> LinearFit:
-    """``coef`` is the solver's, with a row for each class."""
+    """Fill in the solver's coefficients, which have a row for each class."""
     return replace(blank, coef=coef[0] if len(coef) == 1 else coef.T)
 
 
 def _sums(data: Table, local: SampleAtFit, gradient: Matrix) -> LossSums:
-    """Return what calibration needs of all rows. Any scale has no gradient left."""
+    """Return the sums to calibrate to. The gradient by Huber's scale is taken as 0."""
     totals = np.zeros(local.terms.totals.shape[1])
     totals[0] = data.total_weight("sum")
     descent = -gradient[0] if len(gradient) == 1 else -gradient.T
@@ -115,7 +116,7 @@ def _excess(
     objective: Objective[Loss],
     is_warm: bool,
 ) -> Excess:
-    """Measure it on all rows, unless the sample shows that a warm fit has not moved."""
+    """Measure the excess loss on all rows, unless a warm fit has stayed at the best."""
     own = fit.objective.loss  # Huber's has a scale of its own.
     loss = own if isinstance(own, SmoothLoss) else best.loss
     both = [(best.loss, best.coef), (loss, np.atleast_2d(fit.coef.T))]

@@ -1,8 +1,8 @@
-"""Step 5: tilt the weights of a sample until it has the gradient of all rows.
+"""Step 5: adjust the weights of a sample until it has the gradient of all rows.
 
-This is the calibration estimator of Deville and Särndal (1992). A unit, which is a row
-or a group, always counts once for itself. Only what it counts for the units left out is
-changed. So weights stay positive, and those of units that were certain stay exact.
+This is the calibration estimator of Deville and Särndal (1992). The *count* of a unit
+(a row or a group) is its design weight: 1 for itself, and the rest for units not drawn.
+Only the rest is changed. So weights stay positive, and certainty units keep theirs.
 """
 
 import functools
@@ -21,12 +21,13 @@ from ._newton_gain import newton_gains
 from ._sample import Sample
 from ._sample_at_fit import SampleAtFit
 
-# One step multiplies each count by a factor in this range. It is exact unless a factor
-# had to be clipped. Further steps mend that, if any positive weights can match.
+# The range of the factor by which one step multiplies ``count - 1``. A step is exact
+# unless a factor is clipped. Further steps mend that, if any positive weights can.
 _FACTORS = (0.2, 5.0)
 _MOST_STEPS = 5
 
-# A direction is not matched if the units left out have less than this share of it.
+# The ridge on the equations, as a share of the counts. It leaves a direction unmatched
+# if the units not drawn have a smaller share of it.
 _RIDGE = 1e-6
 
 
@@ -37,7 +38,7 @@ def calibrated(local: SampleAtFit, full: LossSums) -> Sample:
         return sample
     counts = local.units.common(sample.counts)
     if terms.ties is not None:
-        # Rows on the fit have no gradient, but they resist a step by their weight.
+        # Rows with zero residual have no gradient, but resist a step by their weight.
         counts = _steps([_equations(local, terms.ties, full.ties)], counts)[-1]
     by_class = zip(
         np.atleast_2d(local.negative_gradients.T),
@@ -60,15 +61,15 @@ def _least_harmful(
 ) -> Vector:
     """Return the counts whose remaining error in the gradient would cost the least.
 
-    No weights may match, as when the drawn rows of a level all have next to no
-    gradient. Each further step then distorts the weights more.
+    The equations may have no solution, as when the drawn rows of a category all have
+    next to no gradient. Each further step then distorts the weights more.
     """
     costs = _costs_of_errors(candidates, local, full)
     return candidates[int(np.argmin(costs))]
 
 
 def calibration_error(local: SampleAtFit, full: LossSums, sample: Sample) -> float:
-    """Estimate the loss that is due to what these rows still miss of the gradient."""
+    """Estimate the excess loss that is due to the sample's error in the gradient."""
     return float(_costs_of_errors([sample.counts], local, full)[0])
 
 
@@ -91,7 +92,7 @@ class _Equations(NamedTuple):
 
 
 def _equations(local: SampleAtFit, factors: Vector, total: Vector) -> _Equations:
-    """Ask that the features, times these factors, add up to this total."""
+    """Return equations: the features, times ``factors``, add up to ``total``."""
     size, width = np.abs(factors).max() or 1.0, local.A.shape[1]
     span = local.features.span
     Z = local.units.block_sums(span.Y, factors / size)
@@ -101,7 +102,7 @@ def _equations(local: SampleAtFit, factors: Vector, total: Vector) -> _Equations
 def _with_totals(
     equations: _Equations, local: SampleAtFit, full: LossSums
 ) -> _Equations:
-    """Ask for the totals too, scaled to about the size of the other columns."""
+    """Add equations for `RowTerms.totals`, scaled to the size of the other columns."""
     Z, totals = equations.Z, local.terms.totals
     sizes = np.abs(totals).max(axis=0) * len(totals) ** 0.5
     for column in (totals / sizes).T:

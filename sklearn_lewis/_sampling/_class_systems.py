@@ -13,7 +13,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from .._linalg import Factor
 from .._types import Vector
 
-# Of the residual. A gain or a sampling error is then right to about its square.
+# The relative residual at which to stop. A Newton gain is right to about its square.
 _ACCURACY = 1e-3
 _MOST_ITERATIONS = 200
 

@@ -1,7 +1,7 @@
 """Step 4: estimate how far a fit is from the best one on all rows.
 
 The estimate is the gain of one Newton step. The gradient is that of all rows, and the
-curvature comes from the next sample, which was drawn for that purpose.
+curvature comes from the next sample, which favours the rows that contribute most to it.
 """
 
 from dataclasses import replace
@@ -16,23 +16,23 @@ from ._gradient_pass import LossSums
 from ._newton_gain import newton_gains
 from ._sample_at_fit import SampleAtFit
 
-# The gain counts as at most this share of the objective, which cannot fall below 0.
+# The cap on the gain, as a share of the objective, which cannot fall below 0.
 _MOST_GAIN = 0.99
 
-# A penalty that is read off a fit may leave this share of its gradient unexplained.
+# The share of the gradient that a penalty inferred from a fit may leave unexplained.
 _UNEXPLAINED = 0.1
 
-# If sampling causes less than this share of the excess, the rest is the solver's own
-# inexactness. A better sample would not lower that.
+# The share of the excess that sampling must cause, for a better sample to be of use.
+# The rest is the solver's own inexactness.
 _MINOR_SHARE = 0.1
 
 
 class Excess(NamedTuple):
-    """Estimates of ``objective / best objective - 1``, or of that for a norm."""
+    """Estimates of ``objective / best objective - 1``, or the same for an lp norm."""
 
     of_fit: float
-    from_sampling: float  # What that would be if the sample had been fitted exactly.
-    is_safe: bool = True  # False if rows that are tied on the fit may hide far more.
+    from_sampling: float  # The excess if the sample had been fitted exactly.
+    is_safe: bool = True  # False if many residuals near 0 may hide a far larger one.
 
     @property
     def total(self) -> float:
@@ -68,7 +68,7 @@ def estimate_excess(fitted: SampleAtFit, full: LossSums, fresh: SampleAtFit) -> 
     l2 = penalty.strengths(len(coef))[1][: len(found.is_free)]
     gains = np.array(newton_gains(fresh, l2, found.is_free, gradients))
     gains += loss.other_gain(fresh.rows, fresh.sample.counts, full.totals)
-    # A gain of NaN counts as the most.
+    # fmin gives a gain of NaN the cap.
     shares = np.fmin(gains / (full.loss + penalty.value(coef)), _MOST_GAIN)
     root = loss.power if objective.is_norm else 1
     of_fit, from_sampling = np.expm1(-np.log1p(-shares) / root).tolist()
@@ -76,7 +76,7 @@ def estimate_excess(fitted: SampleAtFit, full: LossSums, fresh: SampleAtFit) -> 
 
 
 def _excess_over_sample(fitted: SampleAtFit, full: LossSums) -> float:
-    """At a huge p, no fit of all rows has a smaller norm than that of the sample."""
+    """Bound the excess at a huge p, where the sample's least norm is a lower bound."""
     costs = fitted.terms.costs
     own = lp_norm(
         fitted.units.common(costs) if fitted.fit.objective.takes_groups else costs,
@@ -90,8 +90,8 @@ class _Gradients(NamedTuple):
 
     is_free: np.ndarray  # Which coefficients may move.
     unbalanced: Matrix  # The negative gradient of the objective over all rows.
-    # The part of that which is due to sampling: the negative gradient of the loss of
-    # all rows, minus the sample's estimate of it. The rest is due to the solver.
+    # The part that is due to sampling: the negative gradient of the loss of all rows,
+    # minus the sample's estimate of it. The rest is due to the solver.
     difference: Matrix
 
 
@@ -110,8 +110,8 @@ def _gradients(penalty: Penalty, fitted: SampleAtFit, full: LossSums) -> _Gradie
     of_penalty: Matrix = l1 * np.sign(np.where(is_held, descent, coef)) + l2 * coef
     if penalty.is_known and not fitted.loss.has_kinks:
         return _Gradients(is_free, descent - of_penalty, difference)
-    # The gradient of an unknown penalty, or of the rows on a kink, is whatever balanced
-    # the sample. So only the difference is unbalanced.
+    # The gradient of an unknown penalty, or the subgradient at a kink, is taken to be
+    # what made the fit stationary on its sample. So only the difference is unbalanced.
     is_free &= ~is_held | (np.abs(descent) > np.abs(own))
     if fitted.loss.has_kinks:
         return _Gradients(is_free, difference, difference)
@@ -124,9 +124,9 @@ def _gradients(penalty: Penalty, fitted: SampleAtFit, full: LossSums) -> _Gradie
 
 
 def _penalises_intercept(pulls: Matrix, coef: Matrix, penalty: Penalty) -> bool:
-    """Say whether one elastic net, of the slopes and the intercept, explains the pulls.
+    """Say whether one elastic net on slopes and intercept explains ``pulls``.
 
-    They are the negative gradient of the sample's loss, which any penalty balances.
+    Those are the negative gradient of the sample's loss, which the penalty balances.
     """
     l1, l2 = replace(penalty, l1=1.0, l2=1.0).strengths(len(coef))
     terms = np.stack([np.sign(coef) * l1[:, None], coef * l2[:, None]], axis=-1)

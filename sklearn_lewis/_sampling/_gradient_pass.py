@@ -33,12 +33,12 @@ _OnChunk = Callable[[Chunk, Vector, Vector, Vector], tuple[Summary, Matrix]]
 
 @dataclass(frozen=True)
 class LossSums:
-    """The sums of `RowTerms` over some rows. Those of features include a last 1."""
+    """The sums of `RowTerms` over some rows. The intercept counts as a last feature."""
 
     power: float
     costs: PowerSum
     negative_gradient: Matrix  # By the coefficients, and in their shape.
-    ties: Vector  # The weighted sum of the rows on the fit, or empty if they are few.
+    ties: Vector  # The weighted sum of the rows of zero residual, or empty if few.
     totals: Vector
 
     @classmethod
@@ -77,7 +77,7 @@ class LossSums:
         return float(np.power(self.norm, self.power)) / self.power  # It may overflow.
 
     def negative_gradient_by_class(self, n_coefs: int) -> Matrix:
-        """Return that of the first coefficients, with one column per class."""
+        """Return the first ``n_coefs`` rows of `negative_gradient`, as a matrix."""
         return self.negative_gradient[:n_coefs].reshape(n_coefs, -1)
 
 

@@ -1,4 +1,4 @@
-"""A loss near one fit, in the form that a top-up computes with.
+"""A loss near one fit, in the form that a top-up (a refit on a new sample) needs.
 
 A `Loss` is a function of one row. A top-up also needs the rows' weights, scores to draw
 them by, and their groups. `LocalLoss` adds those to any loss with a curvature, and its
@@ -17,19 +17,20 @@ from .._rows import Chunk
 from .._types import TINY, Matrix, Vector
 from ._sample import Sample
 
-# A row beyond Huber's threshold has no curvature. It gets this share of its IRLS
-# weight, for the sake of a rare level that has no row inside.
+# The least curvature of a row, as a share of its IRLS weight. Beyond Huber's threshold
+# a row has none, and a rare category may have no row within it.
 _LEAST_HUBER_CURVATURE = 0.02
 
-_COLLAPSED_SCALE = 0.01  # As a share of the least distance between two targets.
+# The Huber scale that counts as 0, as a share of the least gap between two targets.
+_COLLAPSED_SCALE = 0.01
 
-# A class counts as having at least this share of the largest class's curvature. One
-# that a plane separates has next to none, and would otherwise get the whole sample.
+# The least curvature of a class, as a share of the largest class's. A class that a
+# plane separates has next to none, and would otherwise get the whole sample.
 _LEAST_CLASS_CURVATURE = 1e-3
 
-# A row's gradient over its curvature is how far it would move a coefficient that only
-# rows like it decide. That is huge for one of the few events in a level. From this
-# multiple of the usual size, its chance grows as the squared ratio, up to a cap.
+# A row's working residual, its gradient over its curvature, is huge for one of the few
+# events in a category. So its score in the draw by gradient is multiplied by
+# clip(abs(residual) / (_SURPRISE * usual residual), 1, _MOST_SURPRISE) ** 2.
 _SURPRISE, _MOST_SURPRISE = 10.0, 1e4
 
 
@@ -73,8 +74,8 @@ class RowTerms:
     negative_gradient: Matrix  # By the multiplied row's prediction.
     irls_weights: Vector  # The row's weight in a reweighted least squares step.
     totals: Matrix  # Further columns whose sums a calibrated sample must match.
-    ties: Vector | None = None  # The weight of a row that lies on a kink, if many do.
-    # Returns what raises its score by gradient; see `_SURPRISE`.
+    ties: Vector | None = None  # Weights of the rows of zero residual, if many.
+    # Returns the factor on its score in the draw by gradient; see `_SURPRISE`.
     surprise: Callable[[], Matrix | float] | None = None
 
 
@@ -82,10 +83,10 @@ class RowHessians(NamedTuple):
     """The second derivatives of the loss of each row, by its predictions."""
 
     diagonal: Matrix
-    # Rows v, if the derivative by the predictions of two classes is -v[i] v[j].
+    # A vector v per row, if the mixed derivative for classes i and j is -v[i] v[j].
     between_classes: Matrix | None = None
-    # Residuals r and weights, if each group adds its rows' weight times the outer
-    # product of sum(r * row).
+    # Residuals r and weights w, if each group adds w s s' to the Hessian, where s is
+    # the sum of r times the features over its rows.
     along_groups: tuple[Vector, Vector] | None = None
 
 
@@ -93,17 +94,17 @@ class RowHessians(NamedTuple):
 class LocalLoss:
     """A smooth loss. A row's factor is the root of its sample weight."""
 
-    loss: Any  # A `SmoothLoss`, but for `LocalLpLoss`.
+    loss: Any  # A `SmoothLoss`, or in `LocalLpLoss` an `LpLoss`.
     power: float = 1.0  # The exponent of `RowTerms.costs`.
     scale: float = 1.0  # What the costs were divided by.
-    noise: float = -np.inf  # A row of a lower cost is fitted to the rounding of y.
-    has_gradient: bool = True  # Whether that says anything of the best fit.
-    has_kinks: bool = False  # Whether it jumps, or nearly so, at rows on the fit.
+    noise: float = -np.inf  # The cost up to which a residual is mere rounding of y.
+    has_gradient: bool = True  # False at a huge p, where the gradient is of no use.
+    has_kinks: bool = False  # Whether the gradient jumps, or nearly, at zero residual.
     is_robust: bool = False  # Whether outliers can make up most of the loss.
     # One over each class's total curvature. In the scores, a rare class then counts as
     # much as a common one, since its coefficients move further for the same gradient.
     class_scales: Vector | None = None
-    usual_residual: float = np.inf  # The typical size of gradient over curvature.
+    usual_residual: float = np.inf  # The typical size of a working residual.
 
     @staticmethod
     def of(loss: SmoothLoss, rows: PredictedRows, counts: Vector) -> "LocalLoss":
@@ -138,7 +139,7 @@ class LocalLoss:
         )
 
     def hessians(self, rows: PredictedRows, lengths: Vector) -> RowHessians:
-        """Return those of the rows of a sample, smoothed at any kinks."""
+        """Return the Hessians of a sample's rows, smoothed at any kinks."""
         losses = self.loss.at(rows.y, rows.prediction)
         return RowHessians(losses.curvature(), losses.coupling and losses.coupling())
 
@@ -167,7 +168,7 @@ class LocalLoss:
         return False
 
     def other_gain(self, rows: PredictedRows, counts: Vector, totals: Vector) -> float:
-        """Estimate from a sample what parameters beside the coefficients could gain."""
+        """Estimate what a step in other parameters, such as a scale, would gain."""
         return 0.0
 
     def _surprise(self, gradient: Matrix, curvature: Matrix) -> Matrix | float:
@@ -212,7 +213,7 @@ class _LocalHuberLoss(LocalLoss):
         return RowHessians(np.maximum(super().hessians(rows, lengths).diagonal, least))
 
     def is_clumped(self, rows: PredictedRows, sample: Sample) -> bool:
-        """If most targets are tied, the scale collapses and leaves the loss a kink."""
+        """Say whether the scale has collapsed, as it does if most targets are tied."""
         gaps = np.diff(np.unique(rows.y))
         return bool(len(gaps) and self.loss.scale < _COLLAPSED_SCALE * gaps.min())
 

@@ -1,7 +1,7 @@
 """The lp loss near one fit: scaled against overflow, and smoothed at its kink.
 
-Here ``x`` is a residual times its row's factor. Without a penalty it is in units of the
-largest in the sample.
+Here ``x`` is a residual times the p-th root of its row's weight. Without a penalty it
+is in units of the largest in the sample. A row is *on the fit* if ``x`` is about 0.
 """
 
 from collections.abc import Iterator
@@ -16,31 +16,30 @@ from ._local_loss import LocalLoss, PredictedRows, RowHessians, RowTerms
 from ._sample import Sample
 from ._weigh import P_FOR_INFINITY
 
-# Above this p only the largest residuals count, and no gradient is matched.
+# The largest p at which gradients are used. Above it only the largest residuals count.
 _LARGEST_SMOOTH_P = 256.0
 
-# Rows on the fit have residuals below this share of a typical one, of either sign.
+# The largest residual of a row on the fit, as a share of a typical residual.
 _ON_THE_FIT = 1e-7
 
-# This share of all rows may lie on a fit and not count as ties. A tall table with
+# The share of all rows that may lie on a fit and not count as ties. A tall table with
 # repeated rows has that many copies of the rows that any fit passes through.
 _FEW_TIES = 2e-4
 
-_CROSSING_ERROR = 0.45  # The factor in the error of a top-up, as measured.
+_CROSSING_ERROR = 0.45  # The measured constant of the recursion in `with_usual_error`.
 
-# A top-up of fewer rows per column is taken to have no error. Otherwise the next sample
-# would draw the rows on the fit with counts so large that they would look like ties.
+# The fewest rows per column at which a refit is assumed to have an error. With fewer,
+# rows on the fit would next be drawn with weights so large as to look like ties.
 _ROWS_FOR_AN_ERROR = 100
 
-# Below p = 2, the curvature is smoothed over the nearest rows, this many per column.
+# The rows per column, nearest to the fit, over which curvature is smoothed for p < 2.
 _ROWS_PER_COLUMN = 5
 
-# Below this p, rows that clump on a fit, as counts do, can hold it far from the best
-# one. They are clumped if the nearest, at least so many, lie this many times as densely
-# as the rows further out.
-_CLUMPS_MATTER_BELOW = 1.5
-_FEWEST_NEAR = 30
-_CLUMP = 30
+# Residuals that clump near 0, as those of count data do, can hold a fit far from the
+# best one.
+_CLUMPS_MATTER_BELOW = 1.5  # The p from which they no longer do.
+_FEWEST_NEAR = 30  # The fewest rows from which to estimate the density near 0.
+_CLUMP = 30  # The ratio of that density to the one further out that makes a clump.
 
 
 @dataclass(frozen=True)
@@ -50,7 +49,7 @@ class LocalLpLoss(LocalLoss):
     loss: LpLoss
     takes_groups: bool = False  # Whether the loss is that of the groups' norms.
     n_coefs: int = 0  # With an intercept, whether or not that is fitted.
-    n_columns: int = 0  # The coefficients that are fitted.
+    n_columns: int = 0  # The number of coefficients that are fitted.
     smoothing_width: float = 0.0  # A row with a smaller x lies on the fit.
     has_ties: bool = False  # Whether many rows lie on a fit at p = 1.
     fit_error: float = 0.0  # About how far a fit at p = 1 is off, per row length.
@@ -99,16 +98,16 @@ class LocalLpLoss(LocalLoss):
     def with_usual_error(
         self, rows: PredictedRows, sample: Sample, n_top_ups: int
     ) -> Self:
-        """Assume the error that a quantile fit has after so many top-ups."""
+        """Set the error that a quantile fit usually has after ``n_top_ups`` refits."""
         n_columns = self.n_columns
-        n_top_ups *= not self.has_ties  # Tied rows gain nothing by one.
+        n_top_ups *= not self.has_ties  # With ties, a refit does not lower it.
         if n_top_ups and len(rows.y) < _ROWS_FOR_AN_ERROR * n_columns:
             return self
         distances = self._distances(rows, sample.lengths)
         quantile, order = self.loss.quantile, np.argsort(distances)
-        # About this share of all rows lies between such a fit and the best one.
+        # The share of all rows that lie between such a fit and the best one.
         crossed = 2 * np.sqrt(quantile * (1 - quantile) * n_columns / len(distances))
-        for _ in range(n_top_ups):  # Only the rows that it crosses add to its error.
+        for _ in range(n_top_ups):  # Only those rows add to the next fit's error.
             crossed = _CROSSING_ERROR * np.sqrt(crossed * n_columns / len(distances))
         reached = np.cumsum(sample.counts[order]) / sample.counts.sum()
         index = min(
@@ -142,7 +141,7 @@ class LocalLpLoss(LocalLoss):
         x = self._residuals(rows)
         sizes = x if rows.group_norms is None else rows.group_norms
         irls_weights, ties = self._irls_weights(sizes), None
-        if self.has_ties:  # The whole weight on the fit and none off it, continuously.
+        if self.has_ties:  # A smooth indicator of being on the fit, times the weight.
             off = np.minimum(np.abs(x) / self.smoothing_width, 1e100)
             ties = 1 / (1 + np.square(off)) * rows.sample_weight
         return RowTerms(
@@ -195,14 +194,14 @@ class LocalLpLoss(LocalLoss):
         return rows.times_factors((rows.y - rows.prediction) / self.scale)
 
     def _irls_weights(self, x: Vector) -> Vector:
-        """Return those of the smoothed loss, without a quantile's tilt."""
+        """Return the IRLS weights of the smoothed loss, without a quantile's tilt."""
         p = self.loss.p if self.has_gradient else P_FOR_INFINITY
         if p == 2:
             return np.ones(len(x))
         squares = x * x + self.smoothing_width**2
         if p == 1:  # A root is several times as quick as a power.
             return 1 / np.sqrt(squares)
-        # Rows outside the sample may be far above its largest.
+        # Clip against overflow: rows outside the sample may far exceed its largest.
         squares = np.clip(squares, LEAST_POWER ** (2 / p), 1e100 ** (2 / p))
         return LpLoss(p).irls_weight(x, squares)
 

@@ -10,8 +10,8 @@ from .._types import Matrix, Vector
 from ._class_systems import solve_by_blocks
 from ._sample_at_fit import SampleAtFit, Span
 
-# Adding the same to the predictions of all classes changes no probability, so the
-# curvature is singular. Scaling the coupling of the classes by this keeps it regular.
+# The factor on the Hessian's blocks between classes. At 1 it would be singular, since
+# adding the same to the predictions of all classes changes no probability.
 _COUPLING = 1 - 1e-4
 
 

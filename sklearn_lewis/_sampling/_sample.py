@@ -21,7 +21,7 @@ class Sample:
     X: Any
     y: Vector
     positions: Indices  # In the whole table.
-    counts: Vector  # How many units the row's own unit stands for.
+    counts: Vector  # The design weight: how many rows, or groups, it stands for.
     sample_weight: Vector  # As the caller gave it.
     log_factors: Vector  # The logarithms of `PredictedRows.factors`.
     lengths: Vector  # About the root of the leverage of the row, or of its group.
@@ -30,7 +30,7 @@ class Sample:
 
     @property
     def weights(self) -> Vector:
-        """What a fit of these rows must weigh them by."""
+        """The sample weights with which to fit these rows."""
         return self.sample_weight * self.counts
 
     def __len__(self) -> int:
@@ -66,7 +66,7 @@ class Population:
 
     data: Data
     log_factors: Values | None
-    lengths: Values  # One per unit, as are the scores.
+    lengths: Values  # One per row, or per group if there are groups. So are the scores.
     scores: Values
 
     @classmethod
@@ -74,8 +74,8 @@ class Population:
         # Any loss but an lp loss has the roots of the weights as its rows' factors.
         like = loss if isinstance(loss, LpLoss) else LpLoss(2.0)
         log_factors = importance.data.log_factors(like.p, like.group_loss)
-        # A loss that is nearly quadratic needs the rows' leverage, whatever p they were
-        # weighed for. Lewis weights are near that, and squared lengths only at p = 2.
+        # A nearly quadratic loss needs the rows' leverages. Lewis weights are near
+        # those at any p, but squared lengths in the Lewis basis only at p = 2.
         has_own_p = isinstance(loss, LpLoss | HuberLoss)
         lengths = importance.lengths() if has_own_p else importance.root_weights()
         return cls(importance.data, log_factors, lengths, importance.scores())
@@ -88,7 +88,7 @@ class Population:
     def reduce(self, function: Callable[[Sample, Any], Summary]) -> Summary:
         """Add up ``function(rows, their X as a matrix)`` over partitions, in one read.
 
-        The rows all count once. They are the caller's own, and must not be changed.
+        Each row has a count of 1. The rows are the user's, and must not be changed.
         """
         data = self.data
         per_unit = {"lengths": self.lengths, "scores": self.scores}

@@ -30,7 +30,7 @@ class LinearFit:
 
 @dataclass(frozen=True)
 class SampleUnits:
-    """Adds up over the units of a sample, and spreads their values back to its rows."""
+    """Adds up within a sample's units (rows or groups), and spreads values back."""
 
     of_rows: Indices | None  # Each row's group, from 0. None if each row is a unit.
 
@@ -47,7 +47,7 @@ class SampleUnits:
         return adding_matrix(self.of_rows, self.of_rows.max() + 1) @ per_row
 
     def block_sums(self, Y: Block, factors: Vector) -> Block:
-        """Do so for the rows of a block, times their factors."""
+        """Multiply the rows of a block by their factors, and add up within units."""
         if self.of_rows is None:
             return Y.scaled(factors)
         return Y.summed(factors, self.of_rows, self.of_rows.max() + 1)
@@ -83,7 +83,7 @@ class Span:
 
 @dataclass
 class SampleFeatures:
-    """The features of a sample. They keep their spans, which are slow to find."""
+    """The features of a sample. Their bases are slow to compute, and so are cached."""
 
     X: Any
     has_intercept: bool
@@ -106,7 +106,7 @@ class SampleFeatures:
         return Span.of(self.A, self.units.of_rows)
 
     def free_span(self, is_free: np.ndarray, is_penalised: np.ndarray) -> Span:
-        """Keep the free columns, and add a row of the identity for each penalised."""
+        """Span the free columns, with a row of the identity for each penalised one."""
         if is_free.all() and not is_penalised.any():
             return self.span
         key, last = is_free.tobytes() + is_penalised.tobytes(), self._last_free
@@ -152,7 +152,7 @@ class SampleAtFit:
         )
         term_sizes = abs(features.A) @ np.abs(fit.coef[:width])
         lp = lp.scaled_to(rows, sample.counts, term_sizes, is_norm=objective.is_norm)
-        if lp.power == 1 and sample.codes is None:  # Groups' scores do not use it.
+        if lp.power == 1 and sample.codes is None:  # Groups are drawn without it.
             lp = lp.with_usual_error(rows, sample, n_top_ups)
         return cls(sample, fit, lp, features, rows)
 
@@ -192,7 +192,7 @@ class SampleAtFit:
         return self.rows.times_factors(self.terms.negative_gradient)
 
     def negative_gradient(self, counts: Vector) -> Matrix:
-        """Return that of the sample's loss at these counts, with a column per class."""
+        """Return the sample's negative gradient at these counts, a column per class."""
         return (np.atleast_2d(counts * self.negative_gradients.T) @ self.A).T
 
     def bulk_share(self) -> float:

@@ -1,11 +1,11 @@
 """How large each sample is, how it is split among draws, and when the top-ups stop.
 
-They stop when a sample has all rows, or when only the solver's own inexactness is left
-(unless the user has fixed their number). They also stop once the planned ones are made,
-or with "auto" once the estimate is small. With `max_excess`, these last two count only
-if that is met. If the planned ones have not met it, each further sample is larger, so
-that one has all rows in the end. A default fit that would end poor goes on likewise, or
-takes all rows at once if a larger sample cannot mend it.
+A top-up is a refit on a new sample, and a unit is a row or a group. Top-ups stop when a
+sample has all rows, or when only the solver's own inexactness is left (unless the user
+has fixed their number). They also stop once the planned ones are made, or with "auto"
+once the estimated excess loss is small, but only if any `max_excess` is met. Until it
+is, each further sample is larger. A default fit that would end above `POOR_EXCESS` goes
+on likewise, or takes all rows at once if a larger sample cannot mend it.
 """
 
 from dataclasses import dataclass, replace
@@ -26,34 +26,34 @@ from ._weigh import Importance, SampleOptions
 
 Model = TypeVar("Model")  # Whatever the function that fits a sample returns.
 
-# A sample needs this many units per coefficient to be split among several draws.
+# The fewest units per coefficient with which a sample is split among several draws.
 _FEWEST_FOR_TOP_UPS = 6
 
-# If there is room, so many per coefficient go by Lewis weights, to miss no rare level.
+# The fewest units per coefficient to draw by Lewis weights, to miss no rare category.
 _FEWEST_BY_WEIGHT = 12
 
-# From this many units per sampled one, a loss with a kink gets a whole first sample. It
-# mostly saves a top-up there, whose pass costs more than the larger fit.
+# The ratio of all units to sampled ones above which a loss with a kink gets a first
+# sample of full size. That mostly saves a pass, which costs more than the larger fit.
 _VERY_TALL = 100
 
-# From this p a few units decide a fit. The next sample keeps them, lest it undo that.
+# The p from which a few units decide a fit, so that the next sample must keep them.
 _LARGE_P = 8
 
-# Below this p, rows clumped near a fit can make its estimate far too low.
+# The p below which residuals clumped near 0 can make the estimated excess far too low.
 _KINKED_BELOW = 1.2
 
-# Where an estimate needs confirming, a refit must have gained less than this.
+# The largest relative gain of a refit that confirms a low estimate of the excess.
 _SMALL_GAIN = 5e-4
 
-# An excess below this may be rounding, and says nothing of the solver.
+# The largest excess that may be mere rounding, and so says nothing of the solver.
 _ROUNDING = 1e-12
 
-_GOOD_ENOUGH = 5e-6  # With "auto", the top-ups end at this estimate, outliers aside.
-POOR_EXCESS = 1e-4  # No default fit ends above this, if it can have more rows.
+_GOOD_ENOUGH = 5e-6  # The excess, outliers aside, at which "auto" top-ups end.
+POOR_EXCESS = 1e-4  # The excess above which a default fit takes more rows, if it can.
 
-_MARGIN = 0.5  # An estimate meets `max_excess` if it is at most this share of it.
-_FEWEST_TO_TRUST = 20  # It must also come from so many units per coefficient.
-_GROWTH = 2  # Until one does, each sample is this many times as large as the last.
+_MARGIN = 0.5  # The share of `max_excess` that an estimate must not exceed.
+_FEWEST_TO_TRUST = 20  # The fewest units per coefficient for a reliable estimate.
+_GROWTH = 2  # The factor by which a sample grows while its excess is too large.
 
 
 @dataclass(frozen=True)
@@ -90,9 +90,9 @@ class Schedule:
         if options.n_top_ups and self.is_plain and not may_grow:
             fewest = _FEWEST_FOR_TOP_UPS * self._n_parameters
             warn_of_no_top_ups(options.n_top_ups, fewest)
-        self._is_trusted = False  # Whether the last sample could be judged by.
+        self._is_trusted = False  # Whether the last sample gave a reliable estimate.
         self._n_met = 0  # The fits in a row after which `max_excess` was met.
-        self._is_growing = False  # Whether a default fit would have ended poor.
+        self._is_growing = False  # Whether samples grow to get below `POOR_EXCESS`.
 
     @property
     def samples_all_rows(self) -> bool:
@@ -100,7 +100,7 @@ class Schedule:
 
     @property
     def gives_up_sampling(self) -> bool:
-        """Whether the learner is to fit the table as it is."""
+        """Whether to fit the estimator on all rows instead."""
         options = self._options
         return options.may_fit_all and options.is_too_large(self.size, self._n_eligible)
 
@@ -151,7 +151,7 @@ class Schedule:
         return is_done and not self._take_more_rows(latest)
 
     def tries_again(self, latest: Excess, n_fits: int) -> bool:
-        """Judge a sample that was calibrated at the best fit, and size the next one."""
+        """Say whether `fit_at_best` needs another sample, and set the size of that."""
         options = self._options
         if options.max_excess is not None and latest.total > options.max_excess:
             self.size *= _GROWTH
@@ -164,7 +164,7 @@ class Schedule:
         return has_missed and n_fits <= self._n_planned
 
     def _take_more_rows(self, latest: Excess) -> bool:
-        """Grow the sample if that can help, or else give it up. Say if one is done."""
+        """Plan a larger sample if that can help, or else all rows. Say if possible."""
         self._is_growing = latest.is_safe and not latest.is_due_to_solver
         if self._options.may_fit_all:
             self.size = self.size if self._is_growing else self._n_eligible
@@ -224,12 +224,12 @@ class Schedule:
 class _Plan:
     """How top-ups suit a loss: how many there are, and how each sample is split."""
 
-    most_top_ups: int = 3  # The limit of "auto".
-    first_share: float = 0.4  # Of the size. That fit only shows where to draw next.
-    lewis_share: float = 0.2  # Of a sample, drawn by Lewis weights.
-    gradient_share: float = 0.0  # Of the rest, drawn by gradient and not by curvature.
-    # The last sample's worst units take places in the Lewis draw: at most this many per
-    # column, and this share. Without the other places, a rare level could be left out.
+    most_top_ups: int = 3  # The most that n_top_ups="auto" plans.
+    first_share: float = 0.4  # The size of the first sample, a pilot, over the others'.
+    lewis_share: float = 0.2  # The share of a sample that is drawn by Lewis weights.
+    gradient_share: float = 0.0  # The share of the rest by gradient, not by curvature.
+    # Caps on the last sample's worst-fitted units that the Lewis draw keeps: a number
+    # per column, and a share of that draw. The rest of it is needed for rare levels.
     kept_per_column: int = 0
     most_kept: float = 1 / 2
     needs_confirming: bool = False  # Whether a refit must bear out a low estimate.

@@ -8,18 +8,21 @@ from .._input import Data
 from .._rows import Table, reduce_values
 from .._warnings import warn
 
-# With n_samples="auto". The excess loss is about rank / size, so 0.2% at most here.
+# The rows per unit of rank with n_samples="auto". The excess loss is about rank / size,
+# so 0.2% at most here.
 ROWS_PER_RANK = 500
-# The top-ups of a smooth loss converge from far fewer. So beyond this size a sample
-# grows only as far as it must: with the rank, or until its fit costs as much as a pass.
+# Refits of a smooth loss converge from far fewer rows. Its "lean" sample is capped at
+# the largest of: a fixed size, a multiple of the rank, and the share of all rows whose
+# fit costs as much as a pass.
 _LEAN_SIZE, _LEAN_ROWS_PER_RANK, _LEAN_SHARE = 25_000, 50, 1 / 16
-# The rows of a group are alike, so enough rows can still be too few groups.
+# The fewest groups per unit of rank. Many rows of a few groups are too much alike.
 _GROUPS_PER_RANK = 50
-# Each class has coefficients of its own. From about six classes on, these ask for more.
-_ROWS_PER_COEFFICIENT = {False: 100, True: 30}  # By whether the loss is smooth.
+# The fewest rows and groups per coefficient. They matter from about six classes on.
+_ROWS_PER_COEFFICIENT = {False: 100, True: 30}  # By whether the sample is lean.
 _GROUPS_PER_COEFFICIENT = 20
 
-# A sample of fewer units per rank needs precise weights to tell which must be in it.
+# The size over the rank below which the Lewis weights must be precise, to tell which
+# rows must be in the sample.
 _ROOMY_SAMPLE = 6
 _PRECISE_TOL = 1e-6
 
@@ -109,7 +112,7 @@ def weights_tol(tol: float, n_samples: int | float | None, table: Data) -> float
 
 
 def count_eligible(table: Table) -> int:
-    """Count the units that have a positive sample weight."""
+    """Count the rows, or the groups, that have a positive sample weight."""
     if table.has_groups:
         return int(np.count_nonzero(table.group_sizes(positive_only=True)))
     if table.sample_weight is None:

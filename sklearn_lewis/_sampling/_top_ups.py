@@ -25,13 +25,13 @@ from ._weigh import Importance, SampleOptions
 
 
 class Learner(Protocol[Model]):
-    """What the loop is handed in place of an estimator."""
+    """What the loop needs of an estimator and its data."""
 
     def fit(self, sample: Sample, earlier: Model | None) -> Model:
         """Fit a new model, which may start from an earlier one."""
 
     def fit_all(self) -> tuple[Model, Indices]:
-        """Fit one on the table as it is. Return the rows of positive weight too."""
+        """Fit a model on all rows. Return the positions of positive weight too."""
 
     def predict(self, model: Model) -> Values:
         """Return its predictions for all rows."""
@@ -107,7 +107,7 @@ def fit_by_residuals(
 ) -> SampledFit[Model]:
     """Fit a learner whose loss is not known, and return the last fit.
 
-    Any top-ups share half of its sample, and add the rows that were served worst.
+    Any top-ups fill the second half of its sample, favouring large residuals.
     """
     data, size, first = importance.data, importance.size, importance.size
     is_whole = size >= count_eligible(data)

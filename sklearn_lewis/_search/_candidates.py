@@ -41,11 +41,10 @@ class Candidate:
     model: Any  # Unfitted, with all that stands around the core.
     reason: str = ""  # Why it has no core.
     error: Exception | None = None  # The estimator's own, if it refuses its parameters.
-    core: Any = None  # The linear estimator that ends it.
+    core: Any = None  # The linear estimator at the end of `model`.
     loss: Loss | None = None
-    steps_key: Any = (
-        None  # Equal for candidates with the same steps. None if it has none.
-    )
+    # Equal for candidates with the same Pipeline steps. None if there are none.
+    steps_key: Any = None
     trial: Any = None  # The core, fitted on a few made-up rows.
 
     @property
@@ -76,7 +75,7 @@ class Candidate:
 
     @property
     def reading(self) -> tuple[Any, ...]:
-        """Equal for candidates that make the same numbers of the same rows."""
+        """A key that is equal for candidates that turn the rows into the same table."""
         return is_classifier(self.last), repr(self._dummies())
 
     def _dummies(self) -> DummyRule:
@@ -161,7 +160,7 @@ def _steps_key(candidate: Candidate, point: dict[str, Any]) -> Any:
 
 
 def without_varied_methods(candidates: list[Candidate]) -> list[Candidate]:
-    """Leave all alone if they differ in how they are fitted, since that is asked."""
+    """Have each fitted by its own ``fit`` if the grid varies a setting of a solver."""
     seen = defaultdict(set)
     for own in candidates:
         inner = own.last.estimator if own.is_wrapped else None

@@ -121,7 +121,7 @@ def _solve_fold(
 
 
 def _training_rows(job: SearchJob, fold: int) -> Arguments:
-    """Copy them. Lazy rows stay whole, and those of no other fold keep a weight."""
+    """Copy a fold's training rows. Dask rows stay whole, with weight 0 on the rest."""
     params = job.routed.fit
     if not job.is_lazy:
         return job.rows(fold, "train", params)

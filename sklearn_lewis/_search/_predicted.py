@@ -24,7 +24,7 @@ from .._rows import positions_within, reduce_partitions
 from .._types import Indices, Matrix, Vector
 from .._wrapping import plain_metric
 
-# scikit-learn keeps each probability this far from 0 and 1.
+# The distance from 0 and 1 at which scikit-learn's log loss clips a probability.
 _LEAST_PROBABILITY = float(np.finfo(np.float64).eps)
 
 
@@ -104,7 +104,7 @@ class Predicted(BaseEstimator):
         targets, loss, linear = self._truth.numbers, self._loss, self._linear
         assert targets is not None
         if plain_metric(self._core) == "r2":
-            if not np.ptp(targets):  # It has rules of its own for that.
+            if not np.ptp(targets):  # r2_score has its own rules for a constant y.
                 return float(r2_score(y, self.predict(X), sample_weight=sample_weight))
             loss, linear = SQUARED_ERROR, self.predict(X)
         assert isinstance(loss, SmoothLoss)

@@ -15,7 +15,7 @@ from ._solving import solve_rows
 
 
 def refit(job: SearchJob, candidate: Candidate, shared: Shared) -> Any:
-    """Another library's estimator gets the best fit, as it did in the folds."""
+    """Fit on all rows. Another library's model is solved by us, as in the folds."""
     given = Arguments(job.X, job.y, job.routed.fit)
     if (
         candidate.core is None
@@ -33,7 +33,7 @@ def refit(job: SearchJob, candidate: Candidate, shared: Shared) -> Any:
     solution = solutions[candidate.number]
     if has_only_known_attributes(candidate) or job.is_lazy:
         core = fitted_core(candidate, data, solution)
-    else:  # Only its own fit can give the others, and from here that has little to do.
+    else:  # Only its own fit sets its other attributes. A warm start makes it quick.
         core, (X, y, params) = clone(candidate.core), steps.arguments
         objective = Objective(solution.loss)
         start = LinearFit(

@@ -68,9 +68,8 @@ class Scorer:
         if is_routed or not (
             isinstance(model, Predicted) or (params and self.unweighted)
         ):
-            return self._call(
-                self.score, None, model, X, y, params
-            )  # They share calls.
+            # Called as one, the scorers share their predictions.
+            return self._call(self.score, None, model, X, y, params)
         return {
             key: _as_number(
                 self._call(

@@ -7,14 +7,17 @@ from .._types import Matrix, Vector
 from ._minimize import curvature_solver, unit_weights
 from ._surrogate import Surrogate
 
-# Of each solve with the sampled curvature, whose own error is larger than this anyway.
+# The relative accuracy of a solve. The sampled curvature's own error is larger anyway.
 _ACCURACY = 0.01
 
 _RIDGE = 1e-10  # Keeps residuals that nearly repeat from getting huge shares.
 
 
 def anderson_shares(products: Matrix) -> Vector:
-    """Return the shares, of sum 1, that mix residuals with these products to least."""
+    """Return the shares, of sum 1, of the shortest mixture of some residuals.
+
+    ``products`` is the matrix of their inner products.
+    """
     sizes = np.sqrt(products.diagonal()) + 1e-150
     system = products / sizes / sizes[:, None] + _RIDGE * np.eye(len(products))
     shares = np.linalg.solve(system, 1 / sizes) / sizes
@@ -22,7 +25,7 @@ def anderson_shares(products: Matrix) -> Vector:
 
 
 class AndersonSteps:
-    """The last digits of a dense basis: Newton steps with a fixed, sampled curvature.
+    """Newton steps with a fixed, sampled curvature, for a dense basis's last digits.
 
     The iterates are so near that the reweighted Gram matrix ``H`` of all rows is linear
     in the step. What past steps can cancel of ``I - H`` is cancelled by them, and only

@@ -1,4 +1,8 @@
-"""Proven bounds on the relative error of weights. The docs derive each of them."""
+"""Proven bounds on the relative error of weights. The docs derive each of them.
+
+``q`` is a row's squared norm in the basis, and ``w = q ** (p/2)`` its weight. ``H`` is
+the Gram matrix of the rows, weighted by ``w / q``. At the solution it is the identity.
+"""
 
 from dataclasses import dataclass
 

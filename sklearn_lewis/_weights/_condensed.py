@@ -19,16 +19,17 @@ from ._minimize import Solver, conjugate_gradients, minimize
 from ._pass import Iterate, WeightsProblem, certified, log_norms, rescaled
 from ._ridge import RidgeTerm
 
-# Row factors with a larger logarithm could make a Gram matrix too ill-conditioned.
+# The largest log row factor. Beyond it, a Gram matrix could be too ill-conditioned.
 _MOST_LOG_FACTOR = 20.0
 
-# A pass that divides the distance by less than this hands over to the solver for rows.
+# The least factor by which a pass must cut `Iterate.distance`. Otherwise the solver for
+# rows takes over.
 _LEAST_GAIN = 2.0
 
 
 @dataclass(frozen=True)
 class CondensedSurrogate:
-    """All groups as a `Surrogate`, after a change from the basis of their matrices."""
+    """All groups as `Units`, after a change from the basis of their matrices."""
 
     grams: GroupGrams
     change: Matrix

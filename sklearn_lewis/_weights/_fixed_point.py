@@ -20,18 +20,18 @@ from ._pass import (
 )
 from ._ridge import Balance
 
-# A Gram matrix this well conditioned whitens to nearly full precision in one step.
-# Each further step undoes 13 orders of magnitude, and sample weights may span 600.
+# The largest condition number that one step whitens to nearly full precision. Each
+# further step undoes 13 orders of magnitude, and sample weights may span 600.
 _WELL_CONDITIONED = 1e4
 _MOST_WHITENINGS = 50
 
-# A basis that may round a row by more than this is applied with extra bits.
+# The relative error of a row above which a basis is applied in extended precision.
 _COARSE_ROUNDING = 1e-11
 
-# A singular value of a block is noise within this multiple of the rounding.
+# The largest singular value of a group that is noise, in multiples of the rounding.
 _RANK_MARGIN = 8
 
-# Block ranks are exact, but for the logarithm and exponential that they go through.
+# The error of weights that equal their groups' ranks: one logarithm and exponential.
 _RANK_ERROR = 1e-14
 
 _AS_IT_IS = Balance(log_total=0.0)  # Leaves the scale of a basis unchanged.

@@ -1,4 +1,4 @@
-"""Find the Lewis basis of a surrogate problem by Newton's method.
+"""Find the Lewis basis of rows in memory, such as a sample, by Newton's method.
 
 The basis ``S`` minimises ``(2 n / p) log sum(w) - log det(S S')``. Here ``n`` is the
 rank and ``w`` the weights. At ``S = I`` the gradient in ``M = S S'`` is ``H - I``, for
@@ -20,13 +20,14 @@ from ._ridge import Balance, RidgeTerm
 
 Solver = Callable[[Matrix], Matrix]
 
-# Up to this many rows, one factorisation beats conjugate gradients.
+# The most rows for which one factorisation beats conjugate gradients.
 _DIRECT_ROWS = 300
 
 _MOST_ITERATIONS = 200
 
 
-# A large p is reached through smaller ones, each solved to this distance per column.
+# A large p is reached in stages _STAGE_RATIO apart. In terms of |H - I| / sqrt(n), each
+# is solved to _STAGE_DISTANCE, and the first starts within _START_DISTANCE.
 _STAGE_RATIO = 3.0
 _STAGE_DISTANCE = 0.25
 _START_DISTANCE = 1.0

@@ -25,14 +25,14 @@ _ROWS_PER_COLUMN = 200
 _FEWEST_ROWS = 2000
 _SHARE_OF_ROWS = 1 / 40
 
-# The first surrogate only has to lead to a better one, and has this share of that size.
+# The relative size of the first surrogate, which only has to lead to a better one.
 _ROUGH_SHARE = 0.4
 
-# An iterate is near if its distance is below this times the root of the rank. Its H is
-# then regular enough to calibrate a surrogate to.
+# An iterate is *near* if its distance is below _NEAR * sqrt(rank). Its H is then
+# regular enough to calibrate a surrogate to.
 _NEAR = 0.5
 
-# Below this distance, the curvature is no longer worth computing again.
+# The distance below which the curvature is no longer worth computing again.
 _LINEAR = 0.2
 
 # A surrogate is only a sample, so solving it exactly would be wasted. These are the
@@ -40,26 +40,26 @@ _LINEAR = 0.2
 _FAR_GOAL = 0.1  # Times the root of the rank, while the iterate is not near.
 _NEAR_GOAL = 0.02  # Times the distance of the iterate, once that is near.
 
-# A surrogate is too small if its step divides the distance by less than this.
+# The least factor by which a step must cut the distance, or its surrogate is too small.
 _GOOD_GAIN = 8.0
-_GROWTH = 2.5  # The next one then has this many times the rows.
+_GROWTH = 2.5  # The factor by which the next surrogate then grows.
 
-# Above this p, the rows of a far surrogate are drawn by several powers of their norms.
+# The largest p at which a far iterate's surrogate is drawn by leverage alone.
 _MILD_P = 6
 
-# From this tol up, small surrogates are enough. At a mild p, this many of them are
-# drawn from a `Pool`, during the pass before.
+# From _LOOSE_TOL up, small surrogates are enough. Up to _MILD_P, the first _POOLS of
+# them are drawn from a `Pool`, during the pass before.
 _LOOSE_TOL = 1e-2
 _POOLS = 2
 
-# A pilot has this many rows per column, or this share of all rows if that is more. It
-# is drawn only from so many times as many rows.
+# A *pilot* sample gives the starting basis. Its size is the larger of a count per
+# column and a share of all rows. It needs _LEAST_SAVING times as many rows to pay.
 _PILOT_ROWS_PER_COLUMN, _PILOT_SHARE, _LEAST_SAVING = 140, 1 / 300, 12
 
 # Passes without progress before the safe step is taken.
 _PATIENCE = 4
 
-# Below this distance, the objective and a surrogate's own solution are mostly rounding.
+# The distance below which the objective and a surrogate's solution are mostly rounding.
 _VERY_NEAR = 1e-3
 
 
@@ -94,7 +94,7 @@ class _NewtonSearch:
         self._surrogate: Surrogate | None = None
         self._anderson: AndersonSteps | None = None
         self._pool: Pool | None = None
-        self._may_be_kept = False  # Whether it was drawn when near, and has worked.
+        self._may_be_kept = False  # The surrogate was drawn when near, and has worked.
         self._n_failures = self._n_draws = 0
         if size := _pilot_size(problem, rank):  # It takes the first surrogate's place.
             basis, self._n_draws = pilot_basis(problem.rows, basis, p, size), 1
@@ -215,7 +215,7 @@ def _solve_surrogate(
     p, distance = problem.p, current.distance
     if surrogate.is_complete:
         goal = problem.tol / (4 * max(p, 2))
-        # Nearer than this, calibration removes the surrogate's own rounding.
+        # Below _VERY_NEAR, calibration removes the surrogate's own rounding.
         if distance > _VERY_NEAR:
             return minimize(surrogate, p, goal)
         goal = min(goal, distance / 4)

@@ -34,7 +34,7 @@ _PRECISE_CHUNK_ROWS = 256
 # Lists rows for a later draw. It sees each chunk of a pass, its basis and its log q.
 Watch = Callable[[Chunk, DenseBasis, Vector], Shortlist]
 
-# A matrix as ``exp(shift)`` times the second member, so that neither overflows.
+# A pair (shift, matrix) that stands for exp(shift) * matrix, which could overflow.
 ShiftedGram = tuple[float, Matrix]
 
 # What a pass makes of some chunks: their part of H, and what a `Watch` listed.
@@ -83,7 +83,7 @@ class Weighing:
 
     @property
     def log_scale(self) -> float:
-        """The logarithm of the factor on the basis that gives the weights that sum."""
+        """The log of the factor on the basis that makes weights sum to `dimension`."""
         return -self.log_total / self.p
 
     def weights(self) -> Values:
@@ -119,9 +119,10 @@ class Iterate(Weighing):
 def rows_and_logs(
     chunk: Chunk, basis: Callable[[Chunk], Matrix]
 ) -> tuple[Matrix, Vector, Vector]:
-    """Return rows, the logs of their squared lengths, and those of the true rows.
+    """Return the rows in the basis, their log squared lengths, and ``log q``.
 
-    A row that is too small or too large to square comes back rescaled.
+    A row that is too small or too large to square comes back rescaled. ``log q`` is for
+    the row before that, and includes its row factor.
     """
     Y = basis(chunk)
     squares = np.einsum("ij,ij->i", Y, Y).astype(np.float64, copy=False)
@@ -238,7 +239,7 @@ def merge_shifted(left: ShiftedGram, right: ShiftedGram) -> ShiftedGram:
 
 
 def negligible_log_share(rows: Rows) -> float:
-    """Rows this far below the largest add less than one rounding, all together."""
+    """Return the log relative weight below which rows, all together, are rounding."""
     return float(np.log(ROUNDOFF / rows.layout.n_rows))
 
 
@@ -364,7 +365,7 @@ def advance(
     change: Matrix,
     watch: Watch | None = None,
 ) -> Iterate:
-    """Make the pass for a changed basis, with extra bits once they are needed."""
+    """Make the pass for a changed basis, in extended precision once it is needed."""
     basis = current.basis.then(rescaled(change, current))
     floor = current.rounding_floor
     if floor > problem.tol / 2 and (

@@ -15,17 +15,17 @@ from ._minimize import minimize
 from ._pass import rows_and_logs
 from ._surrogate import Surrogate
 
-# A leverage is then mostly right within a factor of 2, which is enough to draw by.
+# The sketch's width. Most leverages are right within a factor of 2, enough to draw by.
 _SKETCH_COLUMNS = 8
 
 _STREAM = 1000  # Of random numbers. No later draw of the solver uses it.
 _UNIFORM_SHARE = 0.3
 
-# Above p = 2 long rows weigh more than their leverage. Their chance grows with its
-# square, from this multiple of the mean leverage on.
+# The multiple of the mean leverage from which a row's chance grows with its square.
+# That is for p > 2, where long rows weigh more than their leverage.
 _HEAVY_FROM = 4.0
 
-# The sample is solved to this distance, which is below its own error.
+# The distance |H - I| to which the sample is solved. Its sampling error is larger.
 _GOAL = 0.05
 
 

@@ -30,7 +30,7 @@ class Balance:
 
     @classmethod
     def of(cls, log_mean: float, log_ridge: float, p: float) -> "Balance":
-        """Find it from the sum of the weights and the trace of R, each over ``n``."""
+        """Find the scale from the logs of ``sum(w) / n`` and ``trace(R) / n``."""
         if log_ridge == -np.inf:
             return cls(log_mean)
         # The logarithm of the trace is convex, so steps from below never overshoot.

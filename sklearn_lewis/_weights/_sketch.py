@@ -18,42 +18,43 @@ from .._warnings import warn_unconverged
 from ._pass import Weighing, log_norms, log_power_sums
 from ._ridge import Balance
 
-# With so many probes, over 99.9% of the forms are within a factor of 2. A weight is a
-# form to the power p/2, so above p = 2 the probes grow with the square of that.
+# The probes at p = 2, where over 99.9% of the forms are then within a factor of 2. A
+# weight is a form to the power p/2, so above that they grow with (p/2)**2.
 _PROBES, _MOST_PROBES = 64, 1024
 
 # Below p = 2, a row that alone carries a direction keeps the full error of its form,
 # and gains some from the factor that the round before gave it.
 _PROBES_BELOW_2 = 80
 
-# Of the logarithm of a weight. Above it, a tenth of them are off by a factor of 2.
+# The largest standard deviation of a log weight that gets no warning. Above it, a tenth
+# of the weights are off by a factor of 2.
 _MOST_DEVIATION = 0.4
 
-# A unit has settled if its weight and its leverage are within this, in logarithms. The
-# rounds end when the others hold this share of all weight, or this weight.
+# A unit has settled if abs(log(weight / leverage)) is within _SETTLED. The rounds end
+# when the others hold at most _UNSETTLED_SHARE of all weight, or _UNSETTLED_WEIGHT.
 _SETTLED = 0.4
 _UNSETTLED_SHARE, _UNSETTLED_WEIGHT = 1e-3, 0.3
 
-# Below p = 2, the growth that is expected of the weights' sum is trusted up to this.
+# The largest `_expected_growth` that counts as settled, below p = 2.
 _MOST_GROWTH = 0.1
 
 _MOST_ROUNDS = 200
 
-# Hashed features leave most columns empty. From so many columns, the others are copied
-# if they are fewer than this share.
+# Hashed features leave most columns empty. From _MANY_COLUMNS on, the others are copied
+# out if their share is below _MOST_USED.
 _MANY_COLUMNS, _MOST_USED = 3000, 0.75
 
-# A form responds to its own factor in proportion to the leverage, but similar rows move
-# together and respond more. Above p = 2, steps that allow for this much are stable.
+# The least slope of -log q in log d that a step assumes, for stability above p = 2. For
+# one row the slope is its leverage, but similar rows move together.
 _LEAST_RESPONSE = 0.5
 _LONGEST_STEP = 2.0  # Below p = 2, as a multiple of Cohen and Peng's.
 
-# A row that alone carries a direction may have an estimated leverage as low as this.
+# How low the estimated leverage may be of a row that alone carries a direction.
 _LONE_LEVERAGE = 0.65
 
 _MOST_LOG_RIDGE = 300.0  # Beside factors of at most 1, it stays within a float's range.
 
-# Beside a sample weight this many times as large, a row is lost in the sums' rounding.
+# The ratio of sample weights at which the lighter row is lost in the sums' rounding.
 _WIDEST_WEIGHTS = 1e20
 
 # Keeps rounding from lifting the sum of the weights above a rank that is known.
@@ -113,10 +114,10 @@ class _PassCounter:
 
 @dataclass(frozen=True)
 class _Round:
-    """What the probes say of some factors. All but the first are logarithms."""
+    """What the probes say of some factors. All but `probes` are logarithms."""
 
     probes: Probes
-    shift: float  # The probes are too long by this, since the factors were scaled.
+    shift: float  # Subtracted from the log row factors, which lengthens the probes.
     log_d: Values
     log_q: Values
     log_weight: float  # The sum of the weights.
@@ -192,7 +193,7 @@ class _SketchSearch:
 
     @property
     def _response(self) -> float:
-        """How far the forms follow a factor on all ``d``: at least this, of 1."""
+        """A lower bound on the slope of ``-log q`` in a common shift of ``log d``."""
         dimension = np.exp(self._round.log_leverage)
         return min(dimension / self._round.probes.rank, 1.0) if self._alpha else 1.0
 

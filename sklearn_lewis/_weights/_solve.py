@@ -40,14 +40,14 @@ _DEFAULT_MAX_ITER = {
 }
 _SPARSE_MAX_ITER = 1000
 
-# Groups are condensed if that leaves at most this share of their numbers.
+# The largest size of the groups' Gram matrices, over their rows', worth condensing to.
 _MOST_CONDENSED_SHARE = 0.75
 
-# Rows are wide from this rank on, if there are at most so many of them per entry of a
-# Gram matrix. Above this p they would take too many passes without a surrogate.
+# Rows are wide from _WIDE_RANK on, if n_rows <= _WIDE_ROWS_PER_ENTRY * rank**2. Above
+# _LARGEST_WIDE_P they would take too many passes without sampled Newton steps.
 _WIDE_RANK, _WIDE_ROWS_PER_ENTRY, _LARGEST_WIDE_P = 100, 5, 20
 
-# After this many passes at the floor that rounding sets, the solver gives up.
+# The passes at the floor that rounding sets after which the solver gives up.
 _STALLED_PASSES = 4
 
 
@@ -56,7 +56,8 @@ def _iterates(
 ) -> Iterator[Iterate]:
     """Run the named solver, or the form of Newton's method that suits the rows.
 
-    The two special forms return their best basis once they can gain no more.
+    The solvers for condensed groups and wide rows hand their best basis to the general
+    one once they can gain no more.
     """
     if solver == "fixed_point":
         progress.start_solver("the fixed-point iteration")
@@ -214,7 +215,7 @@ def solve_and_warn(
 
 
 def _is_at_floor(current: Weighing, tol: float) -> bool:
-    """Say whether rounding keeps this iterate from ``tol``, despite extra bits."""
+    """Say whether rounding keeps this iterate from ``tol``, at extended precision."""
     floor = current.rounding_floor
     if not current.basis.is_precise or floor <= tol:
         return False

@@ -26,19 +26,19 @@ from ._certificate import log_error_bound
 from ._pass import Weighing, WeightsProblem, log_mean_power
 from ._ridge import Balance
 
-# No square underflows if the logarithms of the row factors are within the first, those
-# of d are within the second, and the forms are at least the third.
+# Limits within which no square underflows: on the size of a log row factor, on that of
+# log d for the factors d = q ** (p/2 - 1), and on the least form q.
 MOST_LOG_SCALE = 100.0
 _MOST_LOG_FACTOR = 350.0
 _LEAST_FORM = 1e-150
 
-# Up to this, a tenth more covers the terms of second order in the rounding.
+# The largest rounding error at which a factor of 1.1 covers its second-order terms.
 _MOST_NOISE = 1e-2
 
 
 _MEMORY = 6  # The past steps that Anderson's method mixes.
 
-# The objective may rise by this, per unit of rank, and be only noise.
+# The rise of the objective, per unit of rank, that may be only noise.
 _OBJECTIVE_NOISE = 1e-9
 
 # Precise passes in a row with too much rounding for any bound, before giving up.
@@ -47,7 +47,7 @@ _MOST_UNPROVEN = 3
 
 @dataclass(frozen=True)
 class SparseWeighing(Weighing):
-    """The outcome of one pass. The `SparseBasis.metric` is that of ``G``."""
+    """The outcome of one pass. Its basis's `metric` is the factored Gram matrix."""
 
     basis: SparseBasis
     leverage: Values
@@ -56,11 +56,11 @@ class SparseWeighing(Weighing):
 
 @dataclass(frozen=True)
 class _Allowance:
-    """What floating point can have done to one pass."""
+    """What rounding can have done to a pass, in the notation of `measure_sparse`."""
 
     in_gram: float = 0.0  # The norm of T'GT - I.
     in_forms: float = 0.0  # Bounds the roots of sum(l (r e)^2) and of sum(l r e^2).
-    largest: float = 0.0  # Of the errors e in log r, and of those in log w.
+    largest: float = 0.0  # The largest of the errors e in log r, and of those in log w.
 
     def bound(self, p: float, distance: float, ratios: Vector) -> float:
         """Bound the error of the weights, from the least and the largest ``r``."""
@@ -254,7 +254,8 @@ def _iterates(
         if _needs_extra_bits(current, last, problem.tol):
             basis = basis.precise()
 
-        # The plain update always lowers this. With no ridge, the guesses sum to n.
+        # The plain update always lowers this objective. With no ridge, the guessed
+        # weights sum to the rank, so only the determinant varies.
         objective = current.basis.factor.log_det()
         if problem.alpha:
             objective -= (1 - 2 / p) * rank * np.exp(log_mean_power(guess, p, rank))
@@ -281,7 +282,7 @@ def _needs_extra_bits(current: SparseWeighing, last: float, tol: float) -> bool:
 
 
 def _plain_step(current: SparseWeighing, guess: Values) -> _Step:
-    """Step all the way below p = 2, as Cohen and Peng do, and above it 2/p of it."""
+    """Take Cohen and Peng's full step below p = 2, and 2/p of that step above."""
     share = min(2 / current.p, 1.0)
 
     def on_block(start: int, old: Vector, log_q: Vector) -> Matrix:

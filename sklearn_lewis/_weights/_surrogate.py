@@ -33,11 +33,11 @@ from ._minimize import Solver, curvature_solver, reweighted
 from ._pass import Iterate, WeightsProblem, log_power_sums, scaled_rows
 from ._ridge import RidgeTerm
 
-# Wide matrices get this many rows per column even beyond the work space.
+# The rows per column that a surrogate may hold even beyond the work space.
 _FEWEST_ROWS_PER_COLUMN = 20
 
 
-# Each pool has its own streams of random numbers, which is more than it has powers.
+# The streams of random numbers set aside for each pool. It uses one for each power.
 _STREAMS_PER_POOL = 64
 
 
@@ -165,13 +165,13 @@ class Pool:
     """The candidates for one draw, of up to ``size`` rows, by one of these powers.
 
     Rows are drawn by a power of ``q``, their squared norm. Which power is known only
-    once the pass has ended, so it lists rows for each. Rows in memory get the same draw
-    later.
+    once the pass has ended, so a pass over lazy rows lists candidates for each. Rows in
+    memory get the same draw after the pass.
     """
 
     powers: tuple[float, ...]
     size: int
-    number: int  # Of the draws before it, so that each has its own random numbers.
+    number: int  # Counts the earlier draws, so that each has its own random numbers.
 
     def _draw(self, counts: list[int]) -> PriorityDraw:
         return PriorityDraw(

@@ -11,7 +11,7 @@ from .._linalg import MOST_DENSE_COLUMNS, DenseBasis, Probes, SparseBasis, ortho
 from .._rows import WORKSPACE_FLOATS, Chunk, Rows, column_scales, with_ones
 from .._types import ROUNDOFF, Matrix, Values, Vector
 
-# Rows are multiplied by this many columns of the basis at a time, to bound the memory.
+# The columns of the basis that rows are multiplied by at a time, to bound the memory.
 _BLOCK_COLUMNS = 32
 
 _NULL_PROBES = 8
@@ -61,7 +61,7 @@ def canonical_basis(
 
 
 def probe_basis(rows: Rows, probes: Probes, log_scale: float) -> tuple[Matrix, Matrix]:
-    """Return the same two matrices for a sketch, with one column per probe."""
+    """Return what `canonical_basis` does, for a sketch: one column per probe."""
     probes = probes.on_all_columns(rows.layout.n_features)
     scales, null = probes.scales, probes.null
     largest = np.abs(null / np.where(scales, scales, 1)[:, None]).max(axis=0)
@@ -99,11 +99,11 @@ def score_rows(rows: Rows, basis: Matrix, null_test: Matrix, p: float) -> Values
 
 @dataclass(frozen=True)
 class CompactBasis:
-    """Maps rows of ``[X, 1]``. Stored samplers hold these fields, by their names.
+    """The Lewis basis of ``[X, 1]`` in factors. Pickles hold these fields by name.
 
-    The basis is ``[levels, centring @ root]``. The first part has one entry per level,
-    the second takes each level's centre out of the other columns, and the third whitens
-    those.
+    The basis is ``[levels, centring @ root]``. `levels` scales the dummies of one
+    category, `centring` subtracts each level's mean from the other columns, and `root`
+    whitens those.
     """
 
     levels: sparse.csc_array
@@ -111,7 +111,7 @@ class CompactBasis:
     null: sparse.csc_array  # Combinations of columns that were zero, scaled to 1.
     root: Matrix
     scales: Vector  # Bring each column's largest entry near 1. A zero column has 0.
-    noise: float  # Of the decision on the rank.
+    noise: float  # The relative size below which a product with `null` counts as 0.
 
     @classmethod
     def of(cls, rows: Rows, basis: SparseBasis, log_scale: float, alpha: float) -> Self:

@@ -1,13 +1,13 @@
 """Lewis weights of hundreds of dense columns, where a pass is two matrix products.
 
-A surrogate problem would there cost more than the passes that it saves. So the state is
-a factor ``d`` for each row, and the basis in which ``Y' diag(d) Y = I``. With ``q`` a
-row's squared norm there, the solution has ``d`` in proportion to ``q ** (p/2 - 1)``.
-One pass moves each factor toward that, and adds up the Gram matrix of the moved
-factors. Anderson's method then mixes the factors of past passes. The Gram matrix is
-linear in them, so that of the mixture needs no second read. A ridge is added to each
-Gram matrix with its share of the trace. Such passes prove nothing; an ordinary one at
-the end does.
+Solving a sample of the rows would there cost more than the passes that it saves. So the
+state is a factor ``d`` for each row, and the basis in which ``Y' diag(d) Y = I``. With
+``q`` a row's squared norm there, the solution has ``d`` in proportion to
+``q ** (p/2 - 1)``. One pass moves each factor toward that, and adds up the Gram matrix
+``H`` of the moved factors. Its *distance* is ``|H - I|``. Anderson's method then mixes
+the factors of past passes. ``H`` is linear in them, so the mixture needs no second
+read. A ridge is added to each ``H`` with its share of the trace. Such passes prove
+nothing; an ordinary one at the end does.
 """
 
 from collections.abc import Generator
@@ -46,28 +46,27 @@ from ._ridge import Balance
 _SAMPLE_ROWS = 500  # They set the scale of the first pass.
 _MEMORY = 8  # The past passes that are mixed.
 
-# A row's own factor changes its q in proportion to its leverage, and its step allows
-# for that. Similar rows move together, so each counts for at least this leverage.
+# The least leverage that a row's step assumes. Its own factor changes its q in
+# proportion to its leverage, but similar rows move together.
 _LEAST_LEVERAGE = 0.12
 
-# Of the logarithm of a factor, in one pass. Above p = 2, a row that rose more could
-# swamp the rest. Below, the rows that rise are the short ones.
+# The largest rise of a log factor in one pass, above p = 2: a row that rose more could
+# swamp the rest. Below p = 2, the rows that rise are the short ones.
 _MOST_RISE = 1.0
 
-# A mixture may change no factor by more than this ratio, or its oldest pass is dropped.
+# The largest ratio by which a mixture may change a factor, or its oldest pass goes.
 _MOST_RATIO = 3.0
 
-# The *distance* of a pass is ``|H - I|``, for its Gram matrix H. Passes are in float32
-# while that is expected to be this many times the rounding of float32.
+# The least ratio of the expected distance to float32's noise, for a pass in float32.
 _ABOVE_NOISE = 3.0
 
-# The rows of least weight are *light*, as long as their weights sum to less than this.
-# They hardly move the basis, so their steps are neither damped nor mixed. A pass does
-# not even read the lightest of them, as long as the error from that stays below the
-# error that the solver expects to have two passes later. Often that is most rows.
+# The total weight of the *light* rows, those of least weight. They hardly move the
+# basis, so their steps are neither damped nor mixed. A pass does not even read the
+# lightest of them, as long as the error from that stays below the error that the solver
+# expects to have two passes later. Often that is most rows.
 _LIGHT_WEIGHT = 0.1
 
-# From this distance up, a row's last norm says too little of whether it is light.
+# The distance below which a row's last norm says enough of whether it is light.
 _SKIP_BELOW = 3.0
 
 _MOST_CHUNK_GROWTH = 5  # Limits the memory that a run of heavy rows takes.
@@ -77,13 +76,13 @@ _FIRST_GAIN = 0.3
 
 _MOST_LOG_SCALE = 100.0  # Keeps the entries of a basis far inside the range of a float.
 
-# After this many passes that do not halve the distance, the general solver takes over.
-# So it does after this many proofs that fall short.
+# The general solver takes over after _PATIENCE passes that do not halve the distance,
+# or after _MOST_PROOFS proofs that fall short.
 _PATIENCE = 12
 _MOST_PROOFS = 4
 
-# Above this p, rows of a greater leverage than this make the last digits slow. The
-# general solver then takes over as soon as the distance is below the third number.
+# Above p = _MILD_P, a leverage above _HIGH_LEVERAGE makes the last digits slow. The
+# general solver then takes over as soon as the distance is below _NEAR.
 _MILD_P, _HIGH_LEVERAGE, _NEAR = 6, 0.8, 0.01
 
 
@@ -129,7 +128,7 @@ def _whitened_with_factors(problem: WeightsProblem, basis: DenseBasis) -> DenseB
 
 
 def _prove(problem: WeightsProblem, basis: DenseBasis) -> Iterate:
-    """Make an ordinary pass, with extra bits if rounding would be in its way."""
+    """Make an ordinary pass, in extended precision if rounding is in its way."""
     rounding = pass_rounding(problem, basis, basis.rounding)
     floor = error_bound(np.ones(basis.rank), problem.p, rounding)
     precision = Precision.SPLIT if floor > problem.tol / 2 else Precision.DOUBLE

@@ -64,41 +64,41 @@ class Adapter:
     Each function is given the estimator, and reads or sets its parameters.
     """
 
-    # Those of a library that we do not import are named, as in "library.Class".
+    # The classes. One of a library that we do not import is a string, "library.Class".
     kinds: tuple[type | str, ...] = ()
 
-    # Its objective. A loss also knows the range of its targets.
+    # What it minimises.
     loss: Callable[[Any], Loss | None] = lambda estimator: None
     penalty: Callable[[Any], Penalty] | None = None
-    # The loss of a fitted one whose objective a sample cannot have, or else an error.
+    # For `coef_table`: the loss of a GLM's family if `loss` gives None. It may raise.
     family_loss: Callable[[Any], Loss | None] = lambda estimator: None
-    is_one_vs_rest: bool = False  # Whether its log loss is so, and not multinomial.
-    declarable: tuple[str, ...] | None = None  # The only names that ``loss`` may have.
-    tunes_itself: bool = False  # Whether it chooses a parameter by scores of its rows.
+    is_one_vs_rest: bool = False  # Whether its log loss is one-vs-rest, or multinomial.
+    declarable: tuple[str, ...] | None = None  # What a wrapper's ``loss`` may declare.
+    tunes_itself: bool = False  # Whether it tunes by scores, as cross-validation does.
     exponents: tuple[float, float] | None = None  # The range of p that suits the loss.
-    is_robust: bool = False  # Whether to sample for the least such p, and not for 2.
+    is_robust: bool = False  # Whether the default p is the least of those, and not 2.
 
     # How it is fitted.
     large_weights: rules.WeightRule = field(default_factory=rules.WeightRule)
-    # From this version of scikit-learn, class_weight="balanced" adds up the sample
-    # weights of each class. Otherwise it counts the rows.
+    # The first version of scikit-learn in which class_weight="balanced" adds up the
+    # sample weights of each class. Before it, or with None, it counts the rows.
     balances_weights_from: tuple[int, int] | None = None
     exact_peer: str = ""  # An estimator that minimises the same loss more exactly.
     takes_groups: bool = False
     is_ours: bool = False  # If so it takes Dask, and never changes its input.
     # Whether it divides each column by its standard deviation before the penalty, and
-    # a way to give a clone other deviations than those of its own rows.
+    # a way to give a clone the deviations of all rows in place of its sample's.
     scales_columns: Callable[[Any], bool] = lambda estimator: False
     set_scales: Callable[[Any, Any], None] = lambda estimator, deviations: None
     # How it expands the categories of a frame, if it does so itself.
     dummies: Callable[[Any], DummyRule | None] = lambda estimator: None
-    # Starts its fit of some X at some coefficients, and says whether it has done so.
+    # Sets up its next fit of X to start at given coefficients, and says if it could.
     warm_start: Callable[[Any, LinearFit, Any], bool] = lambda own, start, X: False
 
     # What it does with the estimators inside it.
     passes_all_rows: bool = False  # Whether they are fitted on all of its rows.
     is_committee: bool = False  # Whether it hands them its weights, as a vote does.
-    # They get its labels, the numbers of its classes, or problems of two classes.
+    # What they get as y: its labels, their indices 0, 1, ..., or two-class problems.
     passes_classes: Literal["labels", "numbers", "pairs"] = "labels"
 
     @property
@@ -193,7 +193,7 @@ def _start_lp_fit(estimator: Any, start: LinearFit, X: Any) -> bool:
     return True
 
 
-_SQUARES = (2.0, 2.0)  # Also for losses that are no powers, but quadratic near the fit.
+_SQUARES = (2.0, 2.0)  # The range of p for a loss that is quadratic near the fit.
 
 _OURS = Adapter(is_ours=True, dummies=fitted_dummies)
 _QUANTILE = Adapter(
@@ -428,7 +428,7 @@ def family_of(estimator: Any) -> Adapter:
 
 
 def adapter_of(estimator: Any) -> Adapter:
-    """Return that entry, without what a subclass may well have changed."""
+    """Return `family_of`, but assume neither loss nor warm start of a subclass."""
     family = family_of(estimator)
     if family.is_for(estimator) or family is _UNKNOWN:
         return family
@@ -443,7 +443,7 @@ def adapter_of(estimator: Any) -> Adapter:
 
 @contextmanager
 def starting_at(estimator: Any, start: LinearFit, X: Any) -> Iterator[bool]:
-    """Surround a fit of ``X``. Say if it starts there, and restore its parameters."""
+    """Warm-start a fit of ``X``, and yield whether that works. Restore parameters."""
     given = {name: vars(estimator)[name] for name in vars(estimator).keys() & _STARTS}
     yield adapter_of(estimator).warm_start(estimator, start, X)
     vars(estimator).update(given)

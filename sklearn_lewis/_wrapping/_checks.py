@@ -66,7 +66,7 @@ def check_classifier(estimator: Any) -> None:
 
 
 def refuse_tuning(estimator: Any, rows: str) -> None:
-    """Refuse what must have all rows, where those cannot be brought into memory."""
+    """Refuse an estimator that tunes itself. ``rows`` names the out-of-core input."""
     if parts := tuning_parts(estimator):
         raise ValueError(
             f"{type(parts[0]).__name__} tunes itself, so it needs all rows, and {rows} "
@@ -76,7 +76,7 @@ def refuse_tuning(estimator: Any, rows: str) -> None:
 
 
 def warn_of_target_transformers(template: Any, wrapper: str) -> None:
-    """Warn of one that has learned from the targets of a sample, with no weights."""
+    """Warn if a transformer of ``y`` was fitted on a sample, without its weights."""
     for part in parts_of(template):
         if isinstance(part, TransformedTargetRegressor) and _learns_from_y(part):
             warn_of_lost_weights(
@@ -90,7 +90,8 @@ def _learns_from_y(outer: Any) -> bool:
     step, inner = outer.transformer, outer.regressor
     if step is None or is_frozen(step) or isinstance(step, FunctionTransformer):
         return False
-    # A shift and a scale change no lp fit, but for one with an L1 penalty on squares.
+    # An lp fit with an intercept is equivariant to shifting and scaling y, except for
+    # least squares with an L1 penalty.
     is_equivariant = inner is None or (
         isinstance(known_loss(inner), LpLoss)
         and getattr(inner, "fit_intercept", False)
@@ -135,7 +136,7 @@ def _tags(estimator: Any) -> Tags:
         return get_tags(
             estimator if isinstance(estimator, BaseEstimator) else BaseEstimator()
         )
-    except AttributeError:  # As a wrapper does that has no estimator inside.
+    except AttributeError:  # Raised by a meta-estimator whose estimator is None.
         return get_tags(BaseEstimator())
 
 

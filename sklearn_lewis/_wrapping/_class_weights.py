@@ -41,7 +41,7 @@ def is_balanced(estimator: Any) -> bool:
 
 
 def label_keys(labels: np.ndarray) -> list[list[Any]] | None:
-    """Return the keys by which scikit-learn may look each label up, if those differ."""
+    """Return each label's possible keys in ``class_weight``, or None if none serve."""
     keys = [[label] for label in labels.tolist()]
     for own in keys:
         with suppress(ValueError):  # Some versions read text such as "01" as a number.
@@ -52,7 +52,7 @@ def label_keys(labels: np.ndarray) -> list[list[Any]] | None:
 
 def _keys(part: Part, labels: np.ndarray) -> list[list[Any]] | None:
     forms = {adapter_of(one).passes_classes for one in (*part.around, part.estimator)}
-    if "pairs" in forms:  # Each pair has its own counts.
+    if "pairs" in forms:  # Each two-class problem has its own class counts.
         return None
     return label_keys(np.arange(len(labels)) if "numbers" in forms else labels)
 

@@ -24,14 +24,14 @@ from ._traversal import (
     walk,
 )
 
-# For a solver that has stalled, the weights shrink by this factor at a time.
-_SHRINKAGE = 0.2
-_LEAST_MEAN_WEIGHT = 1e-3
+# While liblinear stops at max_iter, it is refitted with smaller weights.
+_SHRINKAGE = 0.2  # The factor on the weights at each refit.
+_LEAST_MEAN_WEIGHT = 1e-3  # The mean weight at which the refits end.
 
 
 @dataclass(frozen=True)
 class FitArguments:
-    """Some of the caller's rows, in the caller's own form."""
+    """The sampled rows, in the type of container that the user passed."""
 
     # Returns X and y anew each time, since an estimator may work in place.
     copies: Callable[[], tuple[Any, np.ndarray]]
@@ -50,9 +50,9 @@ def fit_clone(
     rows: FitArguments,
     surround: Callable[[Any], AbstractContextManager[Any]] = nullcontext,
 ) -> tuple[Any, Vector]:
-    """Fit a new clone, and return it or a better one, with the weights that it got.
+    """Fit an unfitted clone. Return it or a better refit, with the weights it got.
 
-    ``surround(clone)`` is entered for the fit.
+    ``surround(clone)`` is a context manager that is entered for the fit.
     """
 
     def fit(estimator: Any, weights: Vector) -> Any:
@@ -65,11 +65,11 @@ def fit_clone(
         weights = rows.weights * _suit_to_weights(estimator, rows)
         weights = _in_type_of_features(weights, estimator, rows)
         fits = [(fit(estimator, weights), weights)]
-        # A fit that is cut short is nearly random. Smaller weights mean a stronger
-        # penalty, but on tall data that matters far less.
+        # A fit that stops at max_iter is nearly random. Smaller weights converge
+        # sooner. They mean a stronger penalty, but on tall data that matters far less.
         while rows.share < 1 and _needs_smaller_weights(*fits[-1]):
             smaller = _SHRINKAGE * fits[-1][1]
-            with holding_warnings():  # The first fit has said what there is to say.
+            with holding_warnings():  # Drop them, since the first fit has warned.
                 fits.append((fit(clone(estimator), smaller), smaller))
     if len(fits) == 1:
         return fits[0]
@@ -81,9 +81,9 @@ def fit_clone(
 def _suit_to_weights(estimator: Any, rows: FitArguments) -> float:
     """Return the factor on the weights, and adjust each part of a clone to that.
 
-    The weights are scaled as far as any solver needs, as ``saga`` does. Beyond that
-    they are scaled only as far as all solvers would like: two ``SGD`` estimators in a
-    vote get small weights, but one beside a ``Ridge`` gets a small step instead.
+    The factor is at most what any solver requires, such as ``saga``. It is smaller only
+    if all solvers prefer that: two ``SGD`` estimators in a vote get small weights, but
+    one beside a ``Ridge`` gets a small learning rate instead.
     """
     loads = [(part, _load_of(part, rows)) for part in walk(estimator)]
     largest, liked = 1.0, []
@@ -101,14 +101,14 @@ def _suit_to_weights(estimator: Any, rows: FitArguments) -> float:
 
 
 def _factor_at(part: Part, factor: float, share: float) -> float:
-    """Return the weights that reach a part, over those that it gets on all rows."""
+    """Return the factor on a part's weights, after the ensembles around it rescale."""
     for outer in part.around:
         factor = adapter_of(outer).large_weights.passed_on(outer, factor, share)
     return factor
 
 
 def _is_rescaled(part: Part, rows: FitArguments) -> bool:
-    """Say whether an ensemble sets the scale of a part's weights, whatever ours."""
+    """Say whether an ensemble rescales a part's weights, so our factor is lost."""
     return _factor_at(part, 1.0, rows.share) == _factor_at(part, 0.5, rows.share)
 
 

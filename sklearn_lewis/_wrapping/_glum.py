@@ -24,14 +24,14 @@ _POWERS = {
 }
 _TWEEDIE_LINKS = {"LogLink": "log", "IdentityLink": "identity"}
 
-# Any of these changes the penalty from a plain elastic net, or holds coefficients back.
+# glum's parameters that constrain the coefficients, which `Penalty` cannot express.
 _OTHER_PENALTIES = "lower_bounds", "upper_bounds", "A_ineq", "monotonic_constraints"
 
 
 def glum_loss(model: Any) -> Loss | None:
     """Return half the deviance of its family and link, if that is one of ours."""
-    # A formula makes other columns. A path of penalties, and one that is not plain on
-    # scaled columns, depend on the rows in ways that a sample cannot be given.
+    # A formula makes other columns. A path of penalties, or a custom P1 or P2 on
+    # standardised columns, depends on all rows in a way that a sample cannot repeat.
     if model.formula is not None or model.alpha_search:
         return None
     if glum_scales_columns(model) and not _has_plain_norms(model):
@@ -40,7 +40,7 @@ def glum_loss(model: Any) -> Loss | None:
 
 
 def glum_family_loss(model: Any) -> Loss:
-    """Return that whatever the penalty, for `coef_table`, or say why there is none."""
+    """Return half the deviance whatever the penalty, for `coef_table`, or raise."""
     if model.formula is not None:
         raise ValueError(
             "A formula makes columns that coef_table cannot make again. Fit the model "
@@ -100,7 +100,7 @@ def set_glum_scales(model: Any, deviations: Vector) -> None:
 def start_glum_at(model: Any, start: LinearFit, X: Any) -> bool:
     if not start.objective.penalty.is_known:  # The start might break a bound.
         return False
-    is_float32 = getattr(X, "dtype", None) == np.float32  # It does not convert a start.
+    is_float32 = getattr(X, "dtype", None) == np.float32  # glum does not cast a start.
     coef = np.roll(start.coef, 1).astype(np.float32 if is_float32 else np.float64)
     model.start_params = coef if model.fit_intercept else coef[1:]
     return True

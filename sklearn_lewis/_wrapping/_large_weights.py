@@ -23,7 +23,7 @@ from .._warnings import warn
 
 SKLEARN_VERSION = tuple(map(int, re.findall(r"\d+", sklearn.__version__)[:2]))
 
-# The caller's own weights are left to a gradient method as they are, up to this mean.
+# The largest mean of the user's own weights that a stochastic method gets unscaled.
 _SAFE_MEAN_WEIGHT = 2.0
 
 _AVERAGED_GRADIENTS = ("sag", "saga")
@@ -34,7 +34,7 @@ class Load:
     """What one estimator is about to be fitted on."""
 
     weights: Vector  # Before the factor.
-    share: float  # Of all rows, that the sample has.
+    share: float  # The sampling fraction: the sample's rows over all rows.
     features: Callable[[], Any]  # Returns its X, after any earlier steps.
 
 
@@ -42,12 +42,14 @@ class Load:
 class WeightRule:
     """What a family needs. By default its fit does not depend on the weights' scale."""
 
+    # The largest factor that its solver can bear, and the factor that it prefers.
     largest_factor: Callable[[Any, Load], float] = lambda estimator, load: 1.0
     best_factor: Callable[[Any, Load], float] = lambda estimator, load: 1.0
+    # Changes its parameters in place, to make up for the factor.
     adjust: Callable[[Any, float, Load], None] = lambda estimator, factor, load: None
     # For an ensemble: the factor that reaches its members, from its own and the share.
     passed_on: Callable[[Any, float, float], float] = lambda _, factor, share: factor
-    # Says whether a fit ran out of the epochs that its large weights needed.
+    # Says whether a fit stopped at max_iter, where smaller weights would need fewer.
     has_stalled: Callable[[Any], bool] = lambda fitted: False
 
 
@@ -64,7 +66,7 @@ def _scale(name: str, estimator: Any, ratio: float) -> None:
 
 
 def _adjust_c(estimator: Any, factor: float, load: Load) -> None:
-    if getattr(estimator, "penalty", "") is not None:  # Or C must keep its default.
+    if getattr(estimator, "penalty", "") is not None:  # With no penalty, C is unused.
         _scale("C", estimator, 1 / factor)
 
 
@@ -78,9 +80,9 @@ def _adjust_unknown(estimator: Any, factor: float, load: Load) -> None:
 
 
 def _to_mean_one(estimator: Any, load: Load) -> float:
-    """A stochastic method multiplies each step by the row's weight.
+    """Return the factor for a stochastic method, whose steps grow with the weights.
 
-    Times the share, the weights have the mean of the caller's own, which is mostly 1.
+    Times the share, the weights have the mean of the user's own, which is usually 1.
     """
     if estimator.get_params().get("solver") == "lbfgs":
         return 1.0
@@ -89,24 +91,25 @@ def _to_mean_one(estimator: Any, load: Load) -> float:
 
 
 def _adjust_stochastic(estimator: Any, factor: float, load: Load) -> None:
-    """Its objective is the mean, over the rows, of the weight times the loss."""
+    """Rescale ``alpha``, since the objective is the mean of weight times loss."""
     if estimator.get_params().get("solver") != "lbfgs":
         _scale("alpha", estimator, factor / load.share)
-    if hasattr(estimator, "eta0"):  # The step gives way where the weights cannot.
+    if hasattr(estimator, "eta0"):  # Shorten the steps if the weights stay large.
         estimator.eta0 *= _to_mean_one(estimator, load) / factor
 
 
 def _adjust_ridge(estimator: Any, factor: float, load: Load) -> None:
-    """``sag`` ignores the weights in its step, and other solvers do the same job."""
+    """Rescale ``alpha``, and replace ``sag``, whose step size ignores the weights."""
     _scale("alpha", estimator, factor)
     if estimator.solver in _AVERAGED_GRADIENTS and factor * load.weights.max() > 1:
         estimator.solver = "auto"
 
 
 def _to_safe_step(estimator: Any, load: Load) -> float:
-    """The step of ``sag`` is the longest that suits the longest row at a weight of 1.
+    """Return the largest factor at which the step size of ``sag`` is safe.
 
-    So no row's weight times its squared length may exceed that row's.
+    It is set for a weight of 1, so no weight times squared row norm may exceed the
+    largest squared row norm.
     """
     if estimator.solver not in _AVERAGED_GRADIENTS:
         return 1.0
@@ -138,7 +141,7 @@ def _check_bagging(bagging: Any, factor: float, load: Load) -> None:
 
 
 def _adjust_stack(stack: Any, factor: float, load: Load) -> None:
-    """Write out its default final estimator, whose penalty must follow the weights."""
+    """Set the default final estimator explicitly, to scale its penalty too."""
     if stack.final_estimator is None and factor != 1:
         ridge = RidgeCV(factor * np.array(RidgeCV().alphas))
         logistic = LogisticRegression(C=1 / factor)
@@ -156,6 +159,6 @@ LIBLINEAR = WeightRule(adjust=_adjust_c, has_stalled=_dual_has_stalled)
 LOGISTIC = WeightRule(_to_safe_step, adjust=_adjust_c, has_stalled=_dual_has_stalled)
 STACKING = WeightRule(adjust=_adjust_stack)
 BAGGING = WeightRule(adjust=_check_bagging, passed_on=_passed_on_by_bagging)
-NORMALISING = WeightRule(passed_on=lambda _, factor, share: 1.0)  # To a sum of 1.
-# It draws as many rows as it has, and gives each the weight 1.
+NORMALISING = WeightRule(passed_on=lambda _, factor, share: 1.0)  # Weights sum to 1.
+# The ensemble draws as many rows as it has, by their weights, and gives each weight 1.
 RESAMPLING = WeightRule(passed_on=lambda _, factor, share: share)

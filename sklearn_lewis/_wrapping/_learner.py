@@ -1,4 +1,4 @@
-"""The wrapped estimator and its data, as the `Learner` that the top-ups are handed."""
+"""The wrapped estimator and its data, as the `Learner` that `_sampling` fits."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
@@ -25,19 +25,19 @@ from ._losses import check_declared_loss, known_loss
 from ._routing import fit_weighted
 from ._traversal import dummy_rule
 
-# Below these rows times columns squared, BLAS's threads only slow an iterative fit
-# down. With them, one of 10,000 rows and 23 columns took ten times as long.
+# The least rows * columns**2 at which BLAS's threads are of use to an iterative fit.
+# With them, a fit of 10,000 rows and 23 columns took ten times as long.
 _THREADED_WORK = 1e9
 
-# One row of a class of no weight gets this share of the least weight. Without that,
-# the class would lose its column, or in liblinear shift those of the others.
+# The weight of a placeholder row for a class of zero weight, over the least weight.
+# Without one, the class would lose its column, or in liblinear shift the others'.
 _NEGLIGIBLE_WEIGHT = 1e-12
 
 
 @dataclass(frozen=True)
 class FittedClone:
     estimator: Any
-    weights: Vector  # As it was given them.
+    weights: Vector  # The sample weights that its ``fit`` received.
     warnings: list[HeldWarning]  # To be shown only if this fit is kept.
 
 
@@ -49,7 +49,7 @@ class CloneLearner:
     loss: Loss | None  # What that minimises, if it is known or declared.
     loss_name: str
     data: Data
-    # See `fit_clone`.
+    # Returns a context manager to enter while a clone is fitted.
     surround: Callable[[Any], AbstractContextManager[Any]] = nullcontext
 
     def fit(self, sample: Sample, earlier: FittedClone | None) -> FittedClone:
@@ -63,11 +63,11 @@ class CloneLearner:
             found = self._fit(estimator, sample)
         if not (is_warm and found.warnings):
             return found, is_warm
-        # A fit that warns is made again from no start.
+        # The warm start may have caused the warning, so refit from a cold start.
         return self._fit(clone(self._for_samples), sample), False
 
     def blank_fit(self) -> LinearFit | None:
-        """Return one with no coefficients, if our own solver takes the objective."""
+        """Return a fit with no coefficients yet, if `_glm` can solve the objective."""
         assert self.loss is not None
         objective = smooth_objective(self.template, self.loss, self.data)
         if objective is None:
@@ -107,7 +107,7 @@ class CloneLearner:
 
     @cached_property
     def _for_samples(self) -> Any:
-        """The template, with what it would work out from its rows taken from all."""
+        """The template, with class weights and column scales set from all rows."""
         template, classes = clone(self.template), self.data.classes
         if classes is not None:
             fix_class_weights(template, replace(classes, labels=self._labels))
@@ -117,7 +117,7 @@ class CloneLearner:
 
     @cached_property
     def _numbers_classes(self) -> bool:
-        """Whether to fit the classes' numbers, as their labels can key no weights."""
+        """Whether to fit on class indices, as the labels cannot key class_weight."""
         assert self.data.classes is not None
         needs_keys = self.loss is not None and is_balanced(self.template)
         return needs_keys and label_keys(self.data.classes.labels) is None
@@ -148,11 +148,11 @@ class CloneLearner:
         groups = None if sample.codes is None else sample.codes[index]
         rows = FitArguments(copies, weights, data.n_rows, data.precision, groups)
         n_columns = data.X.shape[1]
-        # Of sparse rows, BLAS sees at most the square of the columns.
+        # With sparse rows, BLAS sees at most a matrix of columns by columns.
         seen = sample.X if dummy_rule(self.template) is None else data.X
         n_dense_rows = n_columns if sparse.issparse(seen) else len(sample)
         is_small = n_dense_rows * n_columns**2 < _THREADED_WORK
-        # Our own lp solver takes BLAS's count of threads as its budget.
+        # Our own lp solver uses as many threads as BLAS may, so do not limit those.
         has_one_thread = is_small and not isinstance(self.loss, LpLoss | None)
         with (
             holding_warnings() as held,
@@ -174,7 +174,7 @@ class CloneLearner:
 
     @cached_property
     def _objective(self) -> Objective[Loss]:
-        """That of the template, since a clone's penalty is scaled with its weights."""
+        """The template's objective. A clone's penalty is scaled with its weights."""
         assert self.loss is not None
         return objective_of(self.template, self.loss, self.data)
 
@@ -187,6 +187,6 @@ def prediction(estimator: Any, data: Data) -> Values:
 
 
 def apply_method(estimator: Any, method: str, data: Data, like: Any = None) -> Any:
-    """Call it on rows that have been checked. A known linear model only reads them."""
+    """Call a method on checked rows. A known linear model needs no copy of them."""
     only_reads = adapter_of(estimator).loss(estimator) is not None
     return map_features(getattr(estimator, method), data, like, only_reads=only_reads)

@@ -28,7 +28,7 @@ from ._adapters import adapter_of
 from ._class_weights import balancing_weights, is_balanced
 from ._traversal import dummy_rule
 
-_CONSTANT_BELOW = 1e-7  # glum leaves a column of a smaller deviation as it is.
+_CONSTANT_BELOW = 1e-7  # The least standard deviation by which glum scales a column.
 
 
 def objective_of(
@@ -53,10 +53,7 @@ def objective_of(
 def smooth_objective(
     last: Any, loss: Loss, data: Data, rows: Extent | None = None
 ) -> Objective[SmoothLoss] | None:
-    """Return that of an unfitted estimator, if all of it is known and it is smooth.
-
-    ``rows`` are as for `objective_of`.
-    """
+    """Return `objective_of` an unfitted estimator, if it is fully known and smooth."""
     if loss == LpLoss(2.0) and not isinstance(last, LpRegressor):
         smooth: Loss = SQUARED_ERROR
     elif not isinstance(smooth := loss, SmoothLoss):
@@ -99,7 +96,7 @@ def linear_fit(last: Any, objective: Objective[Loss]) -> LinearFit:
 
 
 def fitted_loss(last: Any, loss: Loss) -> Loss:
-    """Complete a loss by what only a fit shows: a scale, or the classes."""
+    """Add to a loss what only a fit shows: Huber's scale, or the classes."""
     if isinstance(loss, HuberLoss):
         return replace(loss, scale=last.scale_)
     if not (isinstance(loss, ClassLoss) and hasattr(last, "classes_")):

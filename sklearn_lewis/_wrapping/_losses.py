@@ -68,7 +68,7 @@ _EXPONENTS = {
 }
 
 
-# Predictions must agree to this share of their terms, which allows for float32.
+# The relative tolerance for predictions under a declared loss. It allows for float32.
 _AGREEMENT = 1e-4
 
 
@@ -205,7 +205,7 @@ def check_declared_loss(
 def _prediction_of(
     last: Any, loss: Loss
 ) -> tuple[str, str, Callable[[Matrix], Matrix]]:
-    """Return the method to ask, and what it must do to the linear prediction."""
+    """Return the method to call, and the inverse link as text and as a function."""
     if not isinstance(loss, ClassLoss):
         is_log = isinstance(loss, SmoothLoss) and loss.link == "log"
         return (

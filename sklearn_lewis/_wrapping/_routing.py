@@ -67,7 +67,7 @@ def _needs_routing(estimator: Any) -> bool:
 def _split_by_groups(estimator: Any, X: Any, y: Any, groups: Any) -> bool:
     """Replace each splitter that may use the groups by its folds.
 
-    Say whether one is left: that of a part which gets only some of the rows.
+    Say whether one remains, in a part that is fitted on only some of the rows.
     """
     splitting = [
         part
@@ -105,7 +105,7 @@ def _request_weights(estimator: Any, has_groups: bool) -> bool:
         if has_groups and adapter_of(part).takes_groups:
             part.set_fit_request(groups=True)
         if is_search(part) and getattr(part, "scoring", "") is None:
-            # The score of an ensemble would go without them.
+            # With scoring=None, an ensemble's ``score`` would not get the weights.
             part.scoring = plain_metric(part.estimator)
         if hasattr(part, "cv") and getattr(part, "scoring", None) is not None:
             part.scoring = weighted_scoring(part.scoring)
@@ -114,7 +114,7 @@ def _request_weights(estimator: Any, has_groups: bool) -> bool:
 
 
 def _skips_a_step(estimator: Any) -> bool:
-    """Say whether a Pipeline would not route to a selector, as in scikit-learn 1.6."""
+    """Say whether routing would miss a step's ``fit_transform``, as in version 1.6."""
     steps = estimator[:-1] if isinstance(estimator, Pipeline) else []
     return any(
         router.consumes("fit", ["sample_weight"])
@@ -135,7 +135,7 @@ def fit_weighted(
 ) -> Any:
     """Fit a clone that we own, whatever the caller's setting of metadata routing.
 
-    With ``warns``, a part that takes weights and cannot be given them is named.
+    With ``warns``, warn of each part that takes weights but cannot be given them.
     """
     if is_frozen(estimator):
         return estimator if method == "fit" else estimator.transform(X)
@@ -153,7 +153,7 @@ def fit_weighted(
         is_routed = needs_routing and _request_weights(estimator, bool(extra))
         if (is_routed and not _skips_a_step(estimator)) or is_split_later:
             return fit(X, y, **given, **extra)
-    if needs_routing and isinstance(estimator, Pipeline):  # Each step in its own way.
+    if needs_routing and isinstance(estimator, Pipeline):  # Fit it step by step.
         *earlier, last = (step for _, step in estimator.steps if hasattr(step, "fit"))
         for step in earlier:
             X = fit_weighted(step, X, y, weights, None, "fit_transform", warns=warns)

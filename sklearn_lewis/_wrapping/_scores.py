@@ -24,7 +24,7 @@ def plain_metric(estimator: Any) -> str | None:
         return "r2"
     if not _leaves_score_to_inner(last) or getattr(last, "scoring", None) is not None:
         return None
-    # Only RANSAC has a default there, which is least squares.
+    # Only RANSAC allows estimator=None, which means least squares.
     return "r2" if last.estimator is None else plain_metric(last.estimator)
 
 
@@ -51,7 +51,7 @@ def own_score(fitted: Any, X: Any, y: Any, weights: Vector | None) -> float:
 
 
 def _leaves_score_to_inner(estimator: Any) -> bool:
-    """That is so of searches, of ``RFE`` and of ``RANSACRegressor``."""
+    """Say whether ``score`` calls an inner estimator's, as in a search or ``RFE``."""
     if not (hasattr(estimator, "estimator") and hasattr(estimator, "score")):
         return False
     return "sample_weight" not in inspect.signature(estimator.score).parameters

@@ -1,4 +1,4 @@
-"""The one walk through a nested estimator, and the way to the part that predicts."""
+"""Walk through the parts of a nested estimator, and find the one that predicts."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -24,8 +24,8 @@ class Part:
     estimator: Any
     around: tuple[Any, ...] = ()  # The estimators that hold it, from the outermost.
     steps: tuple[Any, ...] = ()  # Those that transform its rows first, in their order.
-    # What an argument of the outermost ``fit`` needs before its name to get here, with
-    # metadata routing off. None if there is no such way.
+    # The prefix, such as "step__", that takes an argument of the outermost ``fit``
+    # here with metadata routing off. None if no prefix does.
     prefix: str | None = ""
 
     @property
@@ -121,12 +121,12 @@ def is_search(estimator: Any) -> bool:
 
 
 def tuning_parts(estimator: Any) -> list[Any]:
-    """Return the parts that choose by scores of their rows, or by folds of those."""
+    """Return the parts that need all rows: they tune themselves, or have custom cv."""
 
     def tunes(part: Part) -> bool:
         own, adapter = part.estimator, part.adapter
         is_named_so = not adapter.is_for(own) and type(own).__name__.endswith("CV")
-        # Other folds name rows, or go by their groups or their order.
+        # Any other cv may depend on the rows' positions, groups or order.
         has_plain_folds = isinstance(getattr(own, "cv", None), _PLAIN_FOLDS)
         is_tuned = adapter.tunes_itself or is_search(own) or is_named_so
         return is_tuned or not has_plain_folds
@@ -147,7 +147,7 @@ def only_delegates(estimator: Any) -> bool:
 
 
 def final_step(estimator: Any) -> Any:
-    """Return the estimator that predicts, within Pipelines, searches and targets."""
+    """Return the estimator that predicts, inside any Pipelines and `_delegate`."""
     if isinstance(estimator, Pipeline):
         return final_step(estimator[-1])
     inner = _delegate(estimator)

@@ -16,17 +16,17 @@ from .._linalg import DenseBasis, column_noise, find_dense_basis, symmetric_powe
 from .._rows import Chunk, Gathered, Rows, gather
 from .._types import ROUNDOFF, Indices, Matrix, Vector
 
-# The change of basis gets extra bits once it may round by more than this.
+# The relative error of a row above which the basis is applied in extended precision.
 _LOOSEST_ROUNDING = 1e-10
 
-# A column repeats earlier ones if less than this much of it is new in the row space.
-# Below 1 / sqrt(n_columns), the search is sure to find enough columns.
+# The least part of a column, in the row space, that earlier ones must leave for it to
+# be kept. Below 1 / sqrt(n_columns), the search is sure to find enough columns.
 _NEW_SHARE = 1e-3
 
 
 @dataclass(frozen=True)
 class Assessment:
-    """What an allocation is worth."""
+    """The variances, log determinant and proven D-efficiency of an allocation."""
 
     basis: DenseBasis  # It turns the information matrix into the identity.
     variances: Vector
@@ -78,7 +78,7 @@ class Candidates:
 
     @cached_property
     def log_det_offset(self) -> float:
-        """What a log determinant gains on the way from the basis to those columns."""
+        """What to add to a log determinant in the basis, to get that in `columns`."""
         if not self.rank:
             return 0.0
         square = self.basis.inverse[:, self.columns]

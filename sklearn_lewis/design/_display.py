@@ -13,7 +13,7 @@ from ._path import DesignPath
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# Labels of points nearer than this share of the plot would overlap.
+# The least distance of labelled points, as a share of the plot, lest labels overlap.
 _LABEL_DISTANCE = 0.07
 
 _AXIS_LABELS = {

@@ -19,13 +19,13 @@ _PERFECT = 1e-9  # The loss of efficiency that rounding can explain.
 # Fewer than ten sweeps are usual. The limit ends cycles that rounding could cause.
 _MAX_SWEEPS = 100
 
-# A greedy choice sees each gain times a random number between this and 1, so that
+# A greedy choice sees each gain times a random number from _LEAST_NOISE to 1, so that
 # different starts lead to different designs.
 _LEAST_NOISE = 0.5
 
 
 class Search(ABC):
-    """The runs of each unit, of which ``fixed`` cannot be given up."""
+    """Counts of runs for each row or group, of which ``fixed`` cannot be given up."""
 
     def __init__(self, blocks: Matrix, fixed: Indices, replace: bool) -> None:
         self.blocks, self.fixed, self.replace = blocks, fixed, replace

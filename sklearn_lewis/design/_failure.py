@@ -33,15 +33,15 @@ from ._candidates import Candidates, as_blocks
 _TASK_FLOATS = 400_000
 _MOST_SETS_PER_TASK = 2000
 
-# Up to this many units, shuffling them all is quicker than a draw for each set.
+# The most units for which shuffling them all is quicker than a draw for each set.
 _SHUFFLED_UNITS = 500
 
 
-# A smaller share of a design counts as none: solvers leave such traces.
+# The largest share of a design that counts as none: solvers leave such traces.
 _LEAST_SHARE = 1e-9
 
-# Where less than this share of the information is left in some direction, subtracting
-# the failed units has cancelled too many digits, and the survivors are read instead.
+# The least share of the information left in any direction that a downdate resolves.
+# Below it, too many digits have cancelled, and the survivors are read instead.
 _LEAST_LEFT = 1e-7
 
 
@@ -187,7 +187,7 @@ class Survivors:
     slots: Indices  # Each unit's place in `blocks`. Unused ones get the last, of zeros.
     blocks: Matrix  # Weighted, in a basis where their information is the identity.
     plain: Gathered[Matrix]  # Unweighted, in the independent columns of X.
-    noise: Vector  # Of each of those columns.
+    noise: Vector  # The relative rounding error of each of those columns.
     least_left: float
     log_det: float  # With no failure.
 
@@ -212,7 +212,7 @@ class Survivors:
         blocks = as_blocks(Gathered(orthonormal, units.starts))
         slots = np.full(len(allocation), len(used))
         slots[used] = np.arange(len(used))
-        # The noise of the columns alone can leave this much in a lost direction.
+        # The information that the columns' noise alone can leave in a lost direction.
         from_noise = _margin(plain.rows * roots, noise) ** -2.0
         log_det = 2 * np.log(np.abs(triangle.diagonal())).sum()
         return cls(

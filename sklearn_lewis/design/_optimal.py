@@ -14,31 +14,30 @@ from .._rows import Gathered
 from .._types import ROUNDOFF, Indices, Matrix, Vector
 from ._candidates import Assessment, Candidates
 
-# A round adds at least this many units, and more for more columns or a large support.
+# The least units that a round adds. It adds more for more columns or a large support.
 _FEWEST_ADDED = 100
 _ADDED_PER_COLUMN = 4
 
-# The share of those that are the very worst. The others are spread over all units of
-# too much variance, as on a fine grid the worst are all neighbours of one point.
+# The share of added units that have the very largest variances. The others are spread
+# over all units of too much variance, as on a fine grid the worst are all neighbours.
 _WORST_SHARE = 0.5
 
-# A working set is solved this much better than the last design, or than the goal.
+# The gap to which a working set is solved, relative to the last design's, or to tol.
 _ROUND_GAIN = 1e-3
 
 # The interior point method is not asked for more than rounding leaves it.
 _FINEST_GAP = 1e-14
 
-# Units leave the working set only until this many rounds have failed to raise the
+# Units leave the working set only until _SETBACKS rounds have failed to raise the
 # bound. From then on the set grows, so the rounds cannot cycle.
 _SETBACKS = 6
 _MAX_ROUNDS = 200
 
-# The first working set has this share of the mean unit's information, at least, in
-# every direction.
+# The first working set's least information in any direction, over the mean unit's.
 _LEAST_INFORMATION = 1e-3
 
-# Traces add up to less than this times 1 / rank. Every direction rests on a share of
-# about 1 / rank at least, so none is lost with them.
+# *Traces*, the tiny shares off the support, add up to less than _TRACE_MASS / rank.
+# Every direction rests on a share of about 1 / rank at least, so none is lost.
 _TRACE_MASS = 1e-2
 
 
@@ -46,11 +45,11 @@ _TRACE_MASS = 1e-2
 _MAX_STEPS = 80
 _STALLED_STEPS = 6
 
-# A step removes at most this share of the information in any direction, since the
+# The largest share of the information in any direction that a step may remove. The
 # linear model of the variances fails beyond that.
 _LARGEST_LOSS = 0.6
 
-# Above this many floats, the Newton system is solved without being formed.
+# The most floats of a Newton system that is formed. Beyond, conjugate gradients run.
 _DIRECT_FLOATS = 9_000_000
 _CG_TOLERANCE = 1e-4
 _CG_STEPS = 300

@@ -21,23 +21,24 @@ from ._candidates import Assessment, Candidates, as_blocks
 from ._exchange import Search, make_search
 from ._optimal import d_optimal
 
-# The shares only guide the starts. They need to be precise only for many repeats,
-# where exchanges would mend them one run at a time.
+# The range of tolerances for the D-optimal shares, which only guide the starts. They
+# need to be precise only for many repeats, which exchanges would mend one at a time.
 _GUIDE_TOLS = (1e-8, 1e-2)
 
-# Exchanges look at this many units of high variance, or at more for many distinct runs.
+# The size of the *pool*: the units of high variance that exchanges look at. Without
+# replacement it is at least _POOL_PER_RUN times the runs.
 _POOL_UNITS = 2000
 _POOL_PER_RUN = 3
 
-# It also holds all units within this share of the highest variance, as far as they fit.
+# It also holds the *tied* units, above _TIED times the highest variance, if they fit.
 _TIED, _MOST_POOL_FLOATS = 0.95, 8_000_000
 
-# Where most units are tied, good designs are rare, so there are this many times the
-# starts. Only one in so many is fresh. The others give up this share of the last runs.
+# Where most units are tied, good designs are rare, so there are _TIED_EFFORT times the
+# starts. One in _KICKS is fresh. The others drop _GIVEN_UP of the last design's runs.
 _TIED_EFFORT, _KICKS, _GIVEN_UP = 16, 20, 0.35
 
-# Small problems get the most starts. Larger ones get as many as fit in this many
-# operations per sweep.
+# Small problems get _MOST_STARTS. Larger ones get as many starts as keep one sweep of
+# exchanges in each within _START_OPERATIONS in all.
 _MOST_STARTS = 30
 _START_OPERATIONS = 1e9
 

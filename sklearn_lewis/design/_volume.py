@@ -11,11 +11,11 @@ from .._rows import borrowed_threads
 from .._types import ROUNDOFF, Indices, Matrix, Vector
 from ._candidates import Candidates
 
-# Over a wider range of tilts, a Gram matrix loses the rows of small tilt.
+# The largest ratio of tilts at which a Gram matrix still sees the rows of small tilt.
 _WIDEST_PLAIN_TILT = 1e10
 
-# A remainder within this multiple of a row's rounding is taken to be zero. The limit
-# keeps real remainders in data that has few digits left.
+# What is left of a row counts as zero within _NOISE_MARGIN times its rounding. The cap
+# of _LARGEST_NOISE keeps real remainders in data that has few digits left.
 _NOISE_MARGIN = 8.0
 _LARGEST_NOISE = 1e-4
 

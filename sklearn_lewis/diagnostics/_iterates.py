@@ -17,8 +17,8 @@ from .._weights import WeightsProblem, log_norms, paper_iterates, scaled_rows, s
 # The precision of the weights behind a rate.
 _WEIGHTS_TOL = 1e-8
 
-# K is formed up to this many rows, or this many per column. Beyond both, Lanczos
-# iterations find its smallest eigenvalue to the given absolute error.
+# The matrix K of `local_rate` is formed up to the larger of these two sizes. Beyond,
+# Lanczos iterations find its smallest eigenvalue to within _LANCZOS_TOL.
 _DENSE_ROWS = 1500
 _DENSE_ROWS_PER_COLUMN = 4
 _LANCZOS_TOL = 1e-6
@@ -150,12 +150,12 @@ def _kernel_factor(rows: Rows, p: float, n_nonzero: int) -> Matrix:
 
 
 def _smallest_eigenvalue(V: Matrix) -> float:
-    """Return that of ``(V @ V.T) ** 2``, whose spectrum lies in [0, 1]."""
+    """Return the least eigenvalue of ``(V @ V.T) ** 2``. All lie in [0, 1]."""
     n_rows, rank = V.shape
     if n_rows <= max(_DENSE_ROWS, _DENSE_ROWS_PER_COLUMN * rank):
         return np.linalg.eigvalsh(np.square(V @ V.T))[0]
     smallest_diagonal = np.einsum("ij,ij->i", V, V).min() ** 2
-    if smallest_diagonal < _LANCZOS_TOL:  # The eigenvalue is between 0 and this.
+    if smallest_diagonal < _LANCZOS_TOL:  # It bounds the smallest eigenvalue.
         return smallest_diagonal
 
     def complement(vector: Vector) -> Vector:

@@ -22,21 +22,21 @@ from .._types import Indices, Matrix, Vector
 from ._information import Information, Responses
 from ._spectra import cluster_spectra
 
-# Within this of a leverage of 1, a unit decides a direction alone. A coefficient has no
-# error if such directions have more than the second share of it.
+# The distance from a leverage of 1 within which a unit decides a direction alone, and
+# the largest share of a coefficient in such directions that leaves it an error.
 _ALONE, _MOST_LOST = 1e-6, 1e-4
 
-# A cluster with a smaller share of a coefficient is light, unless there are at most so
-# many clusters and all of them take about so many operations.
+# The share of a coefficient from which a cluster is "heavy", and corrected exactly. All
+# are heavy if there are at most _FEW_CLUSTERS, and they take _CHEAP_WORK operations.
 _HEAVY_SHARE, _FEW_CLUSTERS, _CHEAP_WORK = 0.05, 1000, 1e9
 
-# So many simulated fits show which share of the variance the light clusters miss. If it
-# is above the second number, they decide the coefficient alone, each for its own part.
+# The simulated fits that show which share of the variance the light clusters miss, and
+# the share above which those count as deciding the coefficient alone.
 _N_PROBES, _MOST_MISSED = 4, 0.9
 
-_FLOATS = 4_000_000  # Of the rows or the columns, times the coefficients in one batch.
+_FLOATS = 4_000_000  # The most floats in the arrays of one batch of coefficients.
 _FEW_WANTED = 20
-_SURE_LEVERAGE = 0.01  # Shares come from a sample, which has each row above this.
+_SURE_LEVERAGE = 0.01  # The leverage from which a row is always in `_sample`.
 
 
 class Corrected(NamedTuple):
@@ -80,7 +80,7 @@ class Clusters:
         self._members = adding_matrix(codes, len(copies)).tocsr()
 
     def totals(self, by_row: Vector, n_wanted: int) -> Any:
-        """Return the sum of ``by_row * x`` in each cluster, for so many responses."""
+        """Return each cluster's sum of ``by_row * x``, for ``n_wanted`` responses."""
         adding = adding_matrix(self.codes, len(self.copies), by_row)
         if not sparse.issparse(self._matrix):
             return adding @ self._matrix
@@ -89,14 +89,14 @@ class Clusters:
         return with_data(self._members, by_row[self._members.indices]) @ self._matrix
 
     def some_totals(self, by_row: Vector, clusters: Indices) -> Matrix:
-        """Return those sums for one copy of each of these clusters, as columns."""
+        """Return the `totals` of one copy of each of these clusters, as columns."""
         distinct, places = np.unique(clusters, return_inverse=True)
         members = self._members[distinct]
         totals = with_data(members, by_row[members.indices]) @ self._matrix
         return as_array(totals)[places].T / self.copies[clusters]
 
     def hessian(self, cluster: int) -> Callable[[Matrix], Matrix]:
-        """Return the product with that of one copy."""
+        """Return the function that multiplies by the Hessian of one copy."""
         first, stop = self._members.indptr[cluster : cluster + 2]
         members = self._members.indices[first:stop]
         rows = self._matrix[members]
@@ -213,7 +213,7 @@ def _squares(
 
 
 def _degrees_of_freedom(shares: Matrix, boosted: Matrix, copies: Vector) -> Vector:
-    """Return about Satterthwaite's, from a row for each unit.
+    """Approximate Satterthwaite's degrees of freedom, from a row for each unit.
 
     The corrected variance has a mean of ``sum(shares)``. Half its own variance is
     ``sum(shares ** 2)``, plus terms for the pairs of units. Those add at most

@@ -8,25 +8,26 @@ from .._types import Vector
 
 # The fit at a row of leverage h is about as precise as a mean of 4 / h rows.
 _ROWS_PER_INVERSE_LEVERAGE = 4
-_GRID = 12  # The widths of the windows are interpolated between so many counts of rows.
+_GRID = 12  # The number of sample sizes between which bandwidths are interpolated.
 
-# With fewer than six rows for each coefficient, or with none beyond the quantile, the
-# errors of simulated fits are 1.5 to 4 times too large.
+# The largest leverage that leaves a density. With fewer than six rows per coefficient,
+# or none beyond the quantile, the errors of simulated fits are 1.5 to 4 times too
+# large.
 _MOST_LEVERAGE = 0.17
 
-# There is no density if more than this share of the window lies on the fit.
+# The largest share of the window that may be tied on the fit, for a density to exist.
 _MOST_TIED = 0.35
 
-# From sample to sample, a fit crosses about this many rows per standard deviation of
-# the counts below it. A step of the target that holds fewer rows does no harm.
+# The rows that a fit crosses from sample to sample, per standard deviation of the count
+# below it. A step between values of the target that holds fewer does no harm.
 _WOBBLE = 1.25
 
-# With an even density, a quarter of the residuals within one step of the target lie in
-# its central quarter. That share may be off by a tenth of itself.
+# The central part of one step of the target, which under an even density holds the same
+# share of that step's residuals, and the relative error allowed in that share.
 _CENTRE, _MOST_RIPPLE = 0.25, 0.1
 
-# Fitted values that vary by less than this many steps stick in many samples, if not in
-# the one at hand.
+# The least standard deviation of the fitted values, in steps of the target. With less,
+# the fit sticks to a step in many samples, if not in the one at hand.
 _LEAST_SMEAR = 0.6
 
 

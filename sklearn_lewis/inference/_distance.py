@@ -19,7 +19,7 @@ _MOST_DISTANCE = 0.25  # In standard errors.
 # An excess loss of 0.005 over the number of rows is about a tenth of a standard error.
 _SMALL_EXCESS = 0.005
 
-_SOLVER_ROUNDINGS = 10  # By which an exact solver's predictions may be off.
+_SOLVER_ROUNDINGS = 10  # The error of an exact solver's predictions, in TERM_NOISE.
 
 _OTHER_ROWS = "X, y and sample_weight are not those of its fit"
 

@@ -41,7 +41,7 @@ class Observations:
 
     table: Table  # Its weights include any class weights, and the largest is 1.
     counts: Vector  # How many identical rows each stands for.
-    clusterings: list[Indices]  # No, one or two numbers of a cluster for each row.
+    clusterings: list[Indices]  # Each row's cluster, in zero, one or two ways.
     terms: Terms
     penalty: Penalty  # The model's, beside those weights.
     in_sample: Vector | None  # The weights, on that scale, of a wrapper's sample.

@@ -12,8 +12,8 @@ from .._types import Indices, Matrix, Vector
 from ._correction import Clusters, Corrected, boosts, correct_clusters, correct_rows
 from ._information import Information, Responses
 
-# With fewer degrees of freedom the residuals may all be small by chance, so an error is
-# at least that of equal dispersion.
+# The degrees of freedom below which an error is at least the homoscedastic one, since
+# the residuals may all be small by chance.
 _FEW_DEGREES = 10
 
 _BATCH_FLOATS = 4_000_000
@@ -94,7 +94,7 @@ def _one_way(
 def _two_way(
     scores: Scores, responses: Responses, clusterings: Sequence[Indices]
 ) -> tuple[Matrix, Corrected]:
-    """Add the two, less their intersection. No variance falls below either one's."""
+    """Add both one-way sandwiches, less their intersection's, but stay above each."""
     (first, one), (second, other), (both, shared) = (
         _one_way(scores, responses, codes)
         for _, codes in _with_intersection(clusterings)
@@ -141,7 +141,7 @@ def _covariance(totals: Any, weights: Vector, responses: Responses) -> Matrix:
 
 
 def _with_variances(covariance: Matrix, variances: Vector) -> Matrix:
-    """Keep the correlations, and put these on the diagonal."""
+    """Keep the correlations, and put ``variances`` on the diagonal."""
     given = covariance.diagonal()
     factors = np.sqrt(np.where(given > 0, np.abs(variances) / given, 0))
     scaled = covariance * np.outer(factors, factors)

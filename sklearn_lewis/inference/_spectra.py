@@ -13,10 +13,10 @@ import numpy as np
 from .._types import Indices, Matrix, Vector
 from ._information import Information, Responses
 
-# A pair ends when it has solved ``(G - C) x = t`` this well, or after so many steps.
+# The tolerance and the most Lanczos steps for a pair's solve of ``(G - C) x = t``.
 _TOL, _MOST_STEPS = 1e-5, 20
 
-_BREAKDOWN = 1e-6  # A shorter new direction is rounding.
+_BREAKDOWN = 1e-6  # The length below which a new Lanczos direction is rounding.
 
 
 class Spectra(NamedTuple):

@@ -18,9 +18,9 @@ _MOST_REPORTED = 10_002  # Their covariance is a square matrix.
 class Terms:
     """The coefficients of ``[X, 1]`` that are left beside the reference levels."""
 
-    names: list[str]  # Of those to report, in their order.
+    names: list[str]  # Of the coefficients to report, in their order.
     kept: Indices  # The features that are no reference.
-    wanted: Indices  # Of those to report, among the kept ones and a last intercept.
+    wanted: Indices  # Their positions among `kept`, with the intercept last.
     references: list[tuple[range, int]]  # The dummies of a category, and its reference.
     constant: range  # The coefficients that act as the intercept.
 

@@ -1,4 +1,4 @@
-"""Uniform points of a polytope, its Lewis weight barrier, and the walk in that."""
+"""Uniform points of a polytope, its Lewis weight barrier, and a Dikin walk."""
 
 from ._barrier import Barrier, lewis_barrier
 from ._sample import sample_polytope

@@ -14,12 +14,12 @@ from .._weights import WeightsProblem, solve
 from ._linalg import orthonormalize
 from ._polytope import make_polytope
 
-# The error of the weights that is aimed for, so that differences of gradients mean
-# something, and the error above which the user is told.
+# The weights are solved to _GOAL, so that differences of gradients mean something. The
+# user is warned only above _TOL.
 _GOAL = 1e-11
 _TOL = 1e-8
 
-# The Hessian takes one dense linear system. At this order it fills 800 MB.
+# The largest order of the Hessian's dense linear system, which then fills 800 MB.
 _LARGEST_SYSTEM = 10_000
 
 
@@ -147,7 +147,7 @@ def _hessian(rows: Matrix, whitened: Matrix, weights: Vector, p: float) -> Matri
     solved on the shorter side of ``Z``.
     """
     m, n = rows.shape
-    sizes = np.abs(rows).max(axis=0)  # SampledRows out, so that no sum overflows.
+    sizes = np.abs(rows).max(axis=0)  # Divided out, so that no sum overflows.
     B = rows / sizes * np.sqrt(weights)[:, None]
     lengths = np.maximum(np.linalg.norm(whitened, axis=1), np.sqrt(TINY))
     V = whitened * (weights**0.25 / lengths)[:, None]
@@ -158,7 +158,7 @@ def _hessian(rows: Matrix, whitened: Matrix, weights: Vector, p: float) -> Matri
         left, right = system @ B, B
     else:
         system, right = np.zeros((len(first), len(first))), np.zeros((len(first), n))
-        twice = np.where(first == second, 1.0, np.sqrt(2))  # The lower triangle.
+        twice = np.where(first == second, 1.0, np.sqrt(2))  # Off-diagonals count twice.
         step = max(WORKSPACE_FLOATS // len(first), len(first) // 4)
         for start in range(0, m, step):
             block = V[start : start + step]

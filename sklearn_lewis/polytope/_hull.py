@@ -10,14 +10,17 @@ from .._types import Matrix, Vector
 from ._linalg import try_program
 from ._variables import balance_columns
 
-# In balanced variables: the slack below which a face is an equality, the singular value
-# below which equalities repeat each other, and the entry that is only rounding.
+# In variables scaled by `_balanced`: the slack below which a face is an equality, the
+# singular value below which equalities repeat, and the entry that is only rounding.
 _FLAT, _REPEATED, _TRACE = 1e-9, 1e-11, 1e-13
 
-_CONTRADICTION = 1e-7  # The share of their targets that equalities cannot meet.
-_FAR = 1e6  # Times the distance at which the polytope may begin, or else end.
+_CONTRADICTION = 1e-7  # The relative residual at which equalities are inconsistent.
+# The distance from which a face is *far*, in multiples of the largest violation at the
+# origin or, with none, of the distance to the nearest face.
+_FAR = 1e6
 
-# A face that can have a slack of one over this is seen to be open by the first program.
+# The most that `_open_faces` magnifies the polytope. Its first run then finds any face
+# that can have a slack of 1 / _MOST_STRETCH.
 _MOST_STRETCH = 1e6
 _TOLERANCES = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
 
@@ -102,7 +105,7 @@ def _are_far(rows: Matrix, is_face: np.ndarray) -> np.ndarray:
 
 
 def _relative_interior(faces: Matrix, equalities: Matrix) -> tuple[Vector, np.ndarray]:
-    """Return a point, and which faces hold all of the polytope."""
+    """Return a point of the polytope, and which faces are implied equalities."""
     if len(equalities):  # Some versions of HiGHS fail on these, rather than say so.
         E, target = equalities[:, :-1], equalities[:, -1]
         missed = target - E @ np.linalg.lstsq(E, target, rcond=_REPEATED)[0]
@@ -111,7 +114,7 @@ def _relative_interior(faces: Matrix, equalities: Matrix) -> tuple[Vector, np.nd
     least = _FLAT * _MOST_STRETCH
     x, slacks = _open_faces(faces, equalities, np.ones(len(faces)))
     is_flat = slacks < least
-    while is_flat.any():  # Of two faces that are very near, one may have got all room.
+    while is_flat.any():  # One of two close faces may have taken all the slack.
         is_open = _open_faces(faces, equalities, 2 * least * is_flat)[1] >= least
         if not is_open.any():
             break

@@ -10,20 +10,20 @@ from .._warnings import warn
 from ._linalg import orthonormalize, solve_program
 from ._variables import RoundVariables, round_variables
 
-# A start is inside by this many times the rounding of its coordinates.
+# The least slack of a start, relative to abs(A) @ abs(x), to be clear of rounding.
 _MARGIN = 8 * ROUNDOFF
 
-# A linear program resolves about seven digits. Each one leaves out faces beyond this
-# multiple of the worst violation, and the next zooms in on what is still violated.
+# A linear program resolves about seven digits. Each one leaves out faces beyond _FAR
+# times the worst violation, and the next zooms in on what is still violated.
 _FAR = 1e7
 _MOST_PROGRAMS = 100
 
 # Centring multiplies a tiny slack by 1.5 a step, and floats span 1e600.
 _MOST_CENTRING_STEPS = 4000
-_CENTRED = 0.25
+_CENTRED = 0.25  # The Newton decrement at which centring ends.
 
-# A row is rounding between these shares of the largest entries of its columns, if all
-# other rows have the third.
+# A row is only rounding if its size, relative to its columns' largest entries, is in
+# the range _ROUNDING, and no other row lies between that range and _CLEARLY_MEANT.
 _ROUNDING, _CLEARLY_MEANT = (1e-19, 1e-14), 1e-8
 
 _FLAT = (

@@ -14,10 +14,10 @@ from ._polytope import make_polytope
 from ._variables import UnboundedError
 from ._walk import lewis_ellipsoid
 
-_PRECISION = 1e-13  # Of the faces, once the equalities are eliminated.
+_PRECISION = 1e-13  # The relative error of A, once the equalities are eliminated.
 
 
-# There are as many chains as keep all slacks in cache, within these bounds.
+# There are as many chains as keep _SLACKS slacks in cache, within the range _CHAINS.
 _SLACKS, _CHAINS = 40_000, (64, 512)
 
 # The warm-up rounds the polytope by the chains' covariance after each stage. A stage
@@ -25,13 +25,15 @@ _SLACKS, _CHAINS = 40_000, (64, 512)
 _FIRST_SWEEPS, _RECORDS = 12, 24
 _MOST_STAGES, _MOST_SWEEPS = 12, 3000
 
-# Points count as independent a little after each variable's correlation is below this.
+# Points count as independent at _MARGIN times the lag at which every autocorrelation is
+# below _CORRELATION.
 _CORRELATION, _MARGIN = 0.12, 1.3
 
-# The chains have spread once no variance grows by this factor within a stage.
+# The growth of a variance within a stage below which the chains count as spread out.
 _GROWTH = 1.35
 
-# Sweeps that show which faces matter. All are put back if fewer points land inside.
+# _PROBES sweeps show which faces the chains meet, and the others are dropped. They are
+# put back if the share of points that land inside is below _LEAST_INSIDE.
 _PROBES, _LEAST_INSIDE = 4, 0.9
 
 
@@ -165,7 +167,7 @@ class Chains:
     def warm_up(self, views: Matrix) -> tuple[int, bool]:
         """Return the sweeps between independent points, and whether the chains agree.
 
-        That is judged by the coordinates, and by these linear functions of a point.
+        That is judged by the coordinates, and by the linear functions ``views``.
         """
         n_sweeps, thin = _FIRST_SWEEPS, 1
         for stage in range(_MOST_STAGES):

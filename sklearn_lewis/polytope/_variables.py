@@ -12,10 +12,11 @@ from .._rows import Chunk, Layout, MemoryRows, precise_product
 from .._types import Matrix, Vector
 from ._linalg import orthonormalize, solve_program
 
-# A face is parallel to a direction within this multiple of the precision of A.
+# The tolerance for a face to be parallel to a direction, in multiples of A's precision.
 _PARALLEL = 8
 
-# A stretch opens up one thin direction, or sharpens one that truly escapes.
+# The stretches allowed beyond one per variable. Each opens up one thin direction, or
+# sharpens one that truly escapes.
 _SPARE_STRETCHES = 5
 
 
@@ -32,7 +33,7 @@ class RoundVariables(NamedTuple):
 
 
 def round_variables(A: Matrix, precision: Vector) -> RoundVariables:
-    """Return such variables for rows that are not zero, or refuse them as unbounded."""
+    """Return `RoundVariables` for rows that are not zero, or raise if unbounded."""
     m, n = A.shape
     if m <= n:
         raise _unbounded(f"{n} variables need {n + 1} faces, A has {m}")

@@ -1,7 +1,8 @@
 """A Dikin walk in the metric ``A_x' W ** (1 - 2/p) A_x``, with Lewis weights ``W``.
 
-In the Lewis basis of ``A_x`` that metric is the identity. So the basis alone gives the
-proposal, and its change from one point to the next gives the Metropolis ratio.
+``A_x`` is ``A`` with each row over its slack. In its Lewis basis the metric is the
+identity. So the basis alone gives the proposal, and its change from one point to the
+next gives the Metropolis ratio.
 """
 
 import math
@@ -32,10 +33,11 @@ from ._polytope import Polytope, make_polytope, without_rounding_faces
 _LONGEST = 4.0
 _SHRINKAGE = 0.75
 
-# A basis within this distance, over n + 1, settles most rejections.
+# A basis with |H - I| below _ROUGH / (n + 1) settles most rejections. H is the Gram
+# matrix of the reweighted rows in that basis, and n is the number of variables.
 _ROUGH = 0.3
 
-# The start is moved until the barrier's gradient is this short in the metric.
+# The length of the barrier's gradient, in the metric, at which a start is central.
 _CENTRED = 0.25
 _MOST_CENTRING_STEPS = 500
 

@@ -27,10 +27,10 @@ from .._rounding import without_traces
 from ._block import DenseBlock, DenseGram
 from ._moment import DenseMomentSums
 
-# Eigenvalues of a computed Gram matrix below this share of the largest are noise.
+# The least eigenvalue of a Gram matrix, relative to the largest, that is not noise.
 _EIGENVALUE_FLOOR = 1e-13
 
-# Up to this rounding of a row, sums over the rows may be whitened after they are made.
+# The largest relative error of a row at which sums may be whitened after summing.
 _MILD_ROUNDING = 2e-13
 
 
@@ -52,8 +52,8 @@ class DenseBasis:
     """The map from rows ``x`` to ``y = x @ matrix``, and back by ``y @ inverse``.
 
     An ill-conditioned map cannot be tuned in float64: rounding its entries undoes the
-    tuning. A precise basis therefore freezes ``head``, applies it with extra bits,
-    and collects later changes in ``tail``, which stays near the identity.
+    tuning. A *precise* basis therefore freezes ``head``, applies it in extended
+    precision, and collects later changes in ``tail``, which stays near the identity.
 
     The methods without a docstring are those of `ProvableBasis`. The columns of ``Y``
     are orthonormal, so the Gram matrix of all rows counts as the identity.
@@ -217,8 +217,8 @@ class DenseBasis:
     @property
     def residual_rounding(self) -> float:
         if self.is_precise:
-            # Balanced, each coefficient is from 1/2 to 1 in size. So the largest entry
-            # of a row is at most twice its largest term.
+            # `precise_product` scales each coefficient to a size from 1/2 to 1. So the
+            # largest entry of a scaled row is at most twice its largest term.
             return 2 * precise_product_error(self.n_terms)
         return plain_sum_error(self.n_terms)
 
@@ -269,7 +269,7 @@ class DenseBasis:
         return self.precise()
 
     def rounding_below(self, limit: float) -> "DenseBasis":
-        """Return this basis, or the precise one if it may round by more."""
+        """Return this basis, or the precise one if `rounding` exceeds ``limit``."""
         return self.precise() if self.rank and self.rounding > limit else self
 
     @cached_property

@@ -11,7 +11,7 @@ from ..._types import TINY, Indices, Matrix, Vector
 from .._protocols import Factor, Gram
 from .._square import regularised_cholesky
 
-# In `graded_factor`, this many of the heaviest rows per column stay out of the sum.
+# The heaviest rows, per column, that `graded_factor` keeps out of the Gram matrix.
 _HEAVY_ROWS_PER_COLUMN = 2
 
 
@@ -99,7 +99,7 @@ class DenseBlock:
         return DenseGram(weighted_gram(self.array, weights))
 
     def hessian(self, weights: Vector) -> DenseGram:
-        return self.scaled(np.sqrt(weights)).gram()  # That one adds up in short runs.
+        return self.scaled(np.sqrt(weights)).gram()  # Unweighted sums round less.
 
     def graded_factor(self, weights: Vector, addend: Gram) -> DenseFactor:
         """Join the heaviest rows to the factor of the rest by a QR.

@@ -13,17 +13,17 @@ from ..._rows import Chunk, Rows, as_array, precise_product, precise_product_err
 from ..._types import ROUNDOFF, Matrix, Vector
 from .._protocols import LARGEST_SINGULAR, SECOND_ORDER
 
-# Sums go in blocks of this many rows, which keeps the bound on their rounding small.
+# The rows in one partial sum. Short sums keep the bound on their rounding small.
 _SUM_BLOCK = 128
 
-# A term of Y'u rounds with its row's factor, as a product, and as the last block is
-# added. A product with extra bits rounds its result twice more.
+# The roundings of a term of Y'u: its row's factor, the product, and the addition of the
+# last block. A product in extended precision rounds its result twice more.
 _TERM_ROUNDINGS = 5
 
 
 @dataclass(frozen=True)
 class DenseMomentSums:
-    """The sums, and for given columns a second row with the sizes of their terms."""
+    """One row of sums. `of_given_columns` adds a row of sums of absolute terms."""
 
     sums: Matrix
 
@@ -44,7 +44,7 @@ class DenseMomentSums:
         return cls(_blocked_sum(u, Y)[None])
 
     def bound_given(self, head: Matrix, rows: Rows) -> tuple[float, float]:
-        """Whiten sums `of_given_columns` by ``head``, and return the two bounds."""
+        """Whiten sums `of_given_columns` by ``head``, and return their `_bounds`."""
         moment, terms = self.sums[0] @ head, self.sums[1] @ np.abs(head)
         share = _plain_sum_error(rows) + len(head) * ROUNDOFF
         return _bounds(moment, share * float(np.linalg.norm(terms)))
@@ -52,7 +52,7 @@ class DenseMomentSums:
     def bound_whitened(
         self, row_error: float, dual_length: float, rows: Rows, *, is_precise: bool
     ) -> tuple[float, float]:
-        """Return them for sums `of_whitened_rows`, which each erred by this share."""
+        """Return `_bounds` for sums `of_whitened_rows`, each off by ``row_error``."""
         moment, rank = self.sums[0], self.sums.shape[1]
         share = _precise_sum_error(rows, rank) if is_precise else _plain_sum_error(rows)
         # The terms are at most |Y| |u|, in the Frobenius norm of Y.

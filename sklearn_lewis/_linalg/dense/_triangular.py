@@ -18,12 +18,12 @@ from ._basis import DenseBasis, norm_bound
 # Narrower blocks would skip more zeros, but BLAS is slower on them.
 _BLOCK_COLUMNS = 96
 
-# Entries within this factor of 1, and their products, are far inside float32's range.
+# The largest ratio of a column's norm to 1 at which products are safe in float32.
 _SINGLE_RANGE = 1e12
 
 
 class Precision(enum.Enum):
-    SINGLE = enum.auto()  # Takes half the time of the next, and proves nothing.
+    SINGLE = enum.auto()  # Twice as fast as DOUBLE, but with no bound on its error.
     DOUBLE = enum.auto()
     SPLIT = enum.auto()  # About 20 bits more, in two or three times the time.
 

@@ -23,14 +23,15 @@ _FEWEST_CHUNK_ROWS = 16_384
 
 _MOST_STEPS, _MOST_SCOUT_STEPS = 500, 2000
 
-# The steps end once the last third of them has added this share of the leverage. Single
-# steps would not do, since they gain little long before the end on a hard table.
+# The steps end once the last _LAST_SHARE of them has added at most _LEAST_GAIN of the
+# total leverage. On a hard table, single steps gain little long before the end.
 _LEAST_GAIN, _LAST_SHARE = 1e-3, 1 / 3
 
-_SINGLE_NOISE = 1e-6  # As a share of the columns, less leverage is lost in rounding.
+_SINGLE_NOISE = 1e-6  # The least total leverage, over the rank, that float32 shows.
 
-# A few scouts find a row that is alone, but give any other a rough leverage. So all
-# probes become scouts if more than this share of the rows lack half of theirs.
+# A few scouts find a row that alone carries a direction, but give any other a rough
+# leverage. So all probes become scouts if more than the share _MOST_HALVED of the rows
+# lack half of their leverage.
 _FEW_SCOUTS, _MOST_HALVED = 4, 2e-3
 _MOST_MISSED = 0.3  # The leverage of one row that a solve may leave out.
 

@@ -12,8 +12,8 @@ from scipy import sparse
 from ..._rows import Chunk, thin_product
 from ..._types import Indices, Matrix, Values, Vector
 
-# Rows of float32 are multiplied in that type, if its rounding stays below this share
-# of their length and the entries of the probes are within this factor of 1.
+# Rows of float32 are multiplied in that type if the relative error stays below
+# _SINGLE_ROUNDING, and the columns' scales are within a factor of _SINGLE_RANGE of 1.
 _SINGLE_ROUNDING = 1e-3
 _SINGLE_RANGE = 1e15
 
@@ -23,11 +23,11 @@ class Probes:
     """Directions such that ``|x @ matrix| ** 2`` estimates ``x' G^-1 x``."""
 
     matrix: Matrix
-    scales: Vector  # Bring each column of B near length 1. A zero column has 0.
+    scales: Vector  # Bring each weighted column near length 1. A zero column has 0.
     null: Matrix  # Random sums of the combinations of columns that were found zero.
-    rank: int  # Of B, or else an upper bound on it.
+    rank: int  # The rank of the weighted rows, or else an upper bound on it.
     is_rank_known: bool
-    variance: float  # About that of the logarithm of an estimate.
+    variance: float  # The approximate variance of the logarithm of an estimate.
     is_solved: bool = True  # False if an iteration was cut short.
     is_blinded: bool = False  # Whether a few huge rows have hidden the others.
     uncentred: Sequence[int] = ()  # Nearly constant columns, which may have been lost.
@@ -49,7 +49,7 @@ class Probes:
         return product
 
     def on_all_columns(self, n_features: int) -> "Probes":
-        """Return them with the empty columns too, where only a ridge gives a length."""
+        """Put back the empty columns, in which only a ridge gives a row a length."""
         if self.features is None:
             return self
         n_added, n_probes = len(self.matrix) - len(self.features), self.matrix.shape[1]

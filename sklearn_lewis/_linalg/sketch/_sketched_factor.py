@@ -16,16 +16,16 @@ from ..._types import ROUNDOFF, Matrix, Values, Vector
 from .._dropped import probe_amounts
 from ._probes import Probes
 
-# Each row is added to so many sums. With fewer, two rows that each alone carry a
-# direction could meet in all of theirs.
+# The number of sums that each row is added to. With fewer, two rows that each alone
+# carry a direction could collide in all of theirs.
 _SUMS_PER_ROW = 3
 
-# A sketch has so many sums per column. Up to so many floats, it also has enough to keep
-# its own error far below that of the probes.
+# The size of a sketch. It has _SUMS_PER_PROBE per probe beyond the rank, if that fits
+# into _MOST_FLOATS, to keep its own error far below that of the probes.
 _SUMS_PER_COLUMN = 3
 _SUMS_PER_PROBE, _MOST_FLOATS = 16, 16_000_000
 
-# Sums of few columns cost so little that they fill so many floats, within these counts.
+# Sums of few columns are cheap: their number fills _CHEAP_FLOATS, within _CHEAP_SUMS.
 _CHEAP_FLOATS, _CHEAP_SUMS = 500_000, (2000, 20_000)
 
 # Dense rows are added in blocks whose sums stay in cache.
@@ -36,16 +36,16 @@ _LEAST_SINGLE_FACTOR = 1e-8  # Keeps products with entries of float32 from under
 
 _GRAM_PARTS = 4  # For threads to share.
 
-# A Gram matrix resolves a column if the others leave this share of its squared length.
+# The least 1 - R**2 of a column on the others that a Gram matrix resolves.
 _RESOLVED_SHARE = 1e-10
 
-# What sums and products may leave of a combination that is zero: so many times the
-# epsilon of a column's type, and at least the second number.
+# The noise in a combination that is exactly zero: _EPSILONS times the machine epsilon
+# of a column's type, and at least _LEAST_NOISE.
 _EPSILONS, _LEAST_NOISE = 4, 1e-13
 
 
-# A combination that was taken for zero is checked on so many rows. In most of them it
-# must stay below this share of its terms.
+# A combination that was taken for zero is checked on _CHECKED_ROWS rows. In most of
+# them it must stay below _LEAST_SHARE of its terms.
 _CHECKED_ROWS, _LEAST_SHARE = 256, 1e-3
 
 
@@ -69,9 +69,9 @@ class SketchedFactor:
     def solve(
         self, factors: Values, root_alpha: float, may_go_on: Callable[[], bool]
     ) -> Probes:
-        """Beside a few huge rows, all that the others hold may look like rounding.
+        """Return the probes, from sums in float64 if coarser ones lose typical rows.
 
-        The sums are then made in float64, and judged by its precision.
+        Beside a few huge rows, all that the others hold may look like rounding.
         """
         probes = self._solve(factors, root_alpha)
         if not _has_dropped_typical_rows(self.rows, probes.null):
@@ -147,7 +147,7 @@ def _sketch(
 ) -> Matrix:
     """Add each row, times its factor and with random signs, to a few of the sums.
 
-    So many spare rows of zeros follow them. ``is_single`` allows sums in float32.
+    ``n_spare`` rows of zeros follow the sums. ``is_single`` allows sums in float32.
     """
     whole = np.zeros((n_sums + n_spare, chunk.n_columns))
     sums, n_features = whole[:n_sums], chunk.X.shape[1]
@@ -207,7 +207,7 @@ def _add_sparse(sums: Matrix, signs: Any, X: Any) -> None:
 
 
 def _scale_columns(B: Matrix) -> Vector:
-    """Bring the columns to length 1 in place, and return by what. Zeros get 0."""
+    """Bring the columns to length 1 in place. Return the scales, 0 for zeros."""
     largest = np.maximum(B.max(axis=0), -B.min(axis=0))
     B *= (powers := exact_scales(largest))  # Their squares might overflow otherwise.
     inverse_lengths = np.where(largest > 0, np.einsum("ij,ij->j", B, B) ** -0.5, 0)

@@ -1,8 +1,9 @@
 """The matrix ``B`` as conjugate gradients see it: well scaled, and mostly in float32.
 
-Its columns have length 1. One that is nearly constant, as a year is, nearly repeats the
-intercept, and what it adds would be lost. So it is centred, which changes no form,
-since the intercept has no penalty.
+``B`` has the rows times their factors, and below them those of a ridge penalty. Its
+columns are scaled to length 1. One that is nearly constant, as a year is, nearly
+repeats the intercept, and what it adds would be lost. So it is centred, which changes
+no leverage, since the intercept has no penalty.
 """
 
 import functools
@@ -20,11 +21,12 @@ from ..._rows import WORKSPACE_FLOATS, Chunk, Rows, reduce_values
 from ..._types import Indices, Matrix, Values, Vector
 from .._rounding import log_term_sums
 
-# Shares of a column's squared length that its mean leaves. Below the first, it is
-# centred. Below the second, it may be lost if it is not. Below the third is rounding.
+# Limits on a column's variance over its mean square. A nearly constant column is
+# centred. One that is easily lost is reported if there is no intercept to centre it by.
+# A constant one varies by rounding alone.
 _NEARLY_CONSTANT, _EASILY_LOST, _CONSTANT = 0.1, 1e-3, 1e-22
 
-# Gradients in float32 and in float64 show a direction down to these squared lengths.
+# The least squared length of a direction that gradients in float32 and float64 show.
 _WEAKEST_SINGLE, _WEAKEST_DOUBLE = 1e-11, 1e-18
 
 
@@ -74,7 +76,7 @@ class _ColumnMap:
 
 
 class ScaledSystem:
-    """``B`` for some factors.
+    """The scaled ``B`` for one set of row factors.
 
     ``powers`` bring each column's entries near 1, and ``typical`` is their usual size.
     """
@@ -131,7 +133,7 @@ class ScaledSystem:
         return self.gradient(directions, None, 0)
 
     def gradient(self, solution: Matrix, seed: int | None, n_probes: int) -> Matrix:
-        """Return ``B' (B @ solution - S)``, with the first of so many sign columns."""
+        """Return ``B' (B @ solution - S)`` for random signs ``S``, or 0 if no seed."""
 
         def residuals(start: int, products: Matrix) -> Matrix:
             if seed is not None:
@@ -149,7 +151,7 @@ class ScaledSystem:
     def count_missed(self, probes: Matrix, moves: Matrix, least: float) -> Vector:
         """Count the rows whose mean square along the moves is above two limits.
 
-        The first is ``least``, and the second is their mean square along the probes.
+        Return one count for ``least``, and one for the mean square along the probes.
         """
 
         def on_block(start: int, B: Any) -> Vector:
@@ -172,7 +174,7 @@ class ScaledSystem:
 
 
 def _typical_factor(factors: Values) -> float:
-    """Return the geometric mean of those that are not 0."""
+    """Return the geometric mean of the factors that are not 0."""
     sums = reduce_values(lambda _, block: log_term_sums(block[:, None]), factors)
     return float(np.exp(sums[0, 0] / max(sums[1, 0], 1)))
 

@@ -25,7 +25,7 @@ from ._factor import SparseFactor, SparseGram
 from ._moment import SparseMomentSums
 from ._null import NullSpace
 
-# A tail with larger entries than this magnifies rounding enough to call for extra bits.
+# The largest entry of `tail` that magnifies rounding too little to need more precision.
 _MILD_GROWTH = 1e3
 
 
@@ -45,10 +45,10 @@ class SparseBasis:
     projection: Matrix
     tail: Matrix
     null: NullSpace
-    metric: SparseFactor | None = None  # Of Y'Y, with the factors of the rows.
-    # If set, the dense columns of Y are the rows times this, with extra bits.
+    metric: SparseFactor | None = None  # The factor of Y'Y, row factors included.
+    # If set, the dense columns of Y are rows @ dense_map, in extended precision.
     dense_map: Matrix | None = None
-    is_precise: bool = False  # Whether residuals get extra bits.
+    is_precise: bool = False  # Whether residuals are computed in extended precision.
 
     @property
     def rank(self) -> int:
@@ -78,9 +78,9 @@ class SparseBasis:
         return replace(self, metric=gram.factor())
 
     def without_cancellation(self) -> Self:
-        """Return nearly this basis, in one precise step if its own steps lose digits.
+        """Return nearly this basis, with a `dense_map` if its formula loses digits.
 
-        They do when sparse columns nearly explain a dense one, as dummies do a year.
+        It does when sparse columns nearly explain a dense one, as dummies do a year.
         """
         if not np.abs(self.tail).max(initial=0) > _MILD_GROWTH:
             return self
@@ -257,8 +257,8 @@ class SparseBasis:
     def row_errors(self, reach: Vector) -> Vector:
         """Return ``e`` such that ``|computed y - y| @ reach <= |y| @ e``.
 
-        `mapping_errors` must be added to that. A sparse entry is rounded once, and a
-        product with extra bits once too. One more rounding covers the second order.
+        `mapping_errors` must be added to that. A sparse entry is rounded once, and so
+        is a product in extended precision. One more rounding covers the second order.
         """
         if not self.tail.size or self.dense_map is not None:
             return 2 * ROUNDOFF * reach

@@ -171,7 +171,7 @@ class SparseBlock:
         return self.gram(weights)  # The factor's ridge covers its rounding.
 
     def precise_gram(self, weights: Vector) -> SparseGram:
-        """Return `gram` with sums that hardly round, in several times the time."""
+        """Return `gram` with sums that hardly round. It is several times slower."""
         rooted, n_levels = self.scaled(np.sqrt(weights)), self.sparse_part.n_levels
         csr, dense = rooted._csr(), rooted.dense
         own = sparse.csr_array(precise_inner(csr, csr))

@@ -15,17 +15,19 @@ from .._square import MOST_DENSE_COLUMNS
 from ._block import SparsePart
 from ._products import entry_rows, with_data
 
-# A column with entries in more than this share of the rows is quicker as dense.
+# The share of rows with an entry above which a column is quicker as dense.
 DENSE_SHARE = 0.5
 
-# Squares of entries that differ by more, within a column, could underflow.
+# The largest ratio of two entries of a sparse column. Beyond, squares could underflow.
 _WIDEST_RANGE = 1e100
 
-# A corner this small costs less to factor than a search for scattered levels does.
+# The *corner* of a Gram matrix is the block of all columns but the levels. Up to this
+# order it costs less to factor than a search for scattered levels does.
 _SMALL_CORNER = 500
-_MOST_VOTES = 6
+_MOST_VOTES = 6  # The rounds of that search.
 
-# Where the levels meet the other columns is stored in full up to this size.
+# The *cross* block, where the levels meet the other columns, is stored in full up to
+# _CROSS_FLOATS_PER_ROW * n_rows floats, clipped to the range _CROSS_FLOATS.
 _CROSS_FLOATS_PER_ROW = 8
 _CROSS_FLOATS = (200_000, 16_000_000)
 
@@ -38,7 +40,7 @@ class Columns:
     dense: Indices
     n_levels: int
     counts: Indices  # Of the entries in each column of [X, 1, y].
-    largest: Vector  # The size of the largest. Sparse columns are divided by it.
+    largest: Vector  # Each column's largest entry in size. It divides a sparse one.
     n_terms: int  # The most entries in a row of [X, 1, y].
     is_cross_dense: bool
 
@@ -138,7 +140,7 @@ def _entries_in(chunk: Chunk, is_chosen: np.ndarray) -> tuple[Indices, Indices]:
 def _largest_category(
     categories: tuple[range, ...], is_sparse: np.ndarray
 ) -> np.ndarray:
-    """Return the sparse columns of the largest that came from a frame, if any did."""
+    """Mark the sparse dummies of a frame's largest categorical column, if any."""
     is_level, span = (
         np.zeros_like(is_sparse),
         max(categories, key=len, default=range(0)),

@@ -32,7 +32,8 @@ from ._products import (
     scale_rows,
 )
 
-# The complement is a difference, so its noise is a share of the Gram matrix's diagonal.
+# The ridge on the Schur complement, relative to the Gram matrix's diagonal. The
+# complement is a difference, so that is the scale of its noise.
 RIDGE = 1e-14
 
 

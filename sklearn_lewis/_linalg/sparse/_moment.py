@@ -25,7 +25,7 @@ from ._products import (
 class SparseMomentSums:
     """Sums of the columns, each scaled by its `Columns.exact_scales`."""
 
-    parts: list[Vector]  # They are added last, with extra bits.
+    parts: list[Vector]  # They are added last, in extended precision.
     lost: Vector  # Bounds how far their exact sum is from the true one.
 
     def __add__(self, later: "SparseMomentSums") -> "SparseMomentSums":

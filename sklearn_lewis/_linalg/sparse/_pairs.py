@@ -12,18 +12,18 @@ from scipy import sparse
 from ..._types import Indices, Matrix, Vector
 from ._products import dense_gram, entry_rows, row_forms, scale_rows, with_data
 
-# The pairs of a longer row take too much memory, so each pass multiplies it afresh.
+# The most entries of a row whose pairs are stored. Longer rows are multiplied afresh.
 _LONGEST_ROW = 12
 
 _Terms = tuple[Indices, Indices, Vector]  # Rows, places among the entries, products.
 
 
 class Pairs:
-    """Of a CSR matrix whose first ``n_levels`` columns never share a row.
+    """The pairs of a CSR matrix whose first ``n_levels`` columns never share a row.
 
-    The entries are laid out as the levels' diagonal, the square of the other columns,
-    and then where those meet the levels. Each of the last two is in full, or on its
-    pattern. Only `gram` works with a pattern in the corner.
+    The Gram matrix's entries are laid out as the levels' diagonal, the *corner* of the
+    other columns, and the *cross* block where those meet the levels. The last two are
+    stored in full, or on their sparsity pattern. `forms` needs a full corner.
     """
 
     def __init__(

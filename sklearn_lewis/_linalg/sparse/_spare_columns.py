@@ -19,15 +19,15 @@ from ._columns import Columns
 from ._factor import SparseFactor, SparseGram
 from ._null import null_steps, pivots_of
 
-# Shares of a column's squared norm that the columns before it do not explain. Below the
-# first it is tested on the rows, and is either dependent or weak. If too many are weak,
-# the second is tried, which is the least that a Gram matrix shows.
+# Limits on a column's 1 - R**2 on those before it. Below 1e-6 it is tested on the rows,
+# and is either dependent or weak. If too many are weak, 1e-10 is tried, which is the
+# least that a Gram matrix shows.
 _SUSPECT_SHARES = (1e-6, 1e-10)
 
-# Below this share a few more columns count as weak, since a few cost little.
+# Up to _MOST_CHEAP more columns count as weak, if their 1 - R**2 is below _WEAK_SHARE.
 _WEAK_SHARE, _MOST_CHEAP = 2e-3, 4
 
-# This many weak columns can always be made dense, and more within this many floats.
+# _MOST_WEAK columns can always be made dense, and more within _MOST_WEAK_FLOATS.
 _MOST_WEAK, _MOST_WEAK_FLOATS = 40, 2e8
 
 _N_PROBES = 2
@@ -49,7 +49,7 @@ class SpareColumns:
 
 
 def find_spare_columns(rows: Rows, columns: Columns) -> SpareColumns | None:
-    """Return them, or None if so many are weak that the dense way is better."""
+    """Return the spare columns, or None if so many are weak that dense is better."""
     gram = rows.reduce(partial(_sparse_gram, columns))
     if not gram.corner.size:
         return SpareColumns(
@@ -123,7 +123,7 @@ def _are_dependent(rows: Rows, columns: Columns, factor: SparseFactor) -> np.nda
 def _vanish(
     rows: Rows, columns: Columns, factor: SparseFactor, steps: Matrix, noise: Vector
 ) -> np.ndarray:
-    """Say which combinations of sparse columns are within the noise of their own."""
+    """Say which combinations of sparse columns are within those columns' noise."""
 
     def on_chunk(chunk: Chunk, steps: Matrix) -> tuple[Vector, Matrix]:
         block = columns.sparse_part(chunk)

@@ -4,7 +4,9 @@ For any ``u`` and any step, Hölder's inequality gives
 
     norm(r - Y step) >= (r'u - step' Y'u) / dual_norm(u).
 
-``Y'u`` is zero but for rounding. Its size is bounded here, and so is the best step.
+Here ``r`` holds the residuals, and ``Y`` the whitened columns. ``Y'u`` is zero but for
+rounding. Its size is bounded here, and so is the best step. The *tilt* is the factor by
+which a quantile weighs a residual's loss, by its sign.
 """
 
 from dataclasses import dataclass
@@ -32,8 +34,8 @@ _FACTOR_ROUNDINGS = 4 * LOG_RANGE + 4
 # that of a tilt down to 1e-17 makes 40.
 _NORM_ROUNDINGS = 3 + 4 + 6 + 88 + 40
 
-# Beyond one per term, a solver's coefficients may be off by this many roundings. It
-# decides when to stop and when to test for an exact fit, and is no part of the bound.
+# The roundings, beyond one per term, by which a solver's coefficients may be off. They
+# decide when to stop and when to test for an exact fit, and are no part of the bound.
 _FIT_ROUNDINGS = 8
 
 # Two power sums are merged by a division, a power, a product and an addition.
@@ -51,7 +53,7 @@ class GapProof:
     rounding: float = 0.0  # The part of it that allows for rounding in the proof.
 
     def rules_out(self, tol: float) -> bool:
-        """Whether it is nearly all rounding, and that alone is more than ``tol``."""
+        """Whether the gap is nearly all rounding, which alone is more than ``tol``."""
         return tol + self.floor < self.rounding and self.gap < 1.5 * self.rounding
 
 

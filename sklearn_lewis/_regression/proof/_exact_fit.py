@@ -13,7 +13,7 @@ from .._histogram import Histogram
 # The quantiles that stand for a large target, and for a small distance between two.
 _LARGE, _SMALL = 0.9, 0.25
 
-# Beyond the last bits of y, an exact fit leaves at most this share of its variation.
+# The most of y's variation, beyond its last bits, that an exact fit leaves unexplained.
 _UNEXPLAINED = 1e-8
 
 

@@ -18,7 +18,7 @@ from ..._rows import Chunk
 from ..._types import Indices, Matrix, Values, Vector
 from .._problem import FitProblem
 
-# Singular values below this are those of the dropped directions themselves.
+# The largest singular value that is taken for that of a dropped direction itself.
 _DROPPED_BELOW = 1e-14
 
 

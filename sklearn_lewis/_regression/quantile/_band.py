@@ -20,8 +20,8 @@ from ..._types import Indices, Values, Vector
 from .._histogram import Histogram
 from .._problem import Dual, FitProblem
 
-# A residual within this many times the jitter may be a tie. A fit that follows the
-# jitter moves by several times its size.
+# The largest residual, as a multiple of the jitter, that may be a tie. A fit that
+# follows the jitter moves by several times its size.
 _TIE_REACH = 30
 
 
@@ -44,7 +44,7 @@ class Centre:
         lengths: Values,
         mean: float,
     ) -> "Centre":
-        """Read the rows at these coefficients. ``mean`` is that of their lengths."""
+        """Read the rows at these coefficients. ``mean`` is the mean of ``lengths``."""
         basis, size = problem.basis, problem.rows.layout.task_rows
 
         def on_chunk(chunk: Chunk, length: Vector) -> Vector:

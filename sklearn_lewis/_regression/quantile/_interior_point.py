@@ -25,22 +25,22 @@ from .._histogram import thinned
 _MOST_ITERATIONS = 200
 _MOST_NARROWED_ITERATIONS = 50
 
-# A predictor that is shorter than this scales the corrector's second-order term down.
+# The predictor's length below which the corrector's second-order term is scaled down.
 _SHORT_STEP = 0.1
 
 # For `_barrier_shares`. From 0.5 to 0.75, tail quantiles take the fewest iterations.
 _BARRIER_POWER = 0.6
 
-# A row has settled once u is within the first share of a bound, measured from u = 0,
-# and its leverage in the Newton system is below the second. Other rows are open.
+# A row is *open* until it has settled: u is within the share _SETTLED_ROOM of the way
+# from a bound to 0, and its leverage in the Newton system is below _SETTLED_LEVERAGE.
 _SETTLED_ROOM = 0.06
 _SETTLED_LEVERAGE = 0.02
 
-# Rows are set aside when there are this many, and at most this share is open.
+# Settled rows are set aside from _FEWEST_ROWS on, once at most _OPEN_SHARE are open.
 _FEWEST_ROWS = 3000
 _OPEN_SHARE = 0.35
 
-_BLOCK_ROWS = 45_000  # The variables of this many rows stay in cache.
+_BLOCK_ROWS = 45_000  # The rows of a block whose variables still stay in cache.
 
 
 # What a violated bound may cost the proof, as a multiple of the solver's `goal` for the
@@ -275,7 +275,7 @@ def _narrowed(
 
 
 def _balanced_dual(blocks: list[_PathRows], aside: Vector, quantile: float) -> Vector:
-    """Return ``u``, with the digits of ``Y'u = 0`` that the last systems lost."""
+    """Return ``u``, corrected for the drift of ``Y'u`` from 0 in the last steps."""
     low = np.concatenate([block.low for block in blocks])
     high = np.concatenate([block.high for block in blocks])
     u = np.where(low < high, low + (2 * quantile - 2), 2 * quantile - high)

@@ -20,11 +20,11 @@ from ..._types import ROUNDOFF, Vector
 from .._problem import Fit
 from ..proof import is_exact_fit
 
-# Targets and costs stay within these multiples of a typical one. HiGHS takes 1e20 for
+# The largest target and cost, as multiples of a typical one. HiGHS takes 1e20 for
 # infinity, and its tolerances of 1e-7 must not be below the rounding of the largest.
 _LARGEST_TARGET, _LARGEST_COST = 1e12, 1e8
 
-# An exact fit of up to this many rows and coefficients is refined to its last bits.
+# The most rows and coefficients of an exact fit that is refined to its last bits.
 _MOST_REFINED = 3000
 
 

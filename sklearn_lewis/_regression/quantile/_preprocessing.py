@@ -25,35 +25,35 @@ from ._vertex import deciding_rows, vertex_near
 _ROWS_PER_COLUMN = (30, 300)
 _FEWEST_ROWS = 2000
 
-# The fit of a sample of s rows leaves about sqrt(rank / s) of its band on the wrong
-# side. The next band is this many times as wide as that.
+# A safety factor on the next band's share of the last, sqrt(rank / s). That is about
+# the share which the fit of a sample of s rows leaves on the wrong side.
 _MARGIN = 3.5
 
-# If the rows that cross are at most this share of the band, the fit is near the best.
+# The most rows that may cross, as a share of the band, at a fit that is near the best.
 _FEW_CROSSED = 0.1
 
-# The next rows to cross then lie within this share of the band's width from that fit.
+# How near such a fit the next rows to cross lie, as a share of the band's width.
 _NEAR = 0.3
 
 _SAMPLE_ACCURACY = 1e-5
 
-# After this many rounds, no band that is narrowed or was solved whole is sampled again.
+# The rounds after which no band that is narrowed or was solved whole is sampled again.
 _MOST_SAMPLED_ROUNDS = 30
 
-# A row is on a fit if its distance is within the first multiple of what the solve could
-# resolve, or within the second share of a typical distance at the start.
+# A row is on a fit if its distance is within _ON_FIT times what the solve could
+# resolve, or within _LEAST_ON_FIT times a typical distance at the start.
 _ON_FIT, _LEAST_ON_FIT = 30, 1e-11
 
-# If rows on the fit would fill half a sample, the targets get random changes of this
-# share of a typical residual, to break the ties. The proof loses only its square.
+# The random change of the targets, relative to a typical residual, that breaks ties if
+# rows on the fit would fill half a sample. The proof loses only its square.
 _JITTER = 1e-6
 
-# Once many rows have crossed, or ties were found, this share of a sample is drawn from
-# outside the band in every later round.
+# The share of a sample that is drawn from outside the band, in every round after many
+# rows have crossed or ties were found.
 _GUARD_SHARE = 0.4
 
 
-# Residuals are cut off at this multiple of the median, per unit of their row's norm.
+# Where residuals are clipped, per unit of their row's norm, in multiples of the median.
 _CLIP = 10.0
 _MOST_SOLVES = 40
 _MOST_REFINEMENTS = 4  # Solves with a narrower limit.
@@ -62,7 +62,7 @@ _MOST_REFINEMENTS = 4  # Solves with a narrower limit.
 def quantile_regression(
     problem: FitProblem, coef: Vector, share: float = 1.0
 ) -> Iterator[Proposal]:
-    """Yield the fit of each band. The first band has this share of the rows.
+    """Yield the fit of each band. The first band has ``share`` of the rows.
 
     The caller stops it once a fit is proven. By itself it ends only when it has solved
     all rows as one band, since it has nothing better to offer then.

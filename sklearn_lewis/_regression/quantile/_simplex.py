@@ -22,25 +22,25 @@ _MOST_ROWS = 15_000
 _MOST_RANK = 10
 _MOST_CENTRAL_RANK = 25  # For a quantile from 0.25 to 0.75, which needs fewer pivots.
 
-# The start takes one step of reweighted least squares per so many columns, less one.
+# The start takes rank // _COLUMNS_PER_STEP - 1 steps of reweighted least squares.
 _COLUMNS_PER_STEP = 6
 
-# Random changes of the targets, of this share of a typical residual, break ties.
+# The random change of the targets that breaks ties, relative to a typical residual.
 _JITTER = 1e-9
 
-# If the fit shrinks a typical residual by more than this, the jitter was too coarse.
+# The most that a fit may shrink a typical residual before the jitter is too coarse.
 _MOST_SHRINKAGE = 1e3
 
-# The quantile is lowered by this share, so that of equally good fits the lowest wins.
+# The relative decrease of the quantile that makes the lowest of equally good fits win.
 _LOWERING = 1e-9
 
-# A slope of the loss along an edge below this is rounding.
+# The largest slope of the loss along an edge that counts as rounding.
 _FLAT = 1e-11
 
 _MOST_PIVOTS_PER_COLUMN = 30
 
-# A move is first looked for among about this many of the nearest rows. To guess how
-# near those are, one row in so many is looked at.
+# A move is first looked for among about the _NEAREST rows nearest to the fit. How near
+# those are is guessed from every _STRIDE-th row.
 _NEAREST, _STRIDE = 96, 16
 
 

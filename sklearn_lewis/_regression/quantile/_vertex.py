@@ -14,18 +14,17 @@ from ..._rows import Chunk
 from ..._types import ROUNDOFF, Indices, Vector
 from .._problem import FitProblem
 
-# A row is on the fit if its dual value is further from both bounds than this share of
-# the bound.
+# A dual value's least relative distance from both bounds, for a row on the fit.
 _LEAST_ROOM = 1e-3
 
-# Of equally good vertices the lower is chosen, unless the upper is this many times as
+# Of equally good vertices the lower is chosen, unless the upper is _UPWARD times as
 # near. Amid equally good fits, the distances to the two sides differ by less.
 _UPWARD = 30
 
-# Squared singular values, and rates of change, below these shares count as 0.
+# The largest relative squared singular value, and rate of change, that count as 0.
 _FLAT, _STILL = 1e-12, 1e-8
 
-# Coefficients that dependent columns leave free keep this many bits of the targets.
+# The grid, relative to the targets, of coefficients that dependent columns leave free.
 # Sums of such numbers are exact, so predictions of counts are counts.
 _GRID = 2.0**-26
 

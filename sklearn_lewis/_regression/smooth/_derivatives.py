@@ -1,8 +1,8 @@
 """The gradient and Hessian of the smoothed loss, and the dual point that they give.
 
 A row or a group with the residual ``r`` adds ``c (|r|^2 + smoothing^2) ** (p/2) / p``,
-where ``c`` is a quantile's tilt. Residuals are divided by ``top``, the largest of their
-norms, so that no power overflows.
+where ``c`` is a quantile's weight for the sign of ``r``. Residuals are divided by
+``top``, the largest of their norms, so that no power overflows.
 """
 
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ from .._problem import Dual, FitProblem
 
 @dataclass(frozen=True)
 class Derivatives:
-    """Those of the loss by the step, with residuals and step in units of ``top``."""
+    """The loss's derivatives in the step. Residuals and step are over ``top``."""
 
     descent: Vector  # Minus the gradient.
     drift: Vector  # Its derivative by the logarithm of the smoothing.

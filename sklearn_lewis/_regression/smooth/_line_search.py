@@ -9,7 +9,7 @@ from ..._rows import Chunk, persist_on_cluster, reduce_values
 from ..._types import LEAST_POWER, Matrix, Values, Vector
 from .._problem import FitProblem
 
-# The search ends once the slope is this share of the slope at the start.
+# The slope at which the search ends, as a share of the slope at the start.
 _FLAT = 0.1
 _MOST_TRIALS = 40
 

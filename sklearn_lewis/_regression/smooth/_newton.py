@@ -19,28 +19,28 @@ from .._problem import Dual, FitProblem, Proposal, no_dual
 from ._derivatives import Derivatives, Expansion, differentiate, newton_dual
 from ._line_search import line_search
 
-# Below this relative gap a full step is tried without a line search.
+# The relative gap below which a full step is tried without a line search.
 _TRUSTED_GAP = 1e-2
 
-# Steps and smoothing within this multiple of the rounding of a residual are noise.
+# The largest step or smoothing that is noise, in multiples of a residual's rounding.
 _NOISE_MARGIN = 8.0
 
-# After this many steps that were only noise, the method has stalled.
+# The steps that are only noise after which the method has stalled.
 _MOST_STALLS = 4
 
 
-# A large p is reached through smaller ones, each solved to this relative gap.
+# A large p is reached in stages _STAGE_RATIO apart, each solved to _STAGE_GAP / p.
 _STAGE_RATIO = 4.0
 _STAGE_GAP = 0.01
 
-# Up to this many entries, and on condensed groups, steps are so cheap that the solver
-# goes on to the square of the tolerance. Coefficients err by about the root of the gap.
+# The size of a table up to which steps are so cheap, as on condensed groups, that the
+# solver goes on to tol**2. Coefficients err by about the root of the gap.
 _SMALL_FLOATS = 200_000
 
 
 class Phase(enum.Enum):
-    DESCENDING = enum.auto()  # The decrement is the larger error.
-    SHARPENING = enum.auto()  # The bias is, so this step also shrinks the smoothing.
+    DESCENDING = enum.auto()  # The Newton decrement exceeds the smoothing bias.
+    SHARPENING = enum.auto()  # The bias is larger, so the smoothing shrinks too.
     READY = enum.auto()  # Both are within their goals, or cannot be lowered.
 
 

@@ -23,16 +23,15 @@ from ._newton import smooth_newton
 _ROWS_PER_COLUMN = 150
 _FEWEST_ROWS = 1500
 
-# A sample pays only if it is this much smaller than the data.
+# The least ratio of the data's size to the sample's at which a sample pays.
 _LEAST_SAVING = 8
 
-# From this p on a few large residuals decide the fit, and one draw misses some. The
+# The p from which a few large residuals decide the fit, and one draw misses some. The
 # sample is then drawn again, with the rows that its fit has served worst.
 _REDRAW_FROM = 6.0
 _MOST_REDRAWS = 6
 
-# Above this p even a warm start goes through smaller exponents, as its powers are
-# steep.
+# The largest p at which a warm start may skip the stages of smaller exponents.
 _LARGEST_WARM_P = 128
 
 _MOST_STEPS = 100  # Of Newton's method, on one sample.
