@@ -12,7 +12,7 @@ def test_at_two_they_are_the_leverage_scores():
     assert_allclose(sensitivities(X, 2), (np.linalg.qr(X)[0] ** 2).sum(axis=1))
 
 
-@pytest.mark.parametrize("p", [1, 1.5, 6])
+@pytest.mark.parametrize("p", [1, 1.02, 1.5, 6])
 def test_they_match_a_general_solver(p):
     rows = [7, 0, 7, -1]
     expected = []
@@ -36,3 +36,21 @@ def test_rows_may_be_a_mask_and_must_exist():
         sensitivities(X, 3, rows=[40])
     with pytest.raises(ValueError, match=r"of at least 1, got p=0\.5"):
         sensitivities(X, 0.5)
+
+
+@pytest.mark.parametrize("p", [1, 1.1, 1.5, 2, 3, 4, 40])
+def test_a_level_shares_by_the_powers_of_its_rows(p):
+    """With one column per level, each row has its share of that column's loss."""
+    rng = np.random.default_rng(1)
+    levels, sizes = rng.integers(5, size=60), np.exp(rng.normal(size=60))
+    powers = sizes**p
+    mixed = (np.eye(5)[levels] * sizes[:, None]) @ rng.normal(size=(5, 5))
+    expected = powers / np.bincount(levels, powers)[levels]
+    assert_allclose(sensitivities(mixed, p), expected, rtol=2e-8)
+
+
+@pytest.mark.parametrize("p", [1, 2, 4])
+def test_a_matrix_of_zeros_has_none(p):
+    assert not sensitivities(np.zeros((3, 2)), p).any()
+    assert not sensitivities([[0, 0], [1, 2]], p, rows=[0]).any()
+    assert sensitivities(X, p, rows=[]).shape == (0,)
