@@ -1,4 +1,4 @@
-"""The linear algebra of the solvers: four protocols, for dense and for sparse rows."""
+"""The linear algebra of the solvers, for dense and for sparse rows."""
 
 from ._central_path import Direction, PairedSystem, mehrotra_step
 from ._centring import centred_effects
@@ -8,13 +8,12 @@ from ._choice import (
     find_basis,
     find_dense_fit_basis,
     find_fit_basis,
-    in_chunks_for,
     is_mostly_zeros,
     is_worth_making_dense,
     probe_solver,
     resolve_basis,
 )
-from ._dropped import Dropped, Remainders, probe_amounts
+from ._dropped import Dropped, Remainders
 from ._protocols import (
     LEAST_SINGULAR,
     Basis,
@@ -52,7 +51,7 @@ from .dense import (
     orthogonal_to,
     symmetric_power,
 )
-from .sketch import Probes, ProbeSolver
+from .sketch import Probes
 from .sparse import (
     GRAM_TERM_ROUNDINGS,
     Columns,

@@ -1,8 +1,8 @@
 """The one place that chooses between the dense and the sparse basis.
 
-Rows that are mostly zeros get the sparse basis, unless their entries do not suit it. So
-do rows that are too wide for the dense one. All others get that, whatever their
-container. It also chooses how a sketch finds its probes.
+Rows that are mostly zeros, or too wide for the dense basis, get the sparse one unless
+their entries do not suit it. All others get the dense basis, whatever their container.
+The solver for the random probes of a sketch is also chosen here.
 """
 
 from collections.abc import Callable
@@ -23,6 +23,7 @@ from .dense import (
     in_echelon_form,
     resolve_dense_basis,
     symmetric_power,
+    with_free_intercept,
     without_stored_rounding,
 )
 from .sketch import ConjugateGradients, ProbeSolver, SketchedFactor
@@ -32,7 +33,6 @@ from .sparse import (
     SparseBasis,
     find_sparse_basis,
     resolve_sparse_basis,
-    sparse_chunk_rows,
     without_dense_rounding,
 )
 
@@ -40,24 +40,24 @@ _LEAST_WORK = (
     1e7  # Below these rows times columns squared, dense products are as quick.
 )
 
-# The most that a mean row may hold, as shares of all columns: of dense columns, and of
-# entries in sparse ones. They are judged from a few rows.
+# Rows count as sparse if at most _MOST_DENSE of the columns are dense, and the others
+# have at most _MOST_ENTRIES * n_columns entries a row, in a sample of _JUDGED_ROWS.
 _MOST_DENSE, _MOST_ENTRIES = 1 / 2, 1 / 8
 _JUDGED_ROWS = 256
 
-# Beyond this work the dense basis takes minutes. A sparse solver that has proven this
-# bound, but not its tolerance, then ends with a warning.
+# Beyond n_rows * n_columns**2 = _MOST_WORK the dense basis takes minutes. A sparse
+# solver that has proven _NEAR_MISS, but not its tolerance, then ends with a warning.
 _MOST_WORK, _NEAR_MISS = 1e11, 1e-5
 
-# Up to this width a sketch is factored. So is one of many dense rows up to any width
-# that fits, since conjugate gradients take many steps on those, and each is slow.
+# The most columns for which a sketch is always factored. Tall dense rows are factored
+# up to MOST_DENSE_COLUMNS, since conjugate gradients take many slow steps on them.
 _MOST_FACTORED = 3000
 
 # Each round of whitening gains a factor of a million in the condition.
 _MOST_WHITENINGS = 6
 
-# The rounding of float32 is a little correlated with any column. That gives the column
-# a part in the direction of the rounding, but one below this share of the largest.
+# The least relative part by which a column counts as in a float32 dependence. Rounding
+# errors are a little correlated with any column, which gives it a smaller part.
 _LEAST_ROUNDED_PART = 1e-5
 
 
@@ -67,15 +67,15 @@ class ColumnSpace:
 
     rows: Rows  # In the chunks that the basis needs.
     basis: ProvableBasis
-    dropped: Dropped  # What float64 cannot tell from zero.
+    dropped: Dropped  # The directions that float64 cannot tell from zero.
     # As columns, the further directions that are only the rounding of a coarser type.
     rounding: Matrix
-    is_whitened: bool = False  # Whether Y has the singular values that a proof needs.
+    is_whitened: bool = False  # Whether the singular values of Y are within [0.7, 1.3].
 
     def rounded_combinations(self) -> tuple[Matrix, Matrix]:
-        """Return `rounding` with a vector per dependence, and those vectors' own parts.
+        """Return two versions of `rounding`, each with one vector per dependence.
 
-        The first are orthogonal to the basis. The second lack the unrelated columns.
+        The first is orthogonal to the basis. The second has 0 for unrelated columns.
         """
         norms = self.dropped.norms
         vectors = in_echelon_form(self.rounding, norms)
@@ -97,13 +97,6 @@ def find_basis(
     return found or (rows, find_dense_basis(rows, warns=warns))
 
 
-def in_chunks_for(basis: Basis, rows: Rows) -> Rows:
-    """Return the rows that a basis was found for, in the chunks that it needs."""
-    if isinstance(basis, DenseBasis):
-        return rows
-    return rows.in_sparse_chunks(sparse_chunk_rows(rows))
-
-
 def resolve_basis(rows: Rows, *, by_unit: bool = False) -> ColumnSpace:
     """Return a basis of every direction that is more than the columns' rounding.
 
@@ -113,7 +106,7 @@ def resolve_basis(rows: Rows, *, by_unit: bool = False) -> ColumnSpace:
 
 
 def find_fit_basis(rows: Rows, tol: float, *, by_unit: bool) -> ColumnSpace:
-    """Return such a basis of all columns but the target, to prove a gap of ``tol``."""
+    """Resolve a basis of all columns but the target, to prove a gap of ``tol``."""
     if (space := _sparse_space(rows, rows.layout.n_columns - 1, by_unit)) is not None:
         basis = space.basis.measured(space.rows)
         assert isinstance(basis, SparseBasis)
@@ -151,7 +144,7 @@ def find_dense_fit_basis(rows: Rows, tol: float) -> ColumnSpace:
 
 
 def is_worth_making_dense(rows: Rows, basis: Basis, reached: float) -> bool:
-    """Say whether to go on in the dense basis, when this one proved only so much."""
+    """Say whether to retry in a dense basis, after proving only ``reached``."""
     if isinstance(basis, DenseBasis):
         return False
     n_rows, n_columns = rows.layout.n_rows, rows.layout.n_columns
@@ -177,11 +170,11 @@ def dense_space(rows: Rows) -> ColumnSpace:
     """Return the dense basis that `resolve_basis` describes."""
     whole, dropped = resolve_dense_basis(rows.as_float64())
     basis, rounding = without_stored_rounding(whole, replace(dropped, rows=rows))
-    return ColumnSpace(rows, basis, dropped, rounding)
+    return ColumnSpace(rows, with_free_intercept(basis, rows), dropped, rounding)
 
 
 def _sparse_space(rows: Rows, n_columns: int, by_unit: bool) -> ColumnSpace | None:
-    """In float64, any sparse columns that depend within a coarser type become dense."""
+    """Return the sparse basis that `resolve_basis` describes, if the rows suit it."""
     if not is_mostly_zeros(rows):
         return None
     found = resolve_sparse_basis(rows.as_float64(), n_columns, by_unit=by_unit)

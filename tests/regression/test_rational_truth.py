@@ -6,7 +6,6 @@ Set LEWIS_DRAWS for a longer run than the default.
 import warnings
 from dataclasses import dataclass
 from fractions import Fraction
-from unittest import mock
 
 import numpy as np
 import pytest
@@ -106,8 +105,14 @@ def test_no_gap_is_below_the_truth_and_no_poor_fit_is_silent(seed, monkeypatch):
     case, (p, quantile) = draw(seed), LOSSES[seed % len(LOSSES)]
     monkeypatch.setattr(_choice, "is_mostly_zeros", lambda rows: case.is_sparse)
     model = LpRegressor(p, quantile=quantile, fit_intercept=case.intercept)
-    proofs = mock.Mock(wraps=_solve.prove_gap)
-    monkeypatch.setattr(_solve, "prove_gap", proofs)
+    bases, prove_gap = {}, _solve.prove_gap  # The basis of each gap that was proven.
+
+    def noting_basis(problem, proposal):
+        proof = prove_gap(problem, proposal)
+        bases[proof.gap] = problem.basis
+        return proof
+
+    monkeypatch.setattr(_solve, "prove_gap", noting_basis)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ConvergenceWarning)
         X = sparse.csr_array(case.X) if case.is_sparse else case.X
@@ -120,7 +125,7 @@ def test_no_gap_is_below_the_truth_and_no_poor_fit_is_silent(seed, monkeypatch):
     if model.dual_gap_ < np.inf and model.rank_ < len(echelon(A)[1]):
         if case.X.dtype == np.float32:
             # The gap is about the fits that differ from ours in the kept directions.
-            kept = proofs.call_args.args[0].basis.coefficient_matrix()[:-1]
+            kept = bases[model.dual_gap_].coefficient_matrix()[:-1]
             A = A @ rational(kept)
         else:
             # The one direction that a proof may leave out is that of the last bits by

@@ -10,6 +10,7 @@ from ._rank import (
     orthogonal_to,
     resolution,
     resolve_dense_basis,
+    with_free_intercept,
     without_stored_rounding,
 )
 from ._triangular import Precision, TriangularMap, as_triangular

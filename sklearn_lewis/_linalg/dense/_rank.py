@@ -27,8 +27,11 @@ from .._rounding import (
 from .._square import check_dense_width, has_few_rows
 from ._basis import DenseBasis
 
-# One Gram matrix resolves singular values down to this share of the largest.
+# The least singular value, relative to the largest, that one Gram matrix resolves.
 _GRAM_RESOLUTION = 1e-6
+
+# The largest norm of a change to orthonormal columns that leaves them whitened.
+_MOST_CHANGE_OF_ROWS = 1e-3
 
 
 def resolution(n_columns: int) -> float:
@@ -43,7 +46,7 @@ def resolution(n_columns: int) -> float:
 def column_noise(rows: Rows, norms: Vector, n_terms: int) -> Vector:
     """Return the norm of what is uncertain in columns of these norms.
 
-    That is their stored rounding, or the `resolution` of rows of so many terms.
+    That is the larger of their stored rounding and the `resolution` for ``n_terms``.
     """
     unresolved = resolution(n_terms) * norms
     if rows.layout.precision.max() <= resolution(n_terms):
@@ -78,7 +81,7 @@ def find_dense_basis(rows: Rows, *, warns: bool = True) -> DenseBasis:
 def without_stored_rounding(
     basis: DenseBasis, dropped: Dropped
 ) -> tuple[DenseBasis, Matrix]:
-    """Return the basis without the directions that are only rounding, and those."""
+    """Drop the directions that are only rounding. Return the basis, and them."""
     rotation, is_kept = above_stored_rounding(dropped, basis.head)
     if is_kept.all():
         return basis, basis.head[:, :0]
@@ -90,8 +93,31 @@ def without_stored_rounding(
     return kept, head[:, ~is_kept]
 
 
+def with_free_intercept(basis: DenseBasis, rows: Rows) -> DenseBasis:
+    """Of the coefficients with the same fit, give those of the shortest slopes.
+
+    If the intercept counted too, dependent columns would take a share of the mean of
+    ``y``, and any new row that breaks their dependence would be predicted far off.
+    """
+    layout, head = rows.layout, basis.head
+    if not (layout.has_intercept and 0 < basis.rank < layout.n_columns):
+        return basis
+    scales, one = column_scales(rows), layout.n_features
+    row_space = np.linalg.qr((basis.inverse * scales).T)[0]
+    inside = row_space @ row_space[one]  # The intercept's axis, projected on the rows.
+    outside = (np.arange(len(scales)) == one) - inside
+    outside *= np.abs(outside) > resolution(len(scales))
+    null, amounts = scales * outside, head[one] / scales[one] / inside[one]
+    # The rows times a null vector are rounding, which the amounts must not magnify.
+    noise = np.maximum(layout.precision, resolution(len(scales)))
+    noise *= np.hypot.reduce(basis.inverse, axis=0)
+    if noise @ np.abs(null) * np.linalg.norm(amounts) > _MOST_CHANGE_OF_ROWS:
+        return basis
+    return DenseBasis(head + np.outer(null, amounts), basis.inverse)
+
+
 def resolve_dense_basis(rows: Rows) -> tuple[DenseBasis, Dropped]:
-    """Return such a basis of all that float64 resolves, and what it leaves out."""
+    """Return a whitening basis of all that float64 resolves, and what it drops."""
     check_dense_width(rows.layout.n_columns)
     is_flat = has_few_rows(rows, rows.layout.n_columns)
     basis, null = (_basis_of_few_rows if is_flat else _basis_and_null)(rows)
@@ -126,7 +152,7 @@ def _basis_and_null(rows: Rows) -> tuple[DenseBasis, Matrix]:
 
 
 def _basis_of_few_rows(rows: Rows) -> tuple[DenseBasis, Matrix]:
-    """Do the same through as many columns as there are rows, with no square of all.
+    """Do as `_basis_and_null` for few rows, with no Gram matrix of all columns.
 
     Pivoting finds columns that span the others. Those others enter the null vectors
     only in a few random sums, which is how `Dropped` would examine them anyway.
@@ -225,7 +251,7 @@ def orthogonal_to(vectors: Matrix, matrix: Matrix) -> Matrix:
 def in_echelon_form(null: Matrix, norms: Vector) -> Matrix:
     """Mix null vectors so that each has 1 in a column where the others have 0.
 
-    Unrelated dependences then have a vector each, and among dummies it is whole.
+    Unrelated dependences then have a vector each, of integers among dummies.
     """
     parts = null.T * norms
     parts[:, -1] /= 1e3  # An intercept comes last, and is in many dependences at once.

@@ -30,13 +30,14 @@ from ._spare_columns import find_spare_columns
 _CHUNK_ROWS = 45_000
 _CHUNK_ROWS_PER_COLUMN = 40
 
-# A mean row is long above so many entries, and above this share of the sparse columns.
+# Rows are long if their mean entries exceed _LONG_ROW and _LONG_SHARE of the columns.
 _LONG_ROW, _LONG_SHARE = 16, 0.03
 
 
-# Dense columns that keep this much beside the sparse ones need no second look.
+# The least eigenvalue of the whitened dense columns' Gram matrix, once the sparse ones
+# are regressed out, at which their rank needs no second look.
 _CLEARLY_INDEPENDENT = 1e-4
-_DENSE_ROUNDING = 1e-13
+_DENSE_ROUNDING = 1e-13  # The most that whitening them may round in plain float64.
 
 
 def find_sparse_basis(
@@ -103,7 +104,7 @@ def resolve_sparse_basis(
     probes = combinations(spare.dependent, _amounts(rows, columns, spare.dependent))
     fit = partial(_least_squares, rows, basis, spare.kept)
     dropped = Dropped(rows, np.hstack([probes, dense.null]), norms, dense.root, fit)
-    dense_null = dropped.refined(dense.null)  # Now, lest the basis hold on to the rows.
+    dense_null = dropped.refined(dense.null)  # Eagerly, lest the basis keep the rows.
 
     def null_vectors() -> Iterator[Any]:
         size = max(WORKSPACE_FLOATS // len(norms), 1)
@@ -113,7 +114,8 @@ def resolve_sparse_basis(
         if dense_null.size:
             yield as_sparse_vectors(dense_null, norms)
 
-    return rows, replace(basis, null=NullSpace(null_vectors)), dropped
+    intercept = rows.layout.n_features if rows.layout.has_intercept else None
+    return rows, replace(basis, null=NullSpace(null_vectors, intercept)), dropped
 
 
 def _has_long_rows(rows: Rows, columns: Columns) -> bool:

@@ -15,14 +15,16 @@ from .._rounding import without_traces
 from .._square import regularised_cholesky
 from ._factor import SparseFactor, SparseGram, schur_complement
 
-# Per vector, as a share of its squared length. Null vectors may be nearly dependent.
+# The ridge on the null vectors' Gram matrix, per vector and relative to its diagonal.
+# They may be nearly dependent.
 _RIDGE = 1e-13
 
 
 def pivots_of(gram: SparseGram, least: float) -> tuple[Indices, Vector]:
-    """Order the corner's columns by the share of each that those before leave over.
+    """Order the columns after the levels by pivoted Cholesky.
 
-    The shares come with it, down to the least. Any later column seems dependent.
+    Also return each one's ``1 - R**2`` on those before it, as long as that is above
+    ``least``. Any later column seems dependent.
     """
     norms = np.sqrt(gram.corner.diagonal())
     scales = np.where(norms > 0, 1 / norms, 0)
@@ -64,13 +66,17 @@ def as_sparse_vectors(vectors: Matrix, norms: Vector) -> Any:
 class NullSpace:
     """The null vectors, found only when asked for, since weights do not need them."""
 
-    def __init__(self, find: Callable[[], Iterator[Any]] | None = None) -> None:
-        self._find = find
+    def __init__(
+        self,
+        find: Callable[[], Iterator[Any]] | None = None,
+        intercept: int | None = None,  # Its position, if there is one.
+    ) -> None:
+        self._find, self._intercept = find, intercept
 
     def joined(self, vectors: Any) -> "NullSpace":
         """Return the space with the columns of a CSC matrix added."""
         find = self._find or tuple
-        return NullSpace(lambda: itertools.chain(find(), [vectors]))
+        return NullSpace(lambda: itertools.chain(find(), [vectors]), self._intercept)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return NullSpace, ()  # Tasks capture a basis, but never move coefficients.
@@ -82,18 +88,22 @@ class NullSpace:
         return sparse.csc_array(sparse.hstack(blocks, "csc")) if blocks else None
 
     @cached_property
+    def _slopes(self) -> Any:
+        """The vectors as rows, without their entries for the intercept."""
+        is_slope = np.arange(self.vectors.shape[0]) != self._intercept
+        return self.vectors.T @ sparse.diags_array(1.0 * is_slope)
+
+    @cached_property
     def _upper(self) -> Matrix:
-        gram = (self.vectors.T @ self.vectors).toarray()
+        gram = (self._slopes @ self._slopes.T).toarray()
         return regularised_cholesky(gram, len(gram) * _RIDGE * gram.diagonal())
 
     def removed_from(self, coef: Matrix) -> Matrix:
-        """Return the shortest coefficients with the same fit.
+        """Return the coefficients with the same fit and the shortest slopes.
 
         With all dummies beside an intercept, a level that was never seen is then
-        predicted as about the mean level, and not as zero.
+        predicted as the mean level.
         """
         if self.vectors is None:
             return coef
-        return (
-            coef - self.vectors @ lapack.dpotrs(self._upper, self.vectors.T @ coef)[0]
-        )
+        return coef - self.vectors @ lapack.dpotrs(self._upper, self._slopes @ coef)[0]

@@ -10,10 +10,10 @@ from ..._types import Indices, Matrix, Vector
 
 _BLOCK_FLOATS = 1_000_000  # Of a sparse matrix that is made dense a part at a time.
 
-# BLAS does about this many multiplications in the time that SciPy does a sparse one.
+# About how many multiplications BLAS does in the time of one sparse one in SciPy.
 _DENSE_SPEED = 60
 
-# Products of multiples of this are exact, and so are their sums while below 2.
+# A grid whose multiples have exact products, and exact sums of those while below 2.
 _GRID = 2.0**-26
 
 
@@ -57,6 +57,8 @@ def dense_gram(matrix: Any, weights: Vector) -> Matrix:
     n_rows, width = matrix.shape
     if not width:
         return np.zeros((0, 0))
+    if 2 * len(counted := np.flatnonzero(weights)) < n_rows:  # As under an L1 penalty.
+        matrix, weights, n_rows = matrix[counted], weights[counted], len(counted)
     if not sparse.issparse(matrix):
         return weighted_gram(matrix, weights)
     if _DENSE_SPEED * np.sum(row_lengths(matrix) ** 2.0) < n_rows * width**2:
@@ -96,7 +98,7 @@ def _on_grid(matrix: Any) -> tuple[Any, Any]:
     """Split each column into multiples of `_GRID` times its norm, and the rest."""
     is_sparse = sparse.issparse(matrix)
     values = matrix.data if is_sparse else matrix
-    # Adding this rounds to the grid. The norm counts as the next power of two.
+    # Adding the shift rounds to the grid. The norm counts as the next power of two.
     shift = np.ldexp(1.5 * 2.0**52 * _GRID, np.frexp(column_norms(matrix))[1])
     shift = shift[matrix.indices] if is_sparse else shift
     high = (values + shift) - shift
