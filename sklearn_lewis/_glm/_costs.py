@@ -7,26 +7,28 @@ from .._objective import SmoothLoss
 from .._rows import Rows, Table, block_size
 from ._passes import prediction_pairs
 
-# A dense chunk holds at most so many floats with its losses, or the fewest rows.
+# The most floats in a dense chunk, the floats that a row needs for the loss of each
+# prediction, and the fewest rows in a chunk.
 _CHUNK_FLOATS, _FLOATS_PER_PREDICTION, _FEWEST_CHUNK_ROWS = 1_200_000, 6, 1024
 
-# BLAS does so many operations in the time that a product with the table takes an entry.
+# The BLAS operations that take as long as one entry of a product with the table.
 _BLAS_SPEED = 20
 
-# Gram matrices are formed if that and their factors take the time of so many entries,
-# or of so many products with the table.
+# The time allowed to form and factor Gram matrices: the larger of a number of entries
+# of a product with the table, and a number of whole products.
 _CHEAP_WORK, _PRODUCTS_PER_FACTOR = 1.5e7, 60
 _MOST_GRAM_FLOATS = 5e7
 
-_SMALL_WORK = 2e6  # So many operations of BLAS take as long as a step's calls.
+_SMALL_WORK = 2e6  # The BLAS operations that take as long as a step's Python calls.
 
-# The fits in one read without Gram matrices and with them, and the floats of those.
+# The most fits that share a read, without Gram matrices and with them, and the most
+# floats in those matrices.
 _FEW_FITS, _MANY_FITS, _HELD_FLOATS = 5, 40, 4e6
 
-_SHORT_ROW = 6  # Its pairs of entries cost a few products with the table.
+_SHORT_ROW = 6  # The most entries in a sparse row whose pairs are cheap to form.
 
-# The sample that gives a dense table its Hessian has this share of the rows, within
-# these numbers for each unknown. It is drawn only if it is below the largest share.
+# The sample that gives a dense table its Hessian: its share of the rows, its fewest and
+# most rows per unknown, and the largest share at which it is worth drawing.
 _SAMPLE_SHARE, _ROWS_PER_UNKNOWN, _LARGEST_SHARE = 1 / 12, (50, 1000), 1 / 6
 
 
@@ -58,7 +60,9 @@ def suits_factoring(table: Table, columns: Columns | None, loss: SmoothLoss) -> 
     forming = n_entries * width / _BLAS_SPEED
     if columns is not None:
         n_entries, width = int(columns.counts.sum()), columns.corner_size
-        forming, n_crossed = n_entries**2 / n_rows, columns.n_levels * width
+        forming = columns.counts[columns.sparse].sum() / n_rows * n_entries
+        forming += n_rows * len(columns.dense) ** 2 / _BLAS_SPEED
+        n_crossed = columns.n_levels * width
         n_crossed = n_crossed if columns.is_cross_dense else min(n_crossed, n_entries)
     factoring = (width**3 / 3 + n_crossed * width) / _BLAS_SPEED
     n_grams, count = len(prediction_pairs(loss)), loss.n_predictions

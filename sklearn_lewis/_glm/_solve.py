@@ -36,13 +36,14 @@ from ._newton import (
 )
 from ._passes import Passes, Query, RowValues, as_prediction, losses_at, weighted
 
-# The pilot has at least so many rows, and so many for each coordinate. It is fitted if
-# the table has this many times as many, and to this share of its objective.
+# The pilot is a subsample whose fit is the start: its fewest rows, its fewest per
+# column, how many times larger the table must be for it to be fitted, and its tol.
 _PILOT_ROWS, _PILOT_ROWS_PER_COLUMN, _PILOT_SAVING, _PILOT_TOL = 4000, 20, 5, 1e-3
 
-_FEW_ROWS, _FEW_ROWS_PER_COLUMN = 500, 10  # So many of those give the coordinates.
+# The pilot rows that set the coordinates: the fewest in all, and per dense column.
+_FEW_ROWS, _FEW_ROWS_PER_COLUMN = 500, 10
 
-_MOST_WHITENED = 3000  # Dense columns.
+_MOST_WHITENED = 3000  # The most dense columns that are whitened.
 
 
 def fit_smooth(
@@ -125,7 +126,7 @@ class SmoothSolver:
     """What the fits of one table share: its coordinates, and their reads of the rows.
 
     They must be alike in their number of predictions, and in which kinds of penalty
-    they have. ``penalty`` is the weakest. `RowValues` explains ``folds``.
+    they have. ``penalty`` is the weakest. ``folds`` is as in `RowValues`.
     """
 
     def __init__(
@@ -222,7 +223,7 @@ class SmoothSolver:
         return self.space is not None and bool(self.space.rounding.size)
 
     def finer_table(self, fit: SmoothFit) -> Table | None:
-        """Return the table with more digits, if a fit left out rounding that tells."""
+        """Return the table at a finer precision, if directions left out matter to y."""
         space, table = self.space, self._table
         if space is None or not self.leaves_out_rounding or fit.is_separated:
             return None
@@ -250,11 +251,12 @@ class SmoothSolver:
     def problem(
         self, loss: SmoothLoss, penalty: Penalty, tol: float, max_iter: int
     ) -> SmoothProblem:
-        """Return that of all rows, for a penalty beside the sum of the losses."""
+        """Return the problem of all rows, for a penalty added to the summed losses."""
         mean_loss = min(self._constant_fit(loss).loss, 1) * (loss.link != "identity")
-        has_two_classes = (
-            loss.link == "logit" and loss.way_out(self._pilot_targets).all()
-        )
+        way_out = loss.way_out(self._pilot_targets)
+        has_two_classes = loss.link == "logit" and way_out.all()
+        # Under a penalty, only the intercept can run off, and only if all rows agree.
+        has_minimum = (penalty.l1 or penalty.l2) and abs(way_out.mean()) < 1
         return SmoothProblem(
             self.coordinates,
             loss,
@@ -262,7 +264,7 @@ class SmoothSolver:
             tol,
             max_iter,
             has_cheap_hessian=costs.is_small(self._table, loss),
-            least_objective=tol * mean_loss * self.total_weight,
+            least_objective=0 if has_minimum else tol * mean_loss * self.total_weight,
             may_separate=loss.link == "softmax" or bool(has_two_classes),
         )
 
@@ -376,7 +378,7 @@ def minimise(problem: SmoothProblem, at: NewtonIterate) -> Fitting:
 
 
 def _some_rows(table: Table, count: int) -> Table:
-    """Bring so many rows of positive weight into memory, drawn by their positions."""
+    """Bring up to ``count`` rows of positive weight into memory, drawn by position."""
     if table.sample_weight is None:
         if table.n_rows <= count and not is_dask(table.X):
             return table

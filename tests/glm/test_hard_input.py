@@ -9,6 +9,8 @@ import pytest
 import sklearn
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
+from scipy.optimize import brentq
+from scipy.special import expit
 from sklearn import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import KFold, cross_val_score
@@ -202,3 +204,16 @@ def test_steps_of_a_loss_that_is_flatter_than_a_square_do_not_swing():
     fit = fit_smooth(table, PowerLoss(LpLoss(1.5), 1.0), Penalty(), intercept=True)
     assert fit.converged and fit.n_iter < 20
     assert fit.coef[0, 0] == pytest.approx(1000, abs=0.05)
+
+
+@pytest.mark.parametrize("l1_ratio", [0, 1])
+def test_a_weak_penalty_still_decides_the_fit_of_separable_classes(l1_ratio):
+    """Two rows at -size and size have the loss 2 log(1 + exp(-size b))."""
+    size, C = 1e6, 1e6
+
+    def slope_of_objective(b):
+        return (1 if l1_ratio else b) / C - 2 * size * expit(-size * b)
+
+    model = GLMClassifier(C=C, l1_ratio=l1_ratio).fit([[-size], [size]], [0, 1])
+    best = brentq(slope_of_objective, 0, 1e-3, xtol=1e-20)
+    assert_allclose(model.coef_, [[best]], rtol=1e-5)
