@@ -22,9 +22,15 @@ from ._frames import (
     series_values,
 )
 
-# A frame of this many cells, with entries in at most this share, is read as sparse.
+# The fewest cells, and the largest share of nonzeros, of a frame that is read as
+# sparse.
 _LARGE_FRAME = 500_000
 _SPARSE_SHARE = 1 / 8
+
+_LOST_TYPES = (
+    " If a step of a Pipeline has turned a frame into this array, keep the categories "
+    'with set_output(transform="pandas") on that step.'
+)
 
 
 class SeveralTargetsError(ValueError):
@@ -37,7 +43,7 @@ class Features(NamedTuple):
     X: Any
     precision: Vector  # The machine epsilon of each column.
     header: list[Any] | None = None  # The names of a frame's own columns.
-    dummies: DummyRule = ONLY_NUMBERS  # Those that its categories have got.
+    dummies: DummyRule = ONLY_NUMBERS  # The dummies made of its categories.
 
     @property
     def names(self) -> list[Any] | None:
@@ -54,9 +60,9 @@ class Features(NamedTuple):
         wide = sparse.csr_array((X.data, indices, X.indptr), (X.shape[0], width))
         precision = np.full(width, _precision(wide.dtype))
         precision[places] = self.precision
-        return Features(
-            _dense_if_quicker(wide.sorted_indices()), precision, self.header, whole
-        )
+        is_dense = _is_quicker_dense(wide.nnz, *wide.shape)
+        X = wide.toarray() if is_dense else wide.sorted_indices()
+        return Features(X, precision, self.header, whole)
 
 
 def as_matrix(
@@ -69,7 +75,6 @@ def as_matrix(
         header, fitted = frame.names, frame.fitted_rule()
         if fitted.levels:
             X, precision = _joined_entries(list(frame.entries()), X.shape[0])
-            X = _dense_if_quicker(X)
         else:
             X, precision = _frame_values(frame, X.shape)
     elif dummies.levels and not dummies.follows_types:
@@ -102,9 +107,9 @@ def as_matrix(
     return found
 
 
-def _dense_if_quicker(X: Any) -> Any:
-    is_full = X.nnz > 2 * _SPARSE_SHARE * X.shape[0] * X.shape[1]
-    return X.toarray() if is_full or X.shape[1] < FEWEST_SPARSE_COLUMNS else X
+def _is_quicker_dense(n_entries: int, n_rows: int, width: int) -> bool:
+    is_full = n_entries > 2 * _SPARSE_SHARE * n_rows * width
+    return is_full or width < FEWEST_SPARSE_COLUMNS
 
 
 def as_raw_rows(X: Any) -> Any:
@@ -156,21 +161,27 @@ def _sparse_values(
 
 
 def _joined_entries(columns: list[Entries], n_rows: int) -> tuple[Any, Vector]:
-    """Return these columns as a CSR matrix, and the machine epsilon of each."""
+    """Return these columns as an array or as CSR, and the machine epsilon of each."""
     rows, values, within, widths = zip(*columns, strict=True)
     *firsts, width = np.cumsum([0, *widths]).tolist()
     if not width:
         raise ValueError(
             "X has no column but categories of one level, which is dropped."
         )
-    index = np.int32 if max(sum(map(len, rows)), n_rows, width) < 2**31 else np.int64
+    n_entries = sum(map(len, rows))
+    precision = np.repeat([_precision(column.dtype) for column in values], widths)
     places = [
         np.broadcast_to(first + place, len(own))
         for first, place, own in zip(firsts, within, rows, strict=True)
     ]
+    if _is_quicker_dense(n_entries, n_rows, width):
+        cells = np.zeros(n_rows * width)
+        for own, place, value in zip(rows, places, values, strict=True):
+            cells[place.astype(np.intp) * n_rows + own] = value
+        return cells.reshape(n_rows, width, order="F"), precision
+    index = np.int32 if max(n_entries, n_rows, width) < 2**31 else np.int64
     data = np.concatenate(values, dtype=np.float64, casting="unsafe")
     at = tuple(np.concatenate(own, dtype=index) for own in (rows, places))
-    precision = np.repeat([_precision(column.dtype) for column in values], widths)
     return sparse.csr_array((data, at), shape=(n_rows, width)), precision
 
 
@@ -200,7 +211,7 @@ def _plain_values(data: Any, name: str) -> Any:
     if values.dtype.kind in "USTO" and values.ndim == 2:
         for position, column in enumerate(np.asarray(data, dtype=object).T):
             if first_text(column) is not None:
-                raise not_numeric(name, position, "str", is_time=False)
+                raise not_numeric(name, position, "str", False, _LOST_TYPES)
     return values
 
 

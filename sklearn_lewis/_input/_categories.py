@@ -23,9 +23,7 @@ class Coded(NamedTuple):
 
     levels: Sequence[Any]
     codes: Indices
-    order: Sequence[
-        Any
-    ] = ()  # The levels that its type lists, whether or not they occur.
+    order: Sequence[Any] = ()  # The levels that its type lists, even unused ones.
 
 
 @dataclass(frozen=True)
@@ -38,9 +36,7 @@ class DummyRule:
     # Once it is fitted. No other column is then a category.
     levels: Levels | None = None
     orders: Levels = field(default_factory=dict)  # See `Coded`.
-    takes_new_levels: bool = (
-        False  # Whether `levels` only says which the categories are.
-    )
+    takes_new_levels: bool = False  # If so, `levels` only names the category columns.
     drops_first: bool = False
     # A missing value is refused ("fail"), has no dummy ("zero"), or is a last level.
     missing: str = "convert"
@@ -105,7 +101,7 @@ class DummyRule:
             )
 
     def names(self, name: Any, levels: Sequence[Any]) -> list[str]:
-        """Return those of a category's dummies."""
+        """Return the names of a category's dummies."""
         shown = (self.missing_name if level is None else level for level in levels)
         names = [self.name_format.format(name=name, category=own) for own in shown]
         return names[self.drops_first :]
@@ -150,7 +146,7 @@ class DummyRule:
         return sum(len(span) - 1 for span in self.spans())
 
     def places_in(self, whole: "DummyRule", width: int) -> Indices:
-        """Find each column of the matrix in that of a rule that this is `joined` to."""
+        """Return each column's position under ``whole``, a rule `joined` from this."""
         ours, theirs, places = self.levels or {}, whole.levels or {}, np.arange(width)
         for key, own, wide in zip(
             sorted(ours), self.spans(), whole.spans(), strict=True
@@ -176,7 +172,7 @@ def _kinds(levels: Sequence[Any]) -> set[Any]:
 
 
 def _merged(first: Sequence[Any], second: Sequence[Any]) -> list[Any]:
-    """Keep the order of a list that has all levels, or that both are sorted."""
+    """Merge lists of levels, in a complete one's order, or sorted if both are."""
     both = list(dict.fromkeys([*first, *second]))
     if len(both) == len(first) or len(both) == len(second):
         return both if len(both) == len(first) else list(second)
@@ -203,8 +199,8 @@ def _listed(column: nw.Series[Any]) -> list[Any]:
 
 def _listed_and_codes(column: nw.Series[Any]) -> tuple[list[Any], Indices]:
     if hasattr(native := column.to_native(), "iloc"):  # pandas has the codes already.
-        values = native.astype("category").cat
-        return values.categories.tolist(), values.codes.to_numpy().astype(np.intp)
+        values = (native if hasattr(native, "cat") else native.astype("category")).array
+        return values.categories.tolist(), values.codes.astype(np.intp)
     listed = _listed(column)
     if column.implementation.is_polars() and column.dtype in (nw.Categorical, nw.Enum):
         column = column.cast(nw.String)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple, TypeGuard
 
 import narwhals.stable.v2 as nw
@@ -95,8 +95,10 @@ def _with_distinct_names(frame: Any) -> tuple[nw.DataFrame[Any], list[Any]]:
     return table, table.columns
 
 
-def not_numeric(name: str, column: Any, dtype: Any, is_time: bool) -> UnpreparedError:
-    """Return the error for a column that holds no numbers."""
+def not_numeric(
+    name: str, column: Any, dtype: Any, is_time: bool, remark: str = ""
+) -> UnpreparedError:
+    """Return the error for a column that holds no numbers. Text gets the remark."""
     if is_time:
         return UnpreparedError(
             f"Column {column!r} of {name} holds dates or times ({dtype}). Convert it "
@@ -106,6 +108,7 @@ def not_numeric(name: str, column: Any, dtype: Any, is_time: bool) -> Unprepared
         f"Column {column!r} of {name} holds text ({dtype}), where numbers are needed. "
         'If these are categories, fit on a frame after .astype("category"), or put a '
         "OneHotEncoder in a Pipeline. If they are misread numbers, convert them."
+        + remark
     )
 
 
@@ -151,11 +154,12 @@ class FrameReader:
     def __init__(self, frame: Any, name: str, rule: DummyRule) -> None:
         self._table, self.names = _with_distinct_names(frame)
         self._name, self._schema, self._rule = name, self._table.schema, rule
+        self._column = cache(self._table.get_column)  # Fetching one is slow.
         self._categories: dict[Any, Coded] = {}
         for position, (own, dtype) in enumerate(self._schema.items()):
             key = rule.key(position, self.names[position])
-            if rule.applies_to(key, dtype, partial(self._table.get_column, own)):
-                column = self._table[own]
+            if rule.applies_to(key, dtype, partial(self._column, own)):
+                column = self._column(own)
                 self._categories[key] = rule.coded(key, self.names[position], column)
 
     def fitted_rule(self) -> DummyRule:
@@ -173,14 +177,14 @@ class FrameReader:
     def columns(self) -> Iterator[np.ndarray]:
         """Yield each column as real numbers. Missing ones are NaN."""
         for name, key in zip(self.names, self._schema, strict=True):
-            yield self._numbers(name, self._table[key])
+            yield self._numbers(name, self._column(key))
 
     def entries(self) -> Iterator[Entries]:
         """Yield those of each column, which for a category are those of its dummies."""
         for position, (name, own) in enumerate(
             zip(self.names, self._schema, strict=True)
         ):
-            column = self._table[own]
+            column = self._column(own)
             array = getattr(column.to_native(), "array", None)
             if coded := self._categories.get(self._rule.key(position, name)):
                 first = int(self._rule.drops_first)
@@ -199,7 +203,10 @@ class FrameReader:
         shown = getattr(column.to_native(), "dtype", dtype)
         is_time = dtype.is_temporal() or str(shown).startswith("period")
         if is_time or dtype == nw.String or dtype.is_nested():
-            raise not_numeric(self._name, name, shown, is_time)
+            types = zip(self.names, self._schema.dtypes(), strict=True)
+            texts = [other for other, kind in types if kind == nw.String]
+            remark = f" The columns of text are {texts[:20]}." * (len(texts) > 1)
+            raise not_numeric(self._name, name, shown, is_time, remark)
         values = series_values(column)
         if values.dtype.kind == "c":
             raise ValueError(f"Complex data not supported: {name!r} must be real.")

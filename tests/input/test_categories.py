@@ -239,3 +239,11 @@ def test_a_later_fit_forgets_the_levels():
     model = clone(FITTED).fit(FRAME, Y).fit(encoded(FRAME), Y)
     assert_allclose(model.predict(encoded(FRAME)), FITTED.predict(FRAME))
     assert_array_equal(model.coef_names_[:2], ["x0", "x1"])
+
+
+def test_the_error_for_text_names_all_such_columns_or_the_lost_types():
+    frame = pd.DataFrame({"shop": ["a", "b"], "price": [1, 2], "town": ["c", "d"]})
+    with pytest.raises(ValueError, match=r"columns of text are \['shop', 'town'\]"):
+        LpRegressor().fit(frame, [1, 2])
+    with pytest.raises(ValueError, match="keep the categories with set_output"):
+        LpRegressor().fit(frame.to_numpy(), [1, 2])
