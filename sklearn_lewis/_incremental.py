@@ -33,6 +33,7 @@ from ._wrapping import (
     fit_clone,
     fit_steps_on_sample,
     pipeline_steps,
+    refuse_resampling,
     refuse_tuning,
     warn_of_target_transformers,
     with_last_step,
@@ -182,6 +183,7 @@ class IncrementalLewisRegressor(SampleMetaRegressor):
         intercept = check_flag(self.fit_intercept, "fit_intercept")
         template, loss = self._template()
         refuse_tuning(template, "a stream")
+        refuse_resampling(template, "a stream")
         n_samples = check_count_or_auto(self.n_samples, "n_samples")
         size = self.batch_size
         size = size if size is None else check_count(size, "batch_size", also="None")

@@ -24,15 +24,13 @@ from ._input import (
 from ._linalg import TooWideError
 from ._objective import LpLoss, Objective, pinball_penalty
 from ._progress import SILENT, Progress
-from ._regression import Fit, Guess, fit_by_linprog, fit_exactly
+from ._regression import EXACT_TOL, Fit, Guess, fit_by_linprog, fit_exactly
 from ._rows import Chunk, Table, borrowed_threads, is_dask
 from ._state import check_coefficients, store_fit
 from ._types import NEGLIGIBLE_GAP, Matrix, Values
 from ._warnings import warn_unconverged
 
-_TOL = 1e-8
-
-# Up to this width our own solver takes seconds, and redoes what linprog cannot prove.
+# The most columns at which our own solver, in seconds, redoes an unproven linprog fit.
 _MOST_REFITTED_COLUMNS = 2000
 
 
@@ -159,7 +157,7 @@ class QuantileRegressor(CallbackMixin, LinearRegressorMixin, BaseEstimator):
         return self
 
     def _fitted_quantiles(self) -> Any:
-        """Return those of the fit, or of the parameter if `coef_` was set by hand."""
+        """Return the fitted quantiles, or the parameter's if `coef_` is set by hand."""
         return getattr(self, "_quantiles", None) or check_quantiles(self.quantile)
 
     def _predict(self, X: Any) -> tuple[Data, Values]:
@@ -217,7 +215,9 @@ def fit_quantiles(
     is_lazy = is_dask(data.X)  # linprog needs all rows in memory.
     if is_lazy or data.n_rows > data.X.shape[1]:
         try:
-            fits = fit_exactly(data, objectives, intercept, _TOL, None, progress, guess)
+            fits = fit_exactly(
+                data, objectives, intercept, EXACT_TOL, None, progress, guess
+            )
         except TooWideError:
             if is_lazy:
                 raise
@@ -242,8 +242,8 @@ def _fit_wide(
     if failure:
         warn_unconverged(f"linprog stopped short of quantile {quantile:g}: {failure}")
         return fit
-    if not fit.gap <= _TOL and data.X.shape[1] <= _MOST_REFITTED_COLUMNS:
-        (own,) = fit_exactly(data, [objective], intercept, _TOL, progress=progress)
+    if not fit.gap <= EXACT_TOL and data.X.shape[1] <= _MOST_REFITTED_COLUMNS:
+        (own,) = fit_exactly(data, [objective], intercept, EXACT_TOL, progress=progress)
         if not fit.gap <= own.gap:
             _warn_if_short(own, quantile, progress)
             return own
@@ -261,5 +261,5 @@ def _fit_wide(
 
 def _warn_if_short(fit: Fit, quantile: float, progress: Progress) -> None:
     if not (fit.converged or progress.was_stopped):
-        shortfall = fit.shortfall(_TOL, can_raise_tol=False)
+        shortfall = fit.shortfall(EXACT_TOL, can_raise_tol=False)
         warn_unconverged(f"Quantile {quantile:g} {shortfall}")

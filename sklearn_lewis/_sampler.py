@@ -32,7 +32,13 @@ from ._input import (
 from ._linalg import DenseBasis, Probes, SparseBasis, has_few_rows
 from ._objective import LpLoss
 from ._rows import Rows, SplitMatrix, borrowed_threads
-from ._sampling import SampleOptions, warn_if_raised, weigh, weighed_rows, weighted_rows
+from ._sampling import (
+    SampleOptions,
+    positions_and_weights,
+    rows_to_weigh,
+    warn_if_raised,
+    weigh,
+)
 from ._state import LazyStateMixin, store_fit, weights_attributes
 from ._types import Matrix
 from ._warnings import warn
@@ -220,6 +226,7 @@ class LewisWeightSampler(
         intercept = check_flag(self.fit_intercept, "fit_intercept")
         target = check_flag(self.use_target, "use_target")
         options = SampleOptions(LpLoss(p), intercept, target, n_samples, solver, rng)
+        # A stored sampler may have None, which was the default in version 0.4.0.
         is_scaled = self.unit_scale is not None and check_flag(
             self.unit_scale, "unit_scale"
         )
@@ -229,8 +236,8 @@ class LewisWeightSampler(
             fit_progress(self, X, y, sample_weight, groups) as progress,
             borrowed_threads(),
         ):
-            weighed, guess = weighed_rows(data, options), None
-            # The basis never involves y, and no formula takes a column out of one.
+            weighed, guess = rows_to_weigh(data, options), None
+            # The basis never involves y, and cannot be derived from one that does.
             if target:
                 rows = weighed.without_target()
                 solution = solve_and_warn(rows, p, solver)
@@ -241,7 +248,7 @@ class LewisWeightSampler(
             warn_if_raised(
                 n_samples, importance.size, importance.rank, data, solver.alpha
             )
-            positions, weights = weighted_rows(
+            positions, weights = positions_and_weights(
                 importance.draw(importance.size, rng), data
             )
             basis = _basis_attributes(rows, solution.iterate, solver.alpha)
@@ -426,7 +433,7 @@ def _check_data(X: Any, y: Any, weights: Any, groups: Any, needs_y: bool) -> Dat
 
 
 def _is_feeding_a_step(sampler: Any) -> bool:
-    """Say whether a Pipeline is fitting this as an earlier step. It does not tell them.
+    """Say from the call stack whether a Pipeline is fitting the sampler as a step.
 
     With the user's own code in between, the sampler is a tool of that code and no step.
     """

@@ -11,4 +11,5 @@ from ._regressor import (
     explained_deviance,
     regressor_loss,
     regressor_penalty,
+    warn_if_offset_is_missing,
 )

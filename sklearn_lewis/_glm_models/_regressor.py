@@ -1,5 +1,6 @@
 """Generalised linear models of counts, amounts and shares."""
 
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -30,6 +31,7 @@ from .._objective import (
 )
 from .._rows import map_values
 from .._types import Matrix
+from .._warnings import warn
 from ._base import BaseGLM
 
 _FAMILIES = "normal", "poisson", "gamma", "tweedie", "binomial", "negative_binomial"
@@ -166,11 +168,15 @@ class GLMRegressor(RegressorMixin, BaseGLM):
 
     def _coefficients(self, coef: Matrix, data: Data) -> dict[str, Any]:
         family = self.family, self.power, self.theta  # Later changes must not count.
-        slopes = coef[0, :-1].copy()
-        return {"coef_": slopes, "intercept_": float(coef[0, -1]), "_family": family}
+        return {
+            "coef_": coef[0, :-1].copy(),
+            "intercept_": float(coef[0, -1]),
+            "_family": family,
+            "_had_offset": data.offset is not None,
+        }
 
     def _fitted_loss(self) -> SmoothLoss:
-        """Return that of the fit, or of the parameters if `coef_` was set by hand."""
+        """Return the fitted loss, or the parameters' if `coef_` was set by hand."""
         return (
             _family_loss(*self._family)
             if hasattr(self, "_family")
@@ -216,7 +222,9 @@ class GLMRegressor(RegressorMixin, BaseGLM):
         -------
         float
             At best 1. It is 0 for a model that predicts the mean of ``y`` in every row.
+            So what an offset explains counts too, as it does in glum.
         """
+        warn_if_offset_is_missing(self, offset, "score")
         data, linear = self._linear_prediction(X, offset)
         linear, y, weights = check_scored(data.partitioned(linear), y, sample_weight)
         scored = check_data(linear[:, None], y, weights)
@@ -225,8 +233,19 @@ class GLMRegressor(RegressorMixin, BaseGLM):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.target_tags.positive_only = self.family != "normal"
+        is_tweedie = self.family == "tweedie" and isinstance(self.power, Real)
+        takes_any = self.family == "normal" or (is_tweedie and self.power <= 0)
+        tags.target_tags.positive_only = not takes_any
         return tags
+
+
+def warn_if_offset_is_missing(model: Any, offset: Any, result: str) -> None:
+    if offset is None and getattr(model, "_had_offset", False):
+        warn(
+            f"GLMRegressor was fitted with an offset, and this {result} gets none, so "
+            "it is that of another model. Pass offset. LewisSearchCV does so itself, "
+            "and scikit-learn's tools need set_score_request(offset=True)."
+        )
 
 
 def regressor_loss(model: GLMRegressor) -> SmoothLoss:

@@ -1,6 +1,6 @@
 """Exact lp regression, with a proof of how near the best fit it is."""
 
 from ._problem import Fit
-from ._solve import fit_exactly
+from ._solve import EXACT_TOL, fit_exactly
 from ._start import Guess
 from .quantile import fit_by_linprog

@@ -26,17 +26,19 @@ from .proof import GapProof, is_exact_fit, lost_columns, prove_gap, residual_sco
 from .quantile import quantile_regression, simplex_fit, suits_simplex
 from .smooth import pilot_fit, smooth_newton
 
+EXACT_TOL = 1e-8  # The gap to prove where the user has no tol to set.
+
 _DEFAULT_MAX_ITER = 500
 
-# Proofs that may fail before the solver is run again with extra bits.
+# Proofs that may fail before the solver is run again in extended precision.
 _MOST_REFUSALS = 6
 
-# Below this gap per row, a second try in the dense basis is not made. Each row adds
+# The least gap per row that is worth a second try in the dense basis. Each row adds
 # about as much rounding to a proof there.
 _LEAST_GAP_PER_ROW = 8 * ROUNDOFF
 
-# A gap of this many roundings of y is no fault of the solver: rounding coefficients
-# whose terms are a few times the size of y already causes it.
+# The roundings of y that a gap may amount to and still count as converged. Rounding
+# coefficients whose terms are a few times the size of y already causes as much.
 _TARGET_ROUNDINGS = 16
 
 
@@ -158,7 +160,7 @@ def _is_rounding_of_y(problem: FitProblem, coef: Vector, gap: float) -> bool:
 def _solve(
     problem: FitProblem, start: Start, n_iter: int, max_iter: int, progress: Progress
 ) -> tuple[GapProof, Vector, int, bool]:
-    """Run the solver, and again with extra bits if its fit cannot be proven.
+    """Run the solver, and again in extended precision if its fit cannot be proven.
 
     Returns the best proof, its coefficients, the count of iterations, and whether the
     limit on those or a callback ended the run.
@@ -182,14 +184,14 @@ def _solve(
                     return *best, n_iter, False
             if must_stop:
                 return *best, n_iter, True
-            # Rounding the coefficients can add this much to the gap of any fit. If that
-            # explains the miss on a second refusal with extra bits, no fit is better.
+            # The floor is what rounding the coefficients can add to any gap. If it
+            # explains a repeated failure in extended precision, no fit is better.
             floor = best[0].floor
             if is_last_try and best[0].gap <= problem.tol + floor and n_refusals:
                 return *best, n_iter, False
             progress.begin()
             n_refusals += 1
-            # If most of the gap is an allowance for rounding, only extra bits can help.
+            # If most of the gap is an allowance for rounding, only precision can help.
             is_rounding = proof.gap < 4 * (proof.rounding + floor) or floor >= 1
             if n_refusals >= _MOST_REFUSALS or (is_rounding and not is_last_try):
                 break
@@ -224,7 +226,7 @@ def _stays_exact(problem: FitProblem, coef: Vector) -> bool:
 
 
 def _prove(problem: FitProblem, proposal: Proposal) -> GapProof:
-    """Certify, again with extra bits if the allowance for rounding is in the way."""
+    """Prove the gap, again in extended precision if it is mostly rounding."""
     proof = prove_gap(problem, proposal)
     is_in_the_way = problem.tol < proof.gap < 4 * proof.rounding
     if is_in_the_way and not problem.basis.is_precise:

@@ -31,6 +31,7 @@ from ._lazy import (
 from ._memory import MemoryRows
 from ._moments import column_moments
 from ._product import (
+    CACHED_FLOATS,
     SMALL_PRODUCT,
     THREADED_PRODUCT,
     exact_scales,

@@ -16,8 +16,8 @@ _FEWEST_STACKED_ROWS = 64
 # The longest run of terms that a Gram matrix adds up in one go.
 GRAM_BLOCK = 512
 
-THREADED_PRODUCT = 5e7  # Operations. Below this, threads cost more than they gain.
-_CACHED_FLOATS = 100_000
+THREADED_PRODUCT = 5e7  # The fewest operations for which threads pay.
+CACHED_FLOATS = 100_000  # The floats in a block that stays in a core's cache.
 
 # Keeps the leading 26 bits of a float. Its product with another such part, or with the
 # 27 bits that another leaves, is exact.
@@ -61,7 +61,7 @@ def gram_sum_depth(n_rows: int) -> int:
 def weighted_gram(Y: Matrix, weights: Vector) -> Matrix:
     """Return ``Y' diag(weights) Y``, for weights that are not negative."""
     roots = np.sqrt(weights)[:, None]
-    size = max(_CACHED_FLOATS // Y.shape[1], GRAM_BLOCK)
+    size = max(CACHED_FLOATS // Y.shape[1], GRAM_BLOCK)
 
     def on_block(start: int) -> Matrix:
         block = Y[start : start + size] * roots[start : start + size]
@@ -151,7 +151,7 @@ def precise_sparse_product(left: Any, right: Matrix) -> Matrix:
     def times(column: Vector) -> Vector:
         high, low = _split(column[left.indices])
         exact_terms = left_high * high, left_high * low, left_low * high
-        # Rounded to the last bit of this, the terms of a row add up exactly.
+        # Rounded to the last bit of `shift`, the terms of a row add up exactly.
         shift = np.repeat(4 * row_sums(np.abs(exact_terms[0])), lengths)
         rounded, rest = np.zeros(left.nnz), left_low * low
         for terms in exact_terms:

@@ -10,12 +10,12 @@ from .._objective import lp_norm, residual_norms
 from .._rows import Table, map_values, persist_on_cluster, positions_within
 from .._types import Values, Vector
 from ._sample import Population, Sample
-from ._weigh import SampleOptions, eligible_scores, sampling_p, weighted_rows
+from ._weigh import SampleOptions, eligible_scores, positions_and_weights, sampling_p
 
 
 def sample_of(units: Draw, population: Population) -> Sample:
     """Take the rows of positive weight in units that have been drawn."""
-    positions, weights = weighted_rows(units, population.data)
+    positions, weights = positions_and_weights(units, population.data)
 
     def pick(rows: Sample, _: object) -> Sample:
         return rows[positions_within(positions, rows.positions[0], len(rows))]
@@ -42,7 +42,7 @@ def priority_sample(population: Population, draw: PriorityDraw) -> Sample:
 
 
 def drawn_rows(listed: Shortlist) -> Sample:
-    """Return the drawn rows of a list that carries them."""
+    """Return the drawn rows of a shortlist, with their inverse probabilities."""
     index, chances = listed.drawn()
     return listed.carried[index].with_counts(1 / chances)
 
@@ -68,7 +68,7 @@ def group_members(rows: Sample, counts: Vector) -> Sample:
 def with_large_residuals(
     units: Draw, count: int, table: Table, predictions: Values, options: SampleOptions
 ) -> Draw:
-    """Draw so many more units, by their shares of the loss that was weighed for."""
+    """Add ``count`` draws of units, by their shares of the lp loss at a fit."""
     residuals = (table.y - predictions)[:, None]
     errors = replace(table, X=residuals, precision=table.precision[:1], categories=())
     loss = options.weighed_for

@@ -14,7 +14,7 @@ from .._objective import LpLoss
 from .._rows import as_plain_matrix, borrowed_threads, join_rows
 from .._types import Indices, SolverOptions, Vector
 from ._size import sample_size
-from ._weigh import SampleOptions, weigh, weighted_rows
+from ._weigh import SampleOptions, positions_and_weights, weigh
 
 _WEIGHTS_OPTIONS = SolverOptions(tol=0.5)
 
@@ -23,7 +23,7 @@ _WEIGHTS_OPTIONS = SolverOptions(tol=0.5)
 class Reservoir:
     """Rows of positive weight that stand for a run of `n_seen` rows.
 
-    Stored estimators hold these fields, by their names.
+    Pickled estimators hold these fields by name, so a rename breaks them.
     """
 
     X: Any  # An array, or CSR.
@@ -32,7 +32,7 @@ class Reservoir:
     positions: Indices  # Counted from the start of the run.
     precision: Vector
     n_seen: int
-    # Those of the `DummyRule` of all rows seen, which gives the columns of X.
+    # The categories of all rows seen, as in the `DummyRule` that gives X its columns.
     levels: Levels = field(default_factory=dict)
     orders: Levels = field(default_factory=dict)
 
@@ -83,7 +83,7 @@ class Reducer:
     ) -> Reservoir | None:
         """Return a sample of these runs in order, or None if there is none.
 
-        Calls with different keys, or on different numbers of rows, are independent.
+        Calls with different keys, or numbers of rows, draw independent random numbers.
         """
         whole = None
         for part in filter(None, parts):
@@ -100,6 +100,8 @@ class Reducer:
         )
         with borrowed_threads():
             importance = weigh(table, options)
-            kept, weights = weighted_rows(importance.draw(importance.size, rng), table)
+            kept, weights = positions_and_weights(
+                importance.draw(importance.size, rng), table
+            )
         X, y, positions = whole.X[kept], whole.y[kept], whole.positions[kept]
         return replace(whole, X=X, y=y, weights=weights, positions=positions)

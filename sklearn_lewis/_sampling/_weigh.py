@@ -24,17 +24,17 @@ from .._types import Indices, SolverOptions, Values, Vector
 from .._weights import Solution, Weighing, sensitivity_bounds, solve_and_warn
 from ._size import sample_size, weights_tol
 
-# Takes the place of an infinite p. From here on the weights hardly change.
+# The p that stands in for infinity. Beyond it the Lewis weights hardly change.
 P_FOR_INFINITY = 32.0
 
 # The share of a sample that is spread evenly. It bounds the sample weights.
 _UNIFORM_SHARE = 0.1
 
-# A default sample has at most this share of the units. It is fitted several times, so
-# a larger one would cost more than one fit of them all.
+# The largest share of the units in a default sample. It is fitted several times, so a
+# larger one would cost more than one fit of them all.
 _MOST_SHARE = 0.25
 
-# The score of a unit that must be drawn. Those that bring in a class come before it.
+# The scores of a unit that must be drawn and, higher, of one that brings in a class.
 _CERTAIN_SCORE = 1 / SMALLEST_SCORE
 _CLASS_SCORE = 1e20 * _CERTAIN_SCORE
 
@@ -49,15 +49,15 @@ class SampleOptions:
     """The user's choices for a sample, all checked."""
 
     weighed_for: LpLoss  # The loss that the Lewis weights are those of.
-    intercept: bool  # Whether a column of ones has a part in them.
-    target: bool  # Whether y has.
+    intercept: bool  # Whether they are computed with a column of ones appended.
+    target: bool  # Whether they are computed with y appended.
     n_samples: int | float | None  # A count, a fraction, or None for "auto".
     solver: SolverOptions
     rng: np.random.Generator
     n_top_ups: int | None = 0  # None is "auto".
     max_excess: float | None = None
     is_lean: bool = False  # Whether top-ups can make up for a smaller "auto" size.
-    may_fit_all: bool = False  # Whether a learner may be handed the table as it is.
+    may_fit_all: bool = False  # Whether the estimator may be fitted on all rows.
 
     @property
     def is_default(self) -> bool:
@@ -73,13 +73,13 @@ class SampleOptions:
 
 @dataclass(frozen=True)
 class Importance:
-    """How much each unit of a table matters: its Lewis weight, and what follows."""
+    """The Lewis weight of each unit (row or group), and the draws that follow."""
 
     data: Data
-    rows: Rows  # Those that were weighed.
+    rows: Rows  # The matrix whose Lewis weights these are.
     solution: Solution[Weighing]
     lewis_weights: Values
-    size: int  # The units that a sample may have.
+    size: int  # The number of units to draw.
     alpha: float = 0.0  # The strength of a ridge.
 
     @property
@@ -95,7 +95,7 @@ class Importance:
         return 1 / (1 + min(self.solution.iterate.error_bound, 1)) - 1e-12
 
     def draw(self, size: int, rng: np.random.Generator) -> Draw:
-        """Draw exactly so many units, so that their weighted loss is unbiased."""
+        """Draw exactly ``size`` units, so that their weighted loss is unbiased."""
         scores, always_from = self.lewis_weights, self.certain_from
         if self.data.classes is not None:
             scores, always_from = self._scores(floor=0.0), _CLASS_SCORE
@@ -116,7 +116,7 @@ class Importance:
         return self._scores(max(floor, SMALLEST_SCORE))
 
     def _scores(self, floor: float) -> Values:
-        """Half of a classifier's scores are spread equally over its classes."""
+        """Return the weights plus a floor. With classes, half goes equally to each."""
         data, classes = self.data, self.data.classes
         certain_from, rank = self.certain_from, max(self.rank, 1)
         for_classes = None if classes is None else _one_unit_per_class(classes, data)
@@ -146,7 +146,7 @@ class Importance:
         return map_values(lambda _, x: np.exp(x / 2 + log_scale), iterate.log_q)
 
 
-def weighed_rows(data: Data, options: SampleOptions) -> Rows:
+def rows_to_weigh(data: Data, options: SampleOptions) -> Rows:
     loss = options.weighed_for
     added = {"intercept": options.intercept, "target": options.target}
     return data.rows(loss.p, **added, group_loss=loss.group_loss)
@@ -161,12 +161,12 @@ def weigh(
 ) -> Importance:
     """Compute the Lewis weights, and from their rank the size of the sample.
 
-    ``rows`` are the `weighed_rows`, and ``guess`` is as for a `WeightsProblem`.
+    ``rows`` are the `rows_to_weigh`, if at hand. ``guess`` is `WeightsProblem.guess`.
     """
     p, n_samples = sampling_p(options.weighed_for.p), options.n_samples
     aim = weights_tol(options.solver.tol, n_samples, data)
     with borrowed_threads():
-        rows = rows or weighed_rows(data, options)
+        rows = rows or rows_to_weigh(data, options)
         solution = solve_and_warn(rows, p, options.solver, progress, aim, guess)
         # Under a ridge, the sum of the weights takes the place of the rank.
         dimension = min(math.ceil(solution.iterate.dimension), solution.rank)
@@ -214,7 +214,7 @@ def eligible_scores(scores: Values, table: Table) -> Values:
     )
 
 
-def weighted_rows(units: Draw, table: Table) -> tuple[Indices, Vector]:
+def positions_and_weights(units: Draw, table: Table) -> tuple[Indices, Vector]:
     """Return the rows of positive weight in the drawn units, and their new weights."""
     positions, probabilities = units.positions, units.probabilities
     if table.has_groups:

@@ -14,7 +14,13 @@ from .._rows import is_dask
 from .._state import store_fit
 from .._types import Matrix
 from .._warnings import holding_warnings
-from .._wrapping import dummy_rule, fit_to_last, last_input, pipeline_steps
+from .._wrapping import (
+    dummy_rule,
+    fit_to_last,
+    last_input,
+    pipeline_steps,
+    with_last_step,
+)
 from ._candidates import Candidate
 from ._job import Arguments
 
@@ -40,7 +46,7 @@ class Steps:
 
     @classmethod
     def fitted(cls, candidate: Candidate, given: Arguments) -> "Steps":
-        """Fit them as the candidate's own ``fit`` would."""
+        """Fit the steps as the candidate's own ``fit`` would."""
         model, inner, raw = clone(candidate.model), None, None
         outer = model if isinstance(model, Pipeline) else None
         if outer is not None:
@@ -71,20 +77,10 @@ class Steps:
                 last,
                 describe_features(seen.container, seen),
                 {} if data.classes is None else {"classes_": data.classes.labels},
-                estimator_=_ending_in(self.inner, core),
+                estimator_=with_last_step(self.inner, core),
                 excess_loss_=excess,
             )
-        return _ending_in(self.outer, last)
-
-
-def _ending_in(pipeline: Any, last: Any) -> Any:
-    """Return a Pipeline that shares the earlier steps of this one, if it is one."""
-    if not isinstance(pipeline, Pipeline):
-        return last
-    own = copy.copy(pipeline)
-    *earlier, (name, inner) = pipeline.steps
-    own.steps = [*earlier, (name, _ending_in(inner, last))]
-    return own
+        return with_last_step(self.outer, last)
 
 
 def has_only_known_attributes(candidate: Candidate) -> bool:
@@ -96,7 +92,7 @@ def _fitted_names(estimator: Any) -> set[str]:
 
 
 def fitted_core(candidate: Candidate, data: Data, solution: FoldFit) -> Any:
-    """Return one that has these coefficients, and no attribute of any other fit."""
+    """Return the candidate's linear model, with the solution's coefficients."""
     trial, rule = candidate.trial, dummy_rule(candidate.core)
     if rule and rule.follows_types:
         core = _shaped_by_rows(candidate.core, data)

@@ -9,11 +9,12 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.utils import get_tags
 
-from .._input import take_rows
+from .._input import check_vector, take_rows
 from .._rows import is_dask
-from .._types import Indices
+from .._types import Indices, Vector
+from ._offsets import offset_of, with_offset
 from ._results import FoldOutcome
-from ._scoring import Routed, Scorer
+from ._scoring import Routed, Scorer, Scores
 
 Outcomes = dict[tuple[int, int], FoldOutcome]  # By the numbers of candidate and fold.
 
@@ -24,7 +25,7 @@ class FoldRows(NamedTuple):
 
 
 class Arguments(NamedTuple):
-    """Those of a call of ``fit``, or of a scorer."""
+    """The arguments of a call of ``fit``, or of a scorer."""
 
     X: Any
     y: Any
@@ -79,11 +80,20 @@ class SearchJob:
     def outcome(self, model: Any, fold: int, fit_time: float) -> FoldOutcome:
         """Score a fitted estimator on all rows of a fold."""
         start = perf_counter()
-        on_test = self.scorer(model, *self.rows(fold, "test", self.routed.score))
-        score_time, on_train = perf_counter() - start, None
-        if self.has_train_scores:
-            on_train = self.scorer(model, *self.rows(fold, "train", self.routed.score))
+        on_test = self._scores(model, fold, "test")
+        score_time = perf_counter() - start
+        on_train = self._scores(model, fold, "train") if self.has_train_scores else None
         return FoldOutcome(fit_time, score_time, on_test, on_train)
+
+    def _scores(self, model: Any, fold: int, part: str) -> Scores:
+        offset = self.offset(model, getattr(self.splits[fold], part))
+        rows = self.rows(fold, part, self.routed.score)
+        return self.scorer(with_offset(model, offset), *rows)
+
+    def offset(self, model: Any, positions: Indices) -> Vector | None:
+        """Return the offset of these rows, if the model's fit gets one."""
+        offset = offset_of(model, self.routed.fit)
+        return None if offset is None else check_vector(offset, "offset")[positions]
 
     def failure(self, error: Exception, fit_time: float = 0.0) -> FoldOutcome:
         """Return the outcome of a fit that failed, or raise its error if asked to."""

@@ -33,7 +33,7 @@ class SolvedRows:
         self._by_number = {own.number: own for own in self.candidates}
 
     def outcomes(self, solutions: FoldFits, seconds: float) -> Outcomes:
-        """``seconds`` is the time that all these solutions took together."""
+        """Score the solutions, which together took ``seconds`` to find."""
         job, fit_time = self.job, seconds / max(len(solutions), 1)
         folds = sorted({fold for _, fold in solutions})
         reads_predictions = job.scorer.reads_only_predictions(job.routed.score)
@@ -85,6 +85,8 @@ class SolvedRows:
         for positions, own, stacked in zip(rows, keys, predictions, strict=True):
             _, y, params = job.targets(positions, job.routed.score)
             truth = Truth(y, self.data.labels)
+            if (offset := job.offset(self.candidates[0].model, positions)) is not None:
+                stacked += offset
             for key, linear in zip(own, np.split(stacked, len(own)), strict=True):
                 core, loss = self._by_number[key[0]].core, solutions[key].loss
                 linear = linear[0] if len(linear) == 1 else linear.T

@@ -6,7 +6,7 @@ from .._input import SeveralTargetsError
 from ._candidates import Candidate, examined, without_varied_methods
 from ._evaluate import Shared, grouped, ready_for
 from ._job import Arguments, SearchJob
-from ._solving import objective_of
+from ._solving import candidate_objective
 
 
 def plan(job: SearchJob) -> tuple[list[Candidate], Shared]:
@@ -71,7 +71,7 @@ def _check_suit_dask(candidates: list[Candidate], shared: Shared) -> None:
         own.number
         for group, data in shared
         for own in group
-        if objective_of(own, data) is not None
+        if candidate_objective(own, data) is not None
     }
     for own in candidates:
         if own.number not in smooth and own.error is None:

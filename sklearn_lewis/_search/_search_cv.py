@@ -1,5 +1,6 @@
 """The estimator: it checks its arguments, has them evaluated, and refits the best."""
 
+import copy
 from numbers import Integral
 from time import perf_counter
 from typing import Any, Self
@@ -8,6 +9,7 @@ import numpy as np
 from sklearn.base import clone, is_classifier
 from sklearn.model_selection import GridSearchCV, ParameterGrid, check_cv
 from sklearn.utils import indexable
+from sklearn.utils.metaestimators import available_if
 from sklearn.utils.parallel import Parallel
 
 from .._callbacks import fit_progress, with_callbacks
@@ -26,12 +28,19 @@ from .._sampled_fit import SampledFitMixin
 from .._state import store_fit
 from ._evaluate import evaluate
 from ._job import FoldRows, SearchJob, count_rows
+from ._offsets import with_offset
 from ._planning import plan
 from ._refit import refit
 from ._results import cv_results, metric_names, report_failures
 from ._scoring import Scorer, route
 
 _BEST = ("best_index_", "best_score_", "best_params_", "best_estimator_", "refit_time_")
+
+
+def _has_predict(search: Any) -> bool:
+    return bool(search.refit) and hasattr(
+        getattr(search, "best_estimator_", search.estimator), "predict"
+    )
 
 
 class LewisSearchCV(GridSearchCV):
@@ -132,7 +141,8 @@ class LewisSearchCV(GridSearchCV):
             The target, or for a classifier the class of each row.
         **params : dict
             Arguments of the estimator's ``fit``, and ``groups`` for the splitter. With
-            metadata routing, whatever those and the scorers ask for.
+            metadata routing, whatever those and the scorers ask for. An ``offset``
+            counts in every score too.
 
         Returns
         -------
@@ -172,6 +182,52 @@ class LewisSearchCV(GridSearchCV):
                 n_splits_=len(job.splits),
             )
         return self
+
+    @available_if(_has_predict)
+    def predict(self, X: Any, *, offset: Any = None) -> Any:
+        """Predict with `best_estimator_`.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, data frame or Dask collection
+            Rows with the columns seen in `fit`.
+        offset : array-like of shape (n_rows,), default=None
+            The offset of these rows, if the fit had one.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+            The predictions.
+        """
+        return GridSearchCV.predict(self._with_offset(offset), X)
+
+    def score(self, X: Any, y: Any = None, **params: Any) -> float:
+        """Score `best_estimator_` as the candidates were scored.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, data frame or Dask collection
+            Rows with the columns seen in `fit`.
+        y : array-like of shape (n_rows,), default=None
+            The true targets.
+        **params : dict
+            The ``offset`` of these rows, if the fit had one. With metadata routing,
+            also whatever the scorer asks for.
+
+        Returns
+        -------
+        float
+            The score that chose the best candidate.
+        """
+        search = self._with_offset(params.pop("offset", None))
+        return GridSearchCV.score(search, X, y, **params)
+
+    def _with_offset(self, offset: Any) -> Self:
+        if offset is None or not hasattr(self, "best_estimator_"):
+            return self
+        search = copy.copy(self)
+        search.best_estimator_ = with_offset(self.best_estimator_, offset)
+        return search
 
     def _checked_job(self, X: Any, y: Any, params: dict[str, Any]) -> SearchJob:
         """Check the parameters, and split the rows."""

@@ -11,7 +11,7 @@ from .._glm import SmoothFit, TrainingCounts, fit_folds, fit_path, fit_smooth, k
 from .._input import Classes, Data
 from .._objective import Extent, LpLoss, Objective, Penalty, PowerLoss, SmoothLoss
 from .._quantile import fit_quantiles
-from .._regression import Fit, Guess, fit_exactly
+from .._regression import EXACT_TOL, Fit, Guess, fit_exactly
 from .._rows import is_dask
 from .._state import check_coefficients
 from .._types import Indices
@@ -20,19 +20,18 @@ from .._wrapping import adapter_of, smooth_objective
 from ._candidates import Candidate
 from ._fitted import FoldFit
 
-_LP_TOL = 1e-8
-
-# With fewer, the exact lp solver is as quick, and single residuals matter more.
+# The fewest rows at which an lp loss goes to the smooth solver. With fewer, the exact
+# lp solver is as quick, and single residuals matter more.
 _FEWEST_ROWS_AS_SMOOTH = 4000
 
-# Of the rows, at most this times sqrt(columns / rows) lie between two folds' fits.
+# The largest share of rows between two folds' fits, over sqrt(columns / rows).
 _CROSSED = 3.0
 
 
-def objective_of(
+def candidate_objective(
     candidate: Candidate, data: Data, extent: Extent | None = None
 ) -> Objective[SmoothLoss] | None:
-    """Return the candidate's, if it is smooth. ``extent`` is that of a fold's rows."""
+    """Return the candidate's objective, if smooth. ``extent`` is a fold's size."""
     assert candidate.loss is not None
     return smooth_objective(candidate.core, candidate.loss, data, extent)
 
@@ -43,7 +42,7 @@ def solve_folds(
     trains: Sequence[Indices],
     targets: Data,
 ) -> Iterator[dict[tuple[int, int], FoldFit]]:
-    """Yield by candidate and fold those that can share their reads of one table.
+    """Yield, by candidate and fold, the fits that can share reads of one table.
 
     ``targets`` has its ``y`` and its weights in memory.
     """
@@ -69,7 +68,7 @@ def solve_folds(
         if adapter_of(candidate.core).scales_columns(candidate.core):
             continue  # By each fold's own deviations.
         by_fold: dict[int, Any] = {
-            fold: objective_of(
+            fold: candidate_objective(
                 candidate, replace(data, classes=classes[fold]), extents[fold]
             )
             or _as_smooth(candidate, targets)
@@ -125,7 +124,7 @@ def solve_rows(
     for candidate in candidates:
         core, loss = candidate.core, candidate.loss
         intercept, adapter = bool(core.fit_intercept), adapter_of(core)
-        if objective := objective_of(candidate, data):
+        if objective := candidate_objective(candidate, data):
             penalty = objective.penalty
             if (penalty.l1 or penalty.l2) and not adapter.scales_columns(core):
                 paths[intercept, *kind_of(objective)].append((candidate, objective))
@@ -138,9 +137,11 @@ def solve_rows(
         if loss.p == 1 and not data.has_groups:
             quantiles[intercept, penalty].append((candidate, Objective(loss, penalty)))
             continue
-        (exact,) = fit_exactly(data, [Objective(loss)], intercept, _LP_TOL)
+        (exact,) = fit_exactly(data, [Objective(loss)], intercept, EXACT_TOL)
         if not exact.converged:
-            warn_unconverged(f"A fit at p={loss.p:g} {exact.shortfall(_LP_TOL, False)}")
+            warn_unconverged(
+                f"A fit at p={loss.p:g} {exact.shortfall(EXACT_TOL, False)}"
+            )
         yield {candidate.number: _of_exact(exact, loss, intercept)}
     for (intercept, _), group in quantiles.items():
         first, _ = min(group, key=lambda pair: abs(pair[1].loss.quantile - 0.5))

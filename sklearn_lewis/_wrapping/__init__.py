@@ -28,6 +28,7 @@ from ._steps import (
     fit_steps_on_sample,
     fit_to_last,
     last_input,
+    refuse_resampling,
     with_last_step,
 )
 from ._traversal import (

@@ -1,5 +1,6 @@
 """Fit the earlier steps of a wrapped Pipeline, so that only the last sees a sample."""
 
+import copy
 from collections.abc import Callable
 from functools import partial
 from typing import Any, Self
@@ -24,10 +25,10 @@ from .._warnings import warn
 from ._routing import fit_weighted, takes_weights
 from ._traversal import pipeline_steps
 
-_MOST_DASK_ROWS = 1_000_000  # That the steps are fitted on.
+_MOST_DASK_ROWS = 1_000_000  # The most rows of a Dask collection to fit the steps on.
 
-# A step that takes no weights gets at most so many rows of a stream, with repeats, or
-# this multiple of the kept ones.
+# A step that takes no weights is fitted on a resample of a stream's weighted sample.
+# Its size is the larger of a fixed number and a multiple of the sample's size.
 _MOST_DRAWN_ROWS, _DRAWS_PER_KEPT_ROW = 200_000, 4
 
 
@@ -47,29 +48,34 @@ class _LastInput(BaseEstimator):
 def fit_to_last(
     pipeline: Any, fit: Callable[[], Any], *, routes_alike: bool = True
 ) -> tuple[Any, Any, dict[str, Any]]:
-    """Run a Pipeline's fit without its last step, and return that one's arguments."""
+    """Run a Pipeline's fit without its last step, and return that step's arguments.
+
+    With ``routes_alike``, they include the metadata that the last step requests.
+    """
     last = pipeline_steps(pipeline)[1]
-    with_last_step(pipeline, stand_in := _LastInput())
+    pipeline.steps = with_last_step(pipeline, stand_in := _LastInput()).steps
     stand_in._last = last if routes_alike else None
     fit()
-    with_last_step(pipeline, last)
+    pipeline.steps = with_last_step(pipeline, last).steps
     return stand_in.given_
 
 
 def with_last_step(pipeline: Any, last: Any) -> Any:
-    """Put an estimator at the end of a Pipeline, in place. Any other is replaced."""
+    """Return a Pipeline that shares the earlier steps. With none, return ``last``."""
     if not isinstance(pipeline, Pipeline):
         return last
+    shared = copy.copy(pipeline)
     *earlier, (name, inner) = pipeline.steps
-    pipeline.steps = [*earlier, (name, with_last_step(inner, last))]
-    return pipeline
+    shared.steps = [*earlier, (name, with_last_step(inner, last))]
+    return shared
 
 
 def fit_steps(
     pipeline: Any, raw: Data, dummies: DummyRule, rng: np.random.Generator
 ) -> Data:
-    """Fit all steps but the last, in place, and return the checked input of that."""
+    """Fit all steps but the last, in place, and return their output, checked."""
     if is_dask(raw.X):
+        refuse_resampling(pipeline, "a Dask collection")
         return with_features(raw, _lazy_features(pipeline, raw, rng), dummies)
     X, y = last_input(pipeline, raw)
     if y is None:
@@ -80,8 +86,21 @@ def fit_steps(
     return check_data(*given, has_classes=has_classes, dummies=dummies)
 
 
+def refuse_resampling(pipeline: Any, given: str) -> None:
+    """Refuse a step that changes the rows, as imbalanced-learn's samplers do."""
+    if not isinstance(pipeline, Pipeline):
+        return
+    for _, step in pipeline.steps[:-1]:
+        if hasattr(step, "fit_resample"):
+            raise ValueError(
+                f"{type(step).__name__} changes the rows that the model sees, which "
+                f"{given} does not allow. Leave that step out, and use sample_weight."
+            )
+    refuse_resampling(pipeline.steps[-1][1], given)
+
+
 def last_input(pipeline: Any, raw: Data) -> tuple[Any, Any]:
-    """Return the features of rows in memory, and their targets if those are new."""
+    """Fit the steps in memory. Return their X, and their y or None if unchanged."""
     X, y = copy_for_estimator(raw.container), raw.targets()
     fit = partial(fit_weighted, pipeline, X, y, raw.sample_weight, raw.groups())
     features, targets, _ = fit_to_last(pipeline, fit, routes_alike=False)
@@ -89,9 +108,9 @@ def last_input(pipeline: Any, raw: Data) -> tuple[Any, Any]:
 
 
 def _lazy_features(pipeline: Any, raw: Data, rng: np.random.Generator) -> Any:
-    """Fit the steps on a uniform sample, and return an array of their output."""
+    """Fit the steps on all rows or a uniform sample. Return their output, as Dask."""
     if raw.n_rows <= _MOST_DASK_ROWS:
-        # A step such as TargetEncoder hands on other features than it transforms to.
+        # Keep the output of fit_transform, which for TargetEncoder is not transform's.
         features, _ = last_input(pipeline, rows_in_memory(raw, np.arange(raw.n_rows)))
         ends = np.cumsum(raw.X.chunks[0])
         rows = map(np.arange, ends - raw.X.chunks[0], ends)
@@ -120,12 +139,12 @@ def _transform(steps: list[Any], config: dict[str, Any], block: Any) -> Any:
 def fit_steps_on_sample(
     pipeline: Any, X: Any, y: Vector, weights: Vector, n_rows: int
 ) -> Any:
-    """Fit the steps on a weighted sample of so many rows, and return its features."""
+    """Fit the steps on a weighted sample out of ``n_rows``, and return their output."""
     n_drawn = min(n_rows, max(_MOST_DRAWN_ROWS, _DRAWS_PER_KEPT_ROW * len(y)))
-    # Evenly spaced draws give each row its share of them, rounded up or down.
+    # Systematic resampling: each row gets its share of the draws, rounded up or down.
     shares = np.cumsum(weights) / weights.sum()
     drawn = np.searchsorted(shares, (np.arange(n_drawn) + 0.5) / n_drawn)
-    drawn = np.random.default_rng(0).permutation(drawn)  # A step may take the first.
+    drawn = np.random.default_rng(0).permutation(drawn)  # A step may use only the head.
     for step in pipeline_steps(pipeline)[0]:
         if takes_weights(step) or len(y) == n_rows:
             X = fit_weighted(step, X, y.copy(), weights, None, "fit_transform")

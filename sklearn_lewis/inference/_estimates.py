@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._glm_models import warn_if_offset_is_missing
 from .._objective import Loss, SmoothLoss
 from .._rows import borrowed_threads
 from .._types import Matrix, Vector
@@ -73,8 +74,9 @@ def estimates(
     are_counts: bool,
     correction: bool,
 ) -> tuple[list[str], list[Estimate]]:
-    """Return their names, and an estimate for each quantile or else just one."""
+    """Return the coefficients' names, and an estimate per quantile or else just one."""
     losses, of_model = model.losses(), model.coefficients()
+    warn_if_offset_is_missing(model.last, given.offset, "table")
     with borrowed_threads():
         rows, *others = (
             Observations.of(model, given._replace(X=X), columns, are_counts)
@@ -117,7 +119,7 @@ def _no_faults(rows: Observations) -> Faults:
 def _estimate(
     rows: Observations, fit: BestFit, correction: bool, faults: Faults
 ) -> tuple[Estimate, tuple[Responses, np.ndarray] | None]:
-    """Note who lacks an error. Also return `Information.responses`, if any has one."""
+    """Return the estimate and any `Information.responses`, and fill in ``faults``."""
     wanted, scores = rows.terms.wanted, fit.scores
     covariance, df = np.full((len(wanted),) * 2, np.nan), np.full(len(wanted), np.nan)
     estimate = Estimate(rows.terms.reported(fit.coef), covariance, df)

@@ -20,19 +20,17 @@ from .._linalg import (
     check_dense_width,
 )
 from .._objective import SQUARED_ERROR, Penalty
-from .._rows import Chunk, Table, as_plain_matrix, ordered_map
+from .._rows import CACHED_FLOATS, Chunk, Table, as_plain_matrix, ordered_map
 from .._types import TINY, Indices, Matrix, Vector
 
-# Beside the levels of the largest category, so many columns are always factored. More
-# are if there are at most the second number for each coefficient that is wanted.
+# The columns, beside the largest category's levels, up to which a Hessian is factored:
+# the larger of a fixed number, and a number for each coefficient that is wanted.
 _QUICKLY_FACTORED, _COLUMNS_PER_SOLVE = 3000, 50
 
 _PRECISE, _MOST_PRODUCTS = 1e-8, 5000  # Of a solve by conjugate gradients.
 
-# A direction with less than this share of its diagonal is held by the ridge alone.
+# The share of its diagonal below which a direction is held by the ridge alone.
 _FLAT = 100 * RIDGE
-
-_CACHED_FLOATS = 100_000
 
 
 @dataclass(frozen=True)
@@ -95,7 +93,7 @@ class Regressors:
 
 def _in_batches(function: Callable[[slice], Any], matrix: Matrix) -> list[Any]:
     """Apply to runs of rows that fit the cache, unless the rows are long."""
-    size = max(_CACHED_FLOATS // max(matrix.shape[1], 1), 8 * matrix.shape[1])
+    size = max(CACHED_FLOATS // max(matrix.shape[1], 1), 8 * matrix.shape[1])
     return list(ordered_map(function, list(gen_batches(len(matrix), size))))
 
 
@@ -162,7 +160,7 @@ class Information:
         return solved
 
     def responses(self, wanted: Indices) -> tuple[Responses, np.ndarray]:
-        """Return those of the identified coefficients, and say which they are."""
+        """Return the responses of the identified coefficients, and a mask of those."""
         coordinates = self.regressors.coordinates
         picks = np.zeros((len(wanted), coordinates.n_features + 1))
         picks[np.arange(len(wanted)), wanted] = 1

@@ -23,6 +23,7 @@ from .._wrapping import (
     adapter_of,
     family_of,
     is_search,
+    refuse_resampling,
 )
 
 _SERVED = (
@@ -46,7 +47,7 @@ class NestedModel:
         steps, wrapper = [], None
         while True:
             if isinstance(model, Pipeline):
-                _refuse_resampling(model)
+                refuse_resampling(model, "coef_table")
                 if any(hasattr(step, "transform") for _, step in model.steps[:-1]):
                     steps.append(model[:-1])
                 model = model[-1]
@@ -69,7 +70,7 @@ class NestedModel:
 
     @property
     def quantile(self) -> Any:
-        """That of an lp model, an array for a list of them, and otherwise None."""
+        """The quantile of an lp model, an array for a list, and otherwise None."""
         if not hasattr(self.last, "quantile"):
             return None
         quantiles = np.array(
@@ -78,7 +79,7 @@ class NestedModel:
         return quantiles.ravel() if np.ndim(self.last.coef_) > 1 else quantiles.item()
 
     def losses(self) -> list[Any]:
-        """Return that of each row of the `coefficients`, if it has standard errors."""
+        """Return the loss of each row of `coefficients`, or refuse the model."""
         last, loss = self.last, self._loss()
         name = type(last).__name__
         if not isinstance(loss, TweedieLoss | NegativeBinomialLoss | LogLoss | LpLoss):
@@ -109,22 +110,13 @@ class NestedModel:
         return [SQUARED_ERROR] if losses == [LpLoss(2.0)] else losses
 
     def _loss(self) -> Any:
-        """Return what it fits, apart from a penalty that it may well have tuned."""
+        """Return the model's loss, apart from a penalty that it may have tuned."""
         last, named = self.last, REGRESSION_LOSSES | CLASSIFICATION_LOSSES
         adapter = family_of(last) if family_of(last).is_ours else adapter_of(last)
         declared = getattr(self.wrapper, "loss", "auto")
         if adapter.declarable and declared == "auto":
             (declared,) = adapter.declarable
         return adapter.loss(last) or adapter.family_loss(last) or named.get(declared)
-
-
-def _refuse_resampling(pipeline: Pipeline) -> None:
-    for _, step in pipeline.steps[:-1]:
-        if hasattr(step, "fit_resample"):
-            raise ValueError(
-                f"{type(step).__name__} changes the rows that the model sees, and with "
-                "them its coefficients. Fit the Pipeline without that step."
-            )
 
 
 def _best_of(search: Any) -> Any:

@@ -13,11 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._glm import fit_smooth, weighted
+from .._glm import fit_smooth, predict, weighted
 from .._linalg import MOST_DENSE_COLUMNS
 from .._objective import LpLoss, Objective, Penalty, SmoothLoss, lp_norm
 from .._quantile import fit_quantiles
-from .._regression import Guess, fit_exactly
+from .._regression import EXACT_TOL, Guess, fit_exactly
 from .._rows import Chunk, Table
 from .._types import NEGLIGIBLE_GAP, RESIDUAL_NOISE, TERM_NOISE, Matrix, Vector
 from ._density import crowded_rows, smoothed_curvatures, sticks_to_steps
@@ -27,15 +27,14 @@ from ._sandwich import Scores
 
 _MAX_ITER = 300  # Rows that a skewed column separates run off a few at a time.
 
-# At the best fit, one more Newton step moves no prediction. It moves a separated one by
-# at least 1/2 on its way, unless that has gone so far that only this share of the mean
-# curvature is left.
+# A row is separated if one more Newton step moves its prediction by over _LEAST_RUN (a
+# separated one moves by at least 1/2, and any other not at all), or if its curvature
+# has fallen to _LEAST_CURVATURE times the mean.
 _LEAST_RUN, _LEAST_CURVATURE = 0.25, 1e-9
 
 _SMALL_GAIN = 1e-9  # As a share of the objective.
 
-_LP_TOL = 1e-8
-_NEAR = 1e-5  # A residual above this share of the largest target is no rounding.
+_NEAR = 1e-5  # The largest residual, relative to the largest y, that may be rounding.
 
 
 class BestFit(NamedTuple):
@@ -47,8 +46,7 @@ class BestFit(NamedTuple):
 
 
 def linear_prediction(table: Table, coef: Vector) -> Vector:
-    prediction = table.X @ coef[:-1] + coef[-1]
-    return prediction if table.offset is None else prediction + table.offset
+    return predict(table.X, coef[None], table.offset)[0]
 
 
 def best_smooth_fit(
@@ -100,7 +98,7 @@ def best_smooth_fit(
 def best_lp_fits(
     rows: Observations, losses: Sequence[LpLoss], intercept: bool, of_model: Matrix
 ) -> list[BestFit]:
-    """Return one for each quantile. Of several best fits, the model's own is taken."""
+    """Return a fit for each quantile. Of several best fits, take the model's own."""
     table = rows.table
     if table.offset is not None:
         table = replace(table, y=table.y - table.offset, offset=None)
@@ -111,7 +109,7 @@ def best_lp_fits(
             fits += fit_quantiles(table, [Objective(loss)], intercept, guess=guess)
         else:
             fits += fit_exactly(
-                table, [Objective(loss)], intercept, _LP_TOL, guess=guess
+                table, [Objective(loss)], intercept, EXACT_TOL, guess=guess
             )
     regressors = _regressors(rows, fits[0].precision, intercept, MOST_DENSE_COLUMNS)
     leverage = (
@@ -136,7 +134,7 @@ def best_lp_fits(
 def _regressors(
     rows: Observations, precision: Vector | None, intercept: bool, n_wanted: int
 ) -> Regressors:
-    """``precision`` is what the fit judged the columns by."""
+    """Return the regressors, with the machine epsilons that gave the fit its rank."""
     table = rows.table
     if precision is not None:
         table = replace(table, precision=precision[: table.X.shape[1]])
@@ -150,7 +148,7 @@ def _norm(table: Table, loss: LpLoss, coef: Vector) -> float:
 
 
 def _residuals(table: Table, loss: LpLoss, coef: Vector) -> Vector:
-    """Below p = 2, the rows on the fit get exactly 0."""
+    """Return the residuals. Below p = 2, the rows on the fit get exactly 0."""
     assert table.y is not None
     r = table.y - linear_prediction(table, coef)
     if loss.p < 2:
@@ -172,7 +170,7 @@ def _lp_scores(
     unit: float,
     leverage: Vector | None,
 ) -> Scores | None:
-    """Return those of residuals in this ``unit``, or None if they have no density."""
+    """Return the scores of residuals in ``unit``, or None if they have no density."""
     assert table.y is not None
     weights, counts, zeros = table.row_weights(), rows.counts, np.zeros(len(r))
     gradients = loss.gradient(r, zeros) if unit else zeros

@@ -99,8 +99,9 @@ def test_an_offset_in_any_frame_and_columns_in_any_order(hold):
     assert_allclose(
         table.covariance, theirs.cov_params().loc[table.names, table.names], rtol=1e-5
     )
-    with pytest.warns(UserWarning, match="If it had an offset, pass that too"):
-        coef_table(model, FRAME, COUNTS)
+    with pytest.warns(UserWarning, match="an offset") as caught:
+        coef_table(model, FRAME, COUNTS, columns=["price"])
+    assert "fitted with an offset, and this table gets none" in str(caught[0].message)
 
 
 def test_only_the_chosen_columns_get_warnings():

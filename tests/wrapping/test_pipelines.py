@@ -220,6 +220,15 @@ def test_a_step_may_resample_the_rows():
     assert_allclose(model.predict_proba(X[:, :1]), right, atol=0.01)
 
 
+def test_a_resampling_step_is_refused_where_it_would_be_skipped():
+    steps = StandardScaler(), RandomUnderSampler(random_state=0), Ridge()
+    pipeline, y = make_sampling_pipeline(*steps), 1.0 * (Y > 1)
+    with pytest.raises(ValueError, match=r"changes the rows .* a Dask collection"):
+        LewisRegressor(pipeline).fit(da.from_array(X, 7000), y)
+    with pytest.raises(ValueError, match=r"changes the rows .* a stream"):
+        IncrementalLewisRegressor(pipeline).partial_fit(X, y)
+
+
 def test_a_bad_target_is_refused_before_any_step_and_changes_nothing():
     calls = []
     note = FunctionTransformer(lambda X: calls.append(len(X)) or X)
