@@ -19,16 +19,15 @@ names the sensor, and its columns ``c1``, ``c2``, ... are the matrix::
 # The file may have any usual separator, Unicode or Windows's Western encoding, decimal
 # commas, a title above the header, row numbers and empty rows. Other columns are
 # ignored. Whatever could be read in two ways is refused, and ``--decimal`` or
-# ``--sensor`` settles it. The reader, ``read_blocks``, is in the download.
+# ``--sensor`` settles it.
 import argparse
-import csv
 import io
 import re
 import sys
-import unicodedata
-from collections.abc import Iterator
+from itertools import product
 from pathlib import Path
 
+import charset_normalizer
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -44,190 +43,123 @@ from sklearn_lewis.design import (
     select_runs,
 )
 
-# sphinx_gallery_start_ignore
-MATRIX = r"c[ _]?(\d+)"
-SUMMARY = r"(.*\b(sub)?totals?|sum|summe|gesamt|mean|average|all)\W*"
-ROW_LABELS = r"|x|unnamed: \d+|index|level_\d+|row|rownames|#"  # Of pandas and of R.
+ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+MATRIX = r"c[ _]?\d+"
+ROW_LABELS = r"x?|unnamed: \d+|index|row|rownames|#"  # As pandas and R name them.
+NO_SENSOR = r"|#.*|\"|(.*\b(sub)?totals?|sum|summe|gesamt|mean|average|all)\W*"
 
 
-def decode(data: bytes) -> str:
-    """Return the text of a file in Unicode, or else in Windows's encoding."""
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise ValueError("this is a workbook or an archive. Save the table as CSV.")
-    encodings = ["utf-8", "cp1252", "latin-1"]
-    if b"\0" in data:
-        encodings = ["utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"]
-    for encoding in encodings:
-        text = data.decode(encoding, "replace")
-        is_mostly_ascii = len(re.findall(r"[\s!-~]", text)) > len(text) / 2
-        if is_mostly_ascii and not re.search("[\0\ufffd]", text):
-            break
-    else:
-        raise ValueError("it is empty, or holds NUL bytes. Save the table as CSV.")
-    text = re.sub("[\ufeff\u200b\x1a]", "", unicodedata.normalize("NFC", text))
-    return text.replace("\u2212", "-")
+def find_header(lines: list[str]) -> tuple[int, str]:
+    """Return the line and the separator that give the most columns of the matrix."""
+    counts = {}
+    for separator, (number, line) in product(",;\t| ", enumerate(lines[:100])):
+        names = [name.strip('" \r\n') for name in line.lower().split(separator)]
+        counts[number, separator] = sum(bool(re.fullmatch(MATRIX, n)) for n in names)
+    if not any(counts.values()):
+        raise ValueError("no line is a CSV header with c1, c2, ... as separate fields.")
+    return max(counts, key=counts.get)
 
 
-def split(lines: list[str], separator: str) -> Iterator[tuple[int, list[str]]]:
-    """Yield the cells of each row, with the number of the line that ends it."""
-    if separator == " ":
-        lines = [line.strip() for line in lines]
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    for row in reader:
-        yield reader.line_num, [cell.strip() for cell in row]
-
-
-def find_header(lines: list[str]) -> tuple[int, str, list[str]]:
-    """Return the lines up to the header, the separator, and the names in lower case."""
-    headers = [
-        (
-            number,
-            separator,
-            next(split([line.lower().removeprefix("# ")], separator))[1],
-        )
-        for separator in ",;\t| "
-        for number, line in enumerate(lines[:100], 1)
-    ]
-    counts = [sum(bool(re.fullmatch(MATRIX, n)) for n in h[2]) for h in headers]
-    if not any(counts):
-        raise ValueError("no line is a header with c1, c2, ... as separate fields.")
-    return headers[np.argmax(counts)]
-
-
-def read_cells(text: str) -> tuple[pd.DataFrame, str]:
-    """Return the text below the header, by line and name, and the separator."""
-    lines = io.StringIO(text, newline=None).readlines()
-    n_above, separator, names = find_header(lines)
-    rows, width = {}, len(names)
-    for number, row in split(lines[n_above:], separator):
-        is_comment = "".join(row).startswith("#") and not any(row[width - 1 :])
-        swallowed = max(
-            (cell.count(separator) for cell in row if "\n" in cell), default=0
-        )
-        if swallowed >= max(width - 1, 1):
-            raise ValueError(f"a quotation mark above line {n_above + number} is open.")
-        if not any(row) or is_comment or [cell.lower() for cell in row] == names:
-            continue
-        if any(row[width:]) or any(names[len(row) :]):
-            raise ValueError(
-                f"line {n_above + number} has {len(row)} fields, not {width}. Mend or "
-                f"delete it. Quote any value that holds a {separator!r}, and in R, "
-                "write with row.names=FALSE."
-            )
-        rows[n_above + number] = (row + [""] * width)[:width]
-    if not rows:
+def read_cells(lines: list[str], header: int, separator: str) -> pd.DataFrame:
+    """Return the text below the header, by line number and column name."""
+    table = "\n" * header + "".join(lines[header:]).removeprefix("# ")
+    options = {"dtype": str, "na_filter": False, "skip_blank_lines": False}
+    options |= {"skiprows": header, "skipinitialspace": True, "engine": "python"}
+    raw = pd.read_csv(io.StringIO(table), sep=separator, header=None, **options)
+    raw.index += header + 1
+    cells = raw.fillna("").map(str.strip)
+    cells = cells.loc[:, (cells != "").any()]
+    is_comment = cells.iloc[:, 0].str.startswith("#") & (cells.iloc[:, -1] == "")
+    is_header = (cells == cells.iloc[0]).all(axis=1)
+    body = cells[(cells != "").any(axis=1) & ~is_header & ~is_comment]
+    if body.empty:
         raise ValueError("there are no rows below the header.")
-    return pd.DataFrame(list(rows.values()), list(rows), names), separator
+    for line in body.index[raw.loc[body.index, body.columns[-1]].isna()]:
+        raise ValueError(f"line {line} has too few fields.")
+    return body.set_axis(cells.iloc[0].str.lower(), axis=1)
 
 
-def as_number(text: str, decimal: str) -> float:
-    """Read a number with this decimal mark, or give NaN."""
+def as_numbers(cells: pd.Series, decimal: str) -> pd.Series:
+    """Read each cell with this decimal mark, or give NaN."""
     thousands = "[ '\u2019\xa0\u202f" + ",."[decimal == ","] + "]"
     whole = rf"[1-9]\d?\d?({thousands}\d\d\d)+|\d*"
-    if re.fullmatch(rf"[+-]?(?=.?\d)({whole})([{decimal}]\d*)?([eE][+-]?\d+)?", text):
-        return float(re.sub(thousands, "", text).replace(",", "."))
-    return np.nan
+    suits = cells.str.fullmatch(rf"[+-]?({whole})([{decimal}]\d*)?([eE][+-]?\d+)?")
+    plain = cells.str.replace(thousands, "", regex=True).str.replace(",", ".")
+    return pd.to_numeric(plain.where(suits), errors="coerce")
 
 
-def as_numbers(cells: pd.DataFrame, decimal: str | None) -> tuple[pd.DataFrame, str]:
-    """Read all cells with the decimal mark that suits them. Return it, if one shows."""
-    found = {mark: cells.map(as_number, decimal=mark) for mark in decimal or ".,"}
-    marks = sorted(found, key=lambda mark: found[mark].isna().sum().sum())
-    best, *other = (found[mark] for mark in marks)
-    for line, name in cells[~np.isfinite(best)].stack().dropna().index:
-        text = cells.loc[line, name]
-        problem = f"line {line} has {text!r} in {name}, which is no number"
-        if any(np.isfinite(as_number(text, mark)) for mark in ".,"):
-            problem += f" if {marks[0]!r} is the decimal mark. Use one mark throughout"
-        raise ValueError(f"{problem}.")
-    if other and other[0].notna().all(axis=None) and not best.equals(other[0]):
-        text = cells[best != other[0]].stack().dropna().iloc[0]
+def find_decimal(cells: pd.Series, marks: str) -> str:
+    """Return the one of these marks that suits all cells, by line and column."""
+    readings = {mark: as_numbers(cells, mark) for mark in marks}
+    mark = min(readings, key=lambda mark: readings[mark].isna().sum())
+    for (line, name), text in cells[~np.isfinite(readings[mark])].items():
         raise ValueError(
-            f"the mark in {text} may be for decimals or for thousands. Give the "
-            "decimal mark, as in --decimal=. or --decimal=,"
+            f"line {line} has {text!r} in {name}, which is no number with {mark!r} as "
+            "the decimal mark."
         )
-    return best, "" if other and best.equals(other[0]) else marks[0]
-
-
-def sensor_names(column: pd.Series, decimal: str) -> pd.Series:
-    """Return the names, as numbers if they all are whole ones."""
-    for line, name in column.items():
-        if name in ("", '"') or re.fullmatch(SUMMARY, name.lower()):
+    for other in readings.values():
+        if other.notna().all() and (differs := other != readings[mark]).any():
             raise ValueError(
-                f"line {line} has {name!r} as its sensor. Name the sensor on every "
-                "row, and delete rows of totals."
+                f"the mark in {cells[differs].iloc[0]} may be for decimals or for "
+                "thousands. Give the decimal mark, as in --decimal=. or --decimal=,"
             )
-    if 0 < (is_marked := column.str.startswith("#")).mean() < 1:
-        line = is_marked.idxmax()
-        raise ValueError(f"line {line} may be a comment. Delete it, or its #.")
-    plain = column.str.normalize("NFKC").str.casefold().str.split().str.join(" ")
-    thousands = "[,. ']".replace(decimal, "")
-    whole = rf"\d{{1,15}}(\.0)?|\d\d?\d?({thousands}\d\d\d)+"
-    if is_number := plain.str.fullmatch(whole).all():
-        keys = plain.str.replace(r"\.0$|\D", "", regex=True).astype("int64")
-    else:
-        keys = plain.str.rstrip(".,;:")
-    for spellings in column.groupby(keys).unique():
+    return mark
+
+
+def read_sensors(cells: pd.DataFrame, chosen: str | None, decimal: str) -> pd.Series:
+    """Return the sensor of each row, as numbers if all are whole ones."""
+    named = [n for n in cells if not re.fullmatch(f"{ROW_LABELS}|{MATRIX}|channel", n)]
+    first = cells.columns[0]
+    if re.fullmatch(ROW_LABELS, first) and not named:
+        named = [first]
+    elif re.fullmatch(ROW_LABELS, first) and cells.iloc[:, 0].is_unique:
+        first = cells.columns[1]
+    names = {chosen.lower()} & set(cells) if chosen else {first, "sensor"} & set(named)
+    if len(names) != 1:
+        raise ValueError(f"give the sensors' column, of {list(cells)}, with --sensor.")
+    sensors = cells[names.pop()]
+    keys = sensors.str.casefold().str.split().str.join(" ")
+    for line, text in sensors[keys.str.fullmatch(NO_SENSOR)].items():
+        raise ValueError(
+            f"line {line} has {text!r} as its sensor. Name the sensor on every row, "
+            "and delete comments and rows of totals."
+        )
+    numbers = as_numbers(sensors, decimal)
+    if is_whole := ((numbers % 1 == 0) & numbers.between(0, 1e15)).all():
+        keys = numbers.astype("int64")
+    for spellings in sensors.groupby(keys).unique():
         if len(spellings) > 1:
             listed = " and ".join(map(repr, spellings))
             raise ValueError(f"{listed} may be one sensor. Spell each in one way.")
-    return keys if is_number else column
-
-
-def matrix_columns(names: pd.Index) -> list[str]:
-    """Return the names c1, c2, ... in the order of their numbers."""
-    found = sorted((int(m[1]), n) for n in names if (m := re.fullmatch(MATRIX, n)))
-    numbers, matrix = map(list, zip(*found, strict=True))
-    if numbers[0] > 1 or (np.diff(numbers) != 1).any():
-        listed = ", ".join(matrix)
-        raise ValueError(f"the header must have c1, c2, ... once each, not {listed}.")
-    for name in names:
-        if re.match(rf"c{numbers[-1] + 1}(?!\d)", name):
-            raise ValueError(f"column {name!r} may be part of the matrix. Rename it.")
-    return matrix
-
-
-def sensor_column(cells: pd.DataFrame, matrix: list[str], chosen: str | None) -> int:
-    """Return the position of the sensors: the first, but for labels of the rows."""
-    names, first = list(cells.columns), cells.iloc[:, 0]
-    if chosen is not None:
-        if chosen.lower() not in names:
-            raise ValueError(f"there is no column {chosen!r}.")
-        return names.index(chosen.lower())
-    labels = [name for name in names if re.fullmatch(ROW_LABELS, name)]
-    own = [name for name in names if name not in [*matrix, *labels, "channel"]]
-    if names[0] in own:
-        if names[0] == "sensor" or "sensor" not in own:
-            return 0
-    elif "sensor" in own:
-        return names.index("sensor")
-    elif names[0] in labels:
-        if not own:
-            return 0
-        is_counter = first.is_unique and first.str.isdigit().all()
-        if is_counter and names.index(own[0]) < names.index(matrix[0]):
-            return names.index(own[0])
-    raise ValueError(
-        f"the first column is {names[0]!r}, which may not be the sensor. Give the "
-        "sensor's column with --sensor."
-    )
+    return keys if is_whole else sensors
 
 
 def read_blocks(
     path: Path, decimal: str | None = None, sensor: str | None = None
 ) -> tuple[pd.DataFrame, pd.Series]:
     """Return the matrix, and the sensor of each of its rows."""
-    cells, separator = read_cells(decode(path.read_bytes()))
-    cells = cells.loc[:, (cells.columns != "") | (cells != "").any().to_numpy()]
-    matrix = matrix_columns(cells.columns)
-    sensors = cells.iloc[:, sensor_column(cells, matrix, sensor)]
-    if separator == "," and not cells[matrix].stack().str.contains(",").any():
-        decimal = decimal or "."
-    numbers, decimal = as_numbers(cells[matrix], decimal)
-    return numbers, sensor_names(sensors, decimal)
+    text = charset_normalizer.from_path(
+        path, cp_isolation=ENCODINGS, threshold=1
+    ).best()
+    if text is None or "\0" in str(text):
+        raise ValueError("it is not plain text. Save the table as CSV.")
+    lines = io.StringIO(str(text), newline=None).readlines()
+    header, separator = find_header(lines)
+    cells = read_cells(lines, header, separator)
+    matrix = cells.loc[:, cells.columns.str.fullmatch(MATRIX)]
+    numbers = sorted(int(name.strip("c _")) for name in matrix)
+    if numbers[0] > 1 or (np.diff(numbers) != 1).any():
+        listed = ", ".join(matrix)
+        raise ValueError(f"the header must have c1, c2, ... once each, not {listed}.")
+    for name in cells.columns[cells.columns.str.match(rf"c{numbers[-1] + 1}\D")]:
+        raise ValueError(f"column {name!r} may be part of the matrix. Rename it.")
+    matrix = matrix[sorted(matrix, key=lambda name: int(name.strip("c _")))]
+    texts = matrix.stack().str.replace("\u2212", "-")
+    may_have_commas = separator != "," or texts.str.contains(",").any()
+    decimal = find_decimal(texts, decimal or (".," if may_have_commas else "."))
+    X = as_numbers(texts, decimal).unstack()[matrix.columns]
+    return X, read_sensors(cells, sensor, decimal)
 
-
-# sphinx_gallery_end_ignore
 
 # %%
 # The candidates
@@ -243,7 +175,7 @@ options = parser.parse_args()
 if options.file:
     try:
         X, sensors = read_blocks(options.file, options.decimal, options.sensor)
-    except (OSError, ValueError, csv.Error) as error:
+    except (OSError, ValueError) as error:
         sys.exit(f"Cannot read {options.file}: {error}")
 else:
     airports = load_flights().airports.sort_values("faa")

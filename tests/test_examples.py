@@ -63,10 +63,10 @@ SAME = {
 }
 
 REFUSED = {
-    "line 2 has 6 fields, not 4": HEADER + BODY.replace(".", ","),
+    "Expected 4 fields in line 2, saw 6": HEADER + BODY.replace(".", ","),
     "line 4 has 'n/a' in c1": CLEAN.replace("0.5", "n/a"),
     "line 5 has '' in c2": CLEAN.replace("7.75", ""),
-    "line 5 has '7.75' in c2, .* if ',' is the": GERMAN.replace("7,75", "7.75"),
+    "line 5 has '7.75' in c2, .* with ',' as the": GERMAN.replace("7,75", "7.75"),
     "line 3 has '' as its sensor": CLEAN.replace("Süd,h", ",h"),
     "line 3 has '\"' as its sensor": CLEAN.replace("Süd,h", '"""",h'),
     "line 6 has 'Total' as its sensor": CLEAN + "Total,,1,2\n",
@@ -76,19 +76,20 @@ REFUSED = {
     "once each, not c1, c3": CLEAN.replace("c2", "c3"),
     "once each, not c1, c1": CLEAN.replace("c2", "C1"),
     "line 6 has 'Nord Total'": CLEAN + "Nord Total,,1,2\n",
-    "line 4 may be a comment": CLEAN.replace("Nord", "# Nord"),
+    "line 4 has '# Nord' as its sensor": CLEAN.replace("Nord", "# Nord"),
     "'c2_note' may be part of the matrix": CLEAN.replace("c2", "c2_note"),
-    "row.names=FALSE": "id c1\n1 a 2\n2 b 3\n",
-    "is '', which may not be the sensor": ",id,c1\n0,a,1\n0,b,2\n",
-    "is 'id', which may not be the sensor": "id,sensor,c1\n0,a,1\n",
-    "is 'c1', which may not be the sensor": "c1,c2\n1,2\n3,4\n",
-    "is 'channel', which may not be the sensor": "channel,id,c1\nt,a,1\n",
-    "quotation mark above line 5": 'id,c1,note\na,1,"x\nb,2,y\nc,3,z\nd,4,w\n',
-    "no line is a header": BODY,
+    "Expected 2 fields in line 2": "id c1\n1 a 2\n2 b 3\n",
+    "'', 'id', 'c1'., with --sensor": ",id,c1\n0,a,1\n0,b,2\n",
+    "'id', 'sensor', 'c1'., with --sensor": "id,sensor,c1\n0,a,1\n",
+    "'c1', 'c2'., with --sensor": "c1,c2\n1,2\n3,4\n",
+    "'channel', 'id', 'c1'., with --sensor": "channel,id,c1\nt,a,1\n",
+    "line 3 has too few fields": "id,t,c1,error\na,x,1,9\nb,2,9\n",
+    "unexpected end of data": 'id,c1,note\na,1,"x\nb,2,y\nc,3,z\nd,4,w\n',
+    "no line is a CSV header": BODY,
     "no rows below the header": HEADER,
-    "it is empty": "",
-    "NUL bytes": CLEAN.replace("Nord", "No\0rd"),
-    "a workbook": b"PK\x03\x04",
+    "no line is": "",
+    "not plain text": CLEAN.replace("Nord", "No\0rd"),
+    "Save the table as CSV": b"PK\x03\x04\x14\x00\x00\x00\x08\x00\x9d",
 }
 
 
@@ -129,13 +130,13 @@ def test_the_decimal_mark_can_be_given(read, decimal, value):
 
 
 def test_a_given_decimal_mark_that_does_not_suit_is_named(read):
-    with pytest.raises(ValueError, match=r"'1,5' in c1, .* if '\.' is the decimal"):
+    with pytest.raises(ValueError, match=r"'1,5' in c1, .* with '\.' as the decimal"):
         read(GERMAN, decimal=".")
 
 
 def test_the_column_of_the_sensors_can_be_given(read):
     assert read("id,Site,c1\n1,a,2\n", sensor="Site")[1].tolist() == ["a"]
-    with pytest.raises(ValueError, match="no column 'site'"):
+    with pytest.raises(ValueError, match="with --sensor"):
         read(CLEAN, sensor="site")
 
 
@@ -147,7 +148,7 @@ def test_three_decimals_between_commas_are_decimals(read):
     assert_array_equal(read("id,c1\na,1.234\nb,5.678\n")[0], [[1.234], [5.678]])
 
 
-@pytest.mark.parametrize("name", ["42001", "42001.0", "42.001", "42 001"])
+@pytest.mark.parametrize("name", ["42001", "42001.0", "42,001", "42 001"])
 def test_sensors_that_are_numbers_stay_numbers(read, name):
     assert read(f"id;c1\n{name};1\n9;2\n")[1].tolist() == [42001, 9]
 
