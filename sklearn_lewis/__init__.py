@@ -12,7 +12,7 @@ from ._sampler import LewisWeightSampler
 from ._search import LewisSearchCV
 from ._sensitivities import sensitivities
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "GLMClassifier",

@@ -19,6 +19,8 @@ from sklearn.svm import LinearSVC
 
 import sklearn_lewis
 from sklearn_lewis import (
+    GLMClassifier,
+    GLMRegressor,
     IncrementalLewisRegressor,
     LewisClassifier,
     LewisRegressor,
@@ -39,7 +41,8 @@ CLASSES = np.digitize(Y, [-0.5, 0.5])
 # Just large enough to stay sparse.
 DUMMIES = sparse.csr_array(np.eye(250)[np.arange(300) % 250])
 DUMMIES_Y = np.cos(np.arange(300.0) ** 2)
-NOT_NUMBERS = ["estimator_", "groups_"]
+FRAME = pd.DataFrame({"x": X[:, 0], "shop": pd.Categorical(["b", "a", None, "c"] * 10)})
+NOT_NUMBERS = ["estimator_", "groups_", "feature_names_in_"]
 NOT_NUMBERS += ["best_estimator_", "best_params_", "cv_results_", "scorer_"]
 
 
@@ -62,6 +65,12 @@ def fit_models():
         LewisWeightSampler(3, alpha=2.0, n_samples=9, random_state=0).fit(X),
         LewisWeightSampler(1, **sketched).fit(X),
         LewisWeightSampler(alpha=1.0, **sketched).fit(DUMMIES),
+        GLMRegressor("tweedie", alpha=0.01, l1_ratio=0.5).fit(FRAME, CLASSES),
+        GLMClassifier().fit(FRAME, CLASSES),
+        LpRegressor(4).fit(FRAME, CLASSES),
+        LewisClassifier(**sampled).fit(FRAME, CLASSES),
+        LewisWeightSampler(3, n_samples=9, random_state=0).fit(FRAME),
+        clone(stream).fit(FRAME, CLASSES),
     ]
 
 
@@ -72,6 +81,7 @@ def fit_searches():
     return [
         LewisSearchCV(classifier, {"estimator__C": [0.1, 1]}).fit(X, CLASSES),
         LewisSearchCV(LewisRegressor(), {"p": [1, 4]}, **scoring).fit(X, Y),
+        LewisSearchCV(GLMClassifier(), {"C": [0.1, 1]}).fit(FRAME, CLASSES),
     ]
 
 
@@ -87,10 +97,15 @@ def compute_results():
         lewis_weights(X, 3, alpha=2.0),
         lewis_weights(X, 1, solver="sketch", random_state=0),
         inference.coef_table(PoissonRegressor(alpha=0).fit(X, CLASSES), X, CLASSES),
+        inference.coef_table(
+            GLMRegressor("poisson").fit(FRAME, CLASSES), FRAME, CLASSES, clusters=GROUPS
+        ),
     ]
 
 
 def rows_for(model):
+    if hasattr(model, "feature_names_in_"):
+        return FRAME, CLASSES
     if is_classifier(model):
         return X, CLASSES
     return (X, Y) if model.n_features_in_ == 3 else (DUMMIES, DUMMIES_Y)
@@ -119,6 +134,8 @@ def answers(model):
             found[method] = getattr(model, method)(rows[:40]).tolist()
     if "transform" in found and rows is DUMMIES:
         found["transform"] = found["transform"][:2]  # Keeps the file small.
+    if hasattr(model, "coef_names_") and rows is FRAME:
+        found["lengths of names"] = list(map(len, model.coef_names_))
     if hasattr(model, "resample"):
         found["resample"] = np.array(model.resample(y)).tolist()
     return found
@@ -136,7 +153,8 @@ def load(name):
 
 
 @pytest.mark.parametrize(
-    ("release", "count"), [("0.1.0", 3), ("0.2.0", 8), ("0.3.0", 11), ("0.4.0", 16)]
+    ("release", "count"),
+    [("0.1.0", 3), ("0.2.0", 8), ("0.3.0", 11), ("0.4.0", 16), ("0.5.0", 23)],
 )
 def test_stored_models_give_their_stored_answers(release, count):
     stored = load(release)
@@ -146,13 +164,14 @@ def test_stored_models_give_their_stored_answers(release, count):
             assert_allclose(found[name], value, rtol=1e-12, atol=1e-14, err_msg=name)
         assert repr(clone(model)) == repr(model)
         if hasattr(model, "partial_fit"):
-            assert model.partial_fit(X, Y).n_samples_seen_ == 2 * len(Y)
+            assert model.partial_fit(*rows_for(model)).n_samples_seen_ == 2 * len(Y)
         model.fit(*rows_for(model))  # Every parameter of today is there.
     assert len(stored) == count
 
 
 @pytest.mark.parametrize(
-    ("release", "count"), [("0.1.0", 5), ("0.2.0", 6), ("0.3.0", 6), ("0.4.0", 9)]
+    ("release", "count"),
+    [("0.1.0", 5), ("0.2.0", 6), ("0.3.0", 6), ("0.4.0", 9), ("0.5.0", 10)],
 )
 def test_stored_results_have_their_stored_fields(release, count):
     stored = load(f"{release}-results")
