@@ -8,6 +8,7 @@ from typing import Any
 
 from sklearn.exceptions import ConvergenceWarning
 
+from . import picture
 from .common import DOC, environment
 
 PAGE = DOC / "benchmarks.md"
@@ -93,6 +94,7 @@ def _rewrite_tables(names: list[str]) -> None:
         table = _run(*QUESTIONS[name]).markdown()
         command = f"The command is `python -m examples.benchmarks {name}`.\n"
         _rewrite(name, "\n".join([table, command, *own_setting]))
+    picture.draw(lambda name: _section(name)[1])
 
 
 def _section(name: str) -> re.Match[str]:

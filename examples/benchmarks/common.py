@@ -93,10 +93,10 @@ def side_by_side(
     return {name: float(np.median(runs)) for name, runs in times.items()}, results
 
 
-def in_turn(
+def beside(
     peer: Callable[[], Any], ours: Callable[[], Any], repeats: int, pause: float = 0.15
-) -> list[float]:
-    """Return the median seconds of the peer, and ours."""
+) -> list[str]:
+    """Run the jobs in turn, and return the `time_cells` of their medians."""
     runs: dict[str, list[float]] = {"peer": [], "ours": []}
     for _ in range(repeats):
         jobs = {"peer": peer, "ours": ours}
@@ -104,17 +104,12 @@ def in_turn(
             del jobs["peer"]
         for name, spent in side_by_side(jobs, 1, pause)[0].items():
             runs[name].append(spent)
-    return [float(np.median(own)) for own in runs.values()]
+    return time_cells(*map(np.median, runs.values()))
 
 
 def time_cells(theirs: float, own: float) -> list[str]:
     """Format the peer's time, and ours with its speed-up."""
     return [seconds(theirs), f"{seconds(own)} ({times(theirs / own)})"]
-
-
-def beside(*jobs: Any, **options: Any) -> list[str]:
-    """Return the `time_cells` of jobs that run `in_turn`."""
-    return time_cells(*in_turn(*jobs, **options))
 
 
 def peak_bytes(job: Callable[[], Any]) -> int:

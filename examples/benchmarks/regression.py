@@ -4,7 +4,6 @@ from collections import Counter, defaultdict
 from functools import partial
 
 import numpy as np
-from matplotlib.figure import Figure
 from sklearn.linear_model import LinearRegression
 
 from sklearn_lewis import LewisRegressor, LpRegressor
@@ -12,7 +11,7 @@ from sklearn_lewis.datasets import load_flights
 from sklearn_lewis.metrics import lp_loss
 
 from . import peers
-from .common import DOC, Table, diamonds, seconds, side_by_side, times
+from .common import Table, diamonds, seconds, side_by_side, times
 from .flights import design_matrix
 
 LIMIT = 90
@@ -71,27 +70,8 @@ def median() -> Table:
             loss = max(np.abs(y - prediction).sum() for _, prediction in done)
             ratio = times(medians[name] / medians[OURS])
             cells = [seconds(medians[name]), ratio, f"{loss:.4f}"]
-        elif failed.endswith(f"{LIMIT} s"):
-            medians[name] = np.inf
         table.add(name, *cells, len(results), failed)
-    _draw(medians)
     return table
-
-
-def _draw(medians: dict[str, float]) -> None:
-    names = sorted(medians, key=medians.__getitem__, reverse=True)
-    ax = Figure(figsize=(7.5, 2.9), layout="constrained").subplots()
-    colors = ["C0" if name == OURS else "0.7" for name in names]
-    bars = ax.barh(names, [min(medians[name], LIMIT) for name in names], color=colors)
-    labels = [
-        seconds(medians[name]) if medians[name] < np.inf else f"over {LIMIT} s"
-        for name in names
-    ]
-    ax.bar_label(bars, labels, padding=4)
-    ax.set(xscale="log", xlim=(0.1, 4 * LIMIT), xlabel="Seconds, on a log scale")
-    ax.set_title("Median regression on 327,346 flights")
-    ax.spines[["top", "right"]].set_visible(False)
-    ax.figure.savefig(DOC / "images" / "median_regression.png", dpi=100)
 
 
 def beside_least_squares() -> Table:

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 from glum import GeneralizedLinearRegressorCV
-from matplotlib.figure import Figure
 from sklearn.compose import make_column_selector, make_column_transformer
 from sklearn.linear_model import (
     Lasso,
@@ -26,12 +25,9 @@ from sklearn_lewis import GLMClassifier, LewisRegressor, LewisSearchCV, LpRegres
 
 from . import peers
 from .common import (
-    DOC,
     Table,
     beside,
-    in_turn,
     peak_bytes,
-    seconds,
     side_by_side,
     time_cells,
     times,
@@ -72,12 +68,16 @@ class Tuning:
 
 
 def details() -> list[Table]:
-    tables = flights(), births()
-    return [_beside_glmnet(tables), _few_rows(tables[1]), _growth(tables[0])]
+    return [_few_rows(births()), _growth(flights())]
 
 
 def _logistic(X: Any, y: np.ndarray, l1_ratio: float = 0.0, Cs: Any = CS) -> Tuning:
     return Tuning(GLMClassifier(l1_ratio=l1_ratio), {"C": Cs}, X, y)
+
+
+def _alphas(rows: Rows, Cs: np.ndarray) -> np.ndarray:
+    """Return the same penalties beside the mean loss of a fold's training rows."""
+    return 1 / (0.8 * len(rows.two) * Cs)
 
 
 def _over_p(rows: Rows, model: Any) -> Tuning:
@@ -99,22 +99,18 @@ def _searches(rows: Rows) -> Iterator[tuple[str, str, Callable[[], Any], Tuning]
     path = partial(
         LogisticRegressionCV, cv=FOLDS, scoring=LOG_LOSS, solver=NEWTON.solver
     )
-    alphas = 1 / (0.8 * len(rows.two) * CS)
-    glum = GeneralizedLinearRegressorCV(
-        family="binomial", l1_ratio=1, alphas=alphas, cv=FOLDS
+    lasso = partial(
+        GeneralizedLinearRegressorCV, family="binomial", l1_ratio=1, cv=FOLDS
     )
-    for form, X in ("", rows.dense), (", sparse", rows.wide):
-        ours = _logistic(X, rows.two)
-        yield "Logistic" + form, "`LogisticRegressionCV`", ours.by(path(Cs=CS)), ours
-        ours = _logistic(X, rows.two, l1_ratio=1)
+    for form, X, Cs in [
+        ("", rows.dense, CS),
+        (", sparse", rows.wide, CS),
+        (", 100 penalties", rows.dense, PATH),
+    ]:
+        ours = _logistic(X, rows.two, Cs=Cs)
+        yield "Logistic" + form, "`LogisticRegressionCV`", ours.by(path(Cs=Cs)), ours
+        ours, glum = _logistic(X, rows.two, 1, Cs), lasso(alphas=_alphas(rows, Cs))
         yield "Logistic, L1" + form, "glum's `...CV`", ours.by(glum), ours
-    ours = _logistic(rows.dense, rows.two, Cs=PATH)
-    yield (
-        "Logistic, 100 penalties",
-        "`LogisticRegressionCV`",
-        ours.by(path(Cs=PATH)),
-        ours,
-    )
     ours = _encoded(rows)
     yield "Encoder and logistic", "`GridSearchCV`", ours.by_grid_search, ours
     exact = _over_p(rows, LpRegressor()).by_grid_search
@@ -135,34 +131,19 @@ def speed() -> Table:
         "Each search tries 8 penalties on 5 shuffled folds, and refits the best. The "
         "peers keep their default `tol`, and scikit-learn's logistic solver is "
         "`newton-cholesky`. `RidgeCV` leaves out single rows instead. Over `p`, "
-        "`GridSearchCV` fits our `LpRegressor`. Times are medians of 3 runs.",
+        "`GridSearchCV` fits our `LpRegressor`. glmnet is timed inside R, and does not "
+        "standardise. Times are medians of 3 runs.",
         ["Model", "Peer", "Flights: peer", "Ours", "Births: peer", "Ours"],
     )
-    shown = {}
-    for both in zip(_searches(flights()), _searches(births()), strict=True):
-        first, second = (in_turn(peer, ours.run, 3) for _, _, peer, ours in both)
-        model, peer_name = both[0][:2]
-        table.add(model, peer_name, *time_cells(*first), *time_cells(*second))
-        shown[f"{model}\nbeside {peer_name}".replace("`", "")] = first
-    _draw(shown)
+    tables = flights(), births()
+    for both in zip(*map(_searches, tables), strict=True):
+        first, second = (beside(peer, ours.run, 3) for _, _, peer, ours in both)
+        table.add(*both[0][:2], *first, *second)
+    for name, Cs in ("Logistic, L1", CS), ("Logistic, L1, 100 penalties", PATH):
+        if peers.r_version("glmnet"):
+            first, second = (_beside_glmnet(rows, Cs) for rows in tables)
+            table.add(name, "R's `cv.glmnet`", *first, *second)
     return table
-
-
-def _draw(pairs: dict[str, list[float]]) -> None:
-    theirs, ours = np.transpose(list(pairs.values()))
-    places = np.arange(len(pairs))
-    ax = Figure(figsize=(8, 5), layout="constrained").subplots()
-    bars = ax.barh(places - 0.2, theirs, 0.38, color="0.7", label="Peer")
-    ax.bar_label(bars, map(seconds, theirs), padding=4)
-    bars = ax.barh(places + 0.2, ours, 0.38, color="C0", label="LewisSearchCV")
-    ax.bar_label(bars, [time_cells(*pair)[1] for pair in pairs.values()], padding=4)
-    ax.set_yticks(places, pairs)
-    ax.invert_yaxis()
-    ax.set(xscale="log", xlim=(ours.min() / 3, 3 * theirs.max()))
-    ax.set(xlabel="Seconds, on a log scale", title="A grid search on 327,346 flights")
-    ax.legend(loc="lower right", frameon=False)
-    ax.spines[["top", "right"]].set_visible(False)
-    ax.figure.savefig(DOC / "images" / "search.png", dpi=100)
 
 
 def scores() -> Table:
@@ -200,26 +181,15 @@ def scores() -> Table:
     return table
 
 
-def _beside_glmnet(tables: tuple[Rows, ...]) -> Table:
-    table = Table(
-        "Beside R's glmnet",
-        "`cv.glmnet` is timed inside R, on the dense columns with 5 folds and the same "
-        "penalties. Each runs once.",
-        ["Table", "Penalty", "Penalties", "glmnet", "Ours", "Speed-up"],
+def _beside_glmnet(rows: Rows, Cs: np.ndarray) -> list[str]:
+    lambdas = ",".join(f"{own:.17g}" for own in _alphas(rows, Cs))
+    code = (
+        "glmnet::cv.glmnet(x[,-ncol(x)],y,family='binomial',nfolds=5,"
+        f"lambda=c({lambdas}),standardize=FALSE)$lambda.min"
     )
-    for rows in tables if peers.r_version("glmnet") else ():
-        for l1_ratio, Cs in (0, CS), (1, CS), (1, PATH):
-            lambdas = ",".join(f"{own:.17g}" for own in 1 / (0.8 * len(rows.two) * Cs))
-            code = (
-                "glmnet::cv.glmnet(x[,-ncol(x)],y,family='binomial',nfolds=5,"
-                f"alpha={l1_ratio},lambda=c({lambdas}),standardize=FALSE)$lambda.min"
-            )
-            theirs = float(peers.in_r(rows.dense, 1.0 * rows.two, code)[0])
-            job = _logistic(rows.dense, rows.two, l1_ratio, Cs).run
-            ours = side_by_side({"ours": job}, 1)[0]["ours"]
-            cells = seconds(theirs), seconds(ours), times(theirs / ours)
-            table.add(rows.name, "L1" if l1_ratio else "Ridge", len(Cs), *cells)
-    return table
+    theirs = float(peers.in_r(rows.dense, 1.0 * rows.two, code)[0])
+    job = _logistic(rows.dense, rows.two, 1, Cs).run
+    return time_cells(theirs, side_by_side({"ours": job}, 3)[0]["ours"])
 
 
 def _few_rows(rows: Rows) -> Table:

@@ -15,6 +15,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRe
 from sklearn.model_selection import GridSearchCV
 
 import sklearn_lewis as lewis
+from sklearn_lewis import design
 from sklearn_lewis.inference import coef_table
 
 from .common import Table, seconds, side_by_side, times
@@ -66,6 +67,15 @@ CALLS: dict[str, tuple[Call, str, Call]] = {
     ),
     "LewisWeightSampler": (lewis.LewisWeightSampler().fit, "One QR", _one_qr),
     "lewis_weights": (lambda X, y: lewis.lewis_weights(X, 4), "One QR", _one_qr),
+    "sensitivities of 10 rows": (
+        lambda X, y: lewis.sensitivities(X, 4, rows=range(10)),
+        "One `LpRegressor(p=4)`",
+        lewis.LpRegressor(4).fit,
+    ),
+    "lewis_design": (lambda X, y: design.lewis_design(X, 8), "One QR", _one_qr),
+    "design_path": (lambda X, y: design.design_path(X, [4, 8]), "One QR", _one_qr),
+    "select_runs": (lambda X, y: design.select_runs(X, 20), "One QR", _one_qr),
+    "volume_sample": (lambda X, y: design.volume_sample(X), "One QR", _one_qr),
     "coef_table": (
         _with_table,
         "statsmodels",
