@@ -54,3 +54,17 @@ def test_a_matrix_of_zeros_has_none(p):
     assert not sensitivities(np.zeros((3, 2)), p).any()
     assert not sensitivities([[0, 0], [1, 2]], p, rows=[0]).any()
     assert sensitivities(X, p, rows=[]).shape == (0,)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_table_of_ties_matches_a_linear_program(seed):
+    """At p = 1, dummies and counts put far more rows on the fit than it needs."""
+    rng = np.random.default_rng(seed)
+    dummies = np.eye(4)[rng.integers(4, size=150)]
+    table = np.c_[dummies, rng.integers(2, size=150), rng.integers(1, 4, size=150)]
+    expected = []
+    for row in table[:12]:
+        y = table[:, -1] / row[-1]
+        A = np.outer(y, row[:-1]) - table[:, :-1]
+        expected.append(1 / np.abs(y - A @ highs_fit(A, y, 1)).sum())
+    assert_allclose(sensitivities(table, 1, rows=range(12)), expected, rtol=2e-8)
