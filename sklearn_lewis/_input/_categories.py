@@ -65,17 +65,18 @@ class DummyRule:
     def coded(self, key: Any, name: Any, column: nw.Series[Any]) -> Coded:
         """Number the rows by the levels of the fit, or else by the column's own."""
         listed, codes = _listed_and_codes(column)
-        counts = np.bincount(codes + 1, minlength=len(listed) + 1)
-        if counts[0] and self.missing == "fail":
+        occurs = np.zeros(len(listed) + 1, dtype=bool)  # The last is for the missing.
+        occurs[codes] = True
+        if occurs[-1] and self.missing == "fail":
             raise ValueError(
                 f"Column {name!r} of X has missing values. Fill them in, or set "
                 'cat_missing_method="convert" in the estimator.'
             )
-        present = [listed[code] for code in np.flatnonzero(counts[1:]).tolist()]
+        present = [listed[code] for code in np.flatnonzero(occurs[:-1]).tolist()]
         if self.levels is not None:
             self._check_levels(name, present, self.levels[key])
         if self.levels is None or self.takes_new_levels:
-            has_missing = bool(counts[0]) and self.missing == "convert"
+            has_missing = bool(occurs[-1]) and self.missing == "convert"
             levels = (listed if self.follows_types else present) + [None] * has_missing
             order = listed
         else:

@@ -169,8 +169,9 @@ def probe_solver(
 def dense_space(rows: Rows) -> ColumnSpace:
     """Return the dense basis that `resolve_basis` describes."""
     whole, dropped = resolve_dense_basis(rows.as_float64())
-    basis, rounding = without_stored_rounding(whole, replace(dropped, rows=rows))
-    return ColumnSpace(rows, with_free_intercept(basis, rows), dropped, rounding)
+    as_stored = replace(dropped, rows=rows)
+    basis, rounding = without_stored_rounding(whole, as_stored)
+    return ColumnSpace(rows, with_free_intercept(basis, as_stored), dropped, rounding)
 
 
 def _sparse_space(rows: Rows, n_columns: int, by_unit: bool) -> ColumnSpace | None:

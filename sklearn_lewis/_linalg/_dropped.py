@@ -103,6 +103,7 @@ class Dropped:
     root: Matrix
     # Maps values with one row per row to about their least squares coefficients.
     least_squares: Callable[[Values], Matrix]
+    is_exact: bool = False  # Whether the rows times the vectors are known to be 0.
 
     def remainders(self) -> Remainders | None:
         """Return the probes' remainders, or None if the columns depend exactly."""
@@ -159,7 +160,7 @@ class Dropped:
 
         That settles dummies, counts and copies of a column in one pass.
         """
-        if not self.vectors.size:
+        if self.is_exact or not self.vectors.size:
             return None
         probes = self._balanced_vectors() @ probe_amounts(self.vectors.shape[1])
         own = without_traces(probes, self.norms)

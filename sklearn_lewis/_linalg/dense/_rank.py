@@ -8,6 +8,7 @@ Row factors play no part here, except that a factor of zero removes its row. So
 weights and repeated rows give the same rank and the same null space.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -26,6 +27,7 @@ from .._rounding import (
 )
 from .._square import check_dense_width, has_few_rows
 from ._basis import DenseBasis
+from ._categories import known_null, reference_levels, with_least_norm
 
 # The least singular value, relative to the largest, that one Gram matrix resolves.
 _GRAM_RESOLUTION = 1e-6
@@ -93,16 +95,19 @@ def without_stored_rounding(
     return kept, head[:, ~is_kept]
 
 
-def with_free_intercept(basis: DenseBasis, rows: Rows) -> DenseBasis:
+def with_free_intercept(basis: DenseBasis, dropped: Dropped) -> DenseBasis:
     """Of the coefficients with the same fit, give those of the shortest slopes.
 
     If the intercept counted too, dependent columns would take a share of the mean of
     ``y``, and any new row that breaks their dependence would be predicted far off.
     """
-    layout, head = rows.layout, basis.head
+    layout, head, one = dropped.rows.layout, basis.head, dropped.rows.layout.n_features
     if not (layout.has_intercept and 0 < basis.rank < layout.n_columns):
         return basis
-    scales, one = column_scales(rows), layout.n_features
+    if dropped.is_exact and basis.rank + dropped.vectors.shape[1] == len(head):
+        is_slope = np.arange(len(head)) != one
+        return replace(basis, head=with_least_norm(head, dropped.vectors, is_slope))
+    scales = column_scales(dropped.rows)
     row_space = np.linalg.qr((basis.inverse * scales).T)[0]
     inside = row_space @ row_space[one]  # The intercept's axis, projected on the rows.
     outside = (np.arange(len(scales)) == one) - inside
@@ -123,7 +128,9 @@ def resolve_dense_basis(rows: Rows) -> tuple[DenseBasis, Dropped]:
     basis, null = (_basis_of_few_rows if is_flat else _basis_and_null)(rows)
     norms = np.hypot.reduce(basis.inverse, axis=0, initial=0)
     root = basis.inverse / np.where(norms, norms, 1)
-    return basis, Dropped(rows, null, norms, root, partial(_least_squares, rows, basis))
+    fit = partial(_least_squares, rows, basis)
+    is_exact = not is_flat and np.array_equal(null, known_null(rows.layout))
+    return basis, Dropped(rows, null, norms, root, fit, is_exact)
 
 
 def _basis_and_null(rows: Rows) -> tuple[DenseBasis, Matrix]:
@@ -131,9 +138,9 @@ def _basis_and_null(rows: Rows) -> tuple[DenseBasis, Matrix]:
     squares, no_vectors = np.diag(gram), np.empty((len(gram), 0))
     in_range = (squares > SAFE_SQUARES[0]) & (squares < SAFE_SQUARES[1])
     if in_range.all():
-        basis = _clearly_full_rank(gram, rows.gram_depth())
-        if basis is not None:
-            return basis, no_vectors
+        null = known_null(rows.layout)
+        if (basis := _with_only_null(null, gram, rows.gram_depth())) is not None:
+            return basis, null
 
     scales = column_scales(rows)
     used = np.flatnonzero(scales)
@@ -185,6 +192,22 @@ def _basis_of_few_rows(rows: Rows) -> tuple[DenseBasis, Matrix]:
 
 def _least_squares(rows: Rows, basis: DenseBasis, values: Values) -> Matrix:
     return basis.head @ rows.reduce(lambda chunk, own: basis(chunk).T @ own, values)
+
+
+def _with_only_null(null: Matrix, gram: Matrix, depth: int) -> DenseBasis | None:
+    """Whiten columns that clearly have no dependence but these, of `known_null`."""
+    if not null.size:
+        return _clearly_full_rank(gram, depth)
+    if (null.T @ gram @ null).any():  # These sums of counts are exact.
+        return None  # A row has no dummy, as for a level that an earlier fit had not.
+    is_kept = np.ones(len(gram), dtype=bool)
+    is_kept[references := reference_levels(null, np.diag(gram))] = False
+    if (kept := _clearly_full_rank(gram[np.ix_(is_kept, is_kept)], depth)) is None:
+        return None
+    head, inverse = np.zeros((len(gram), kept.rank)), np.zeros((kept.rank, len(gram)))
+    head[is_kept], inverse[:, is_kept] = kept.head, kept.inverse
+    inverse[:, references] = -inverse @ null
+    return DenseBasis(with_least_norm(head, null, np.ones(len(gram))), inverse)
 
 
 def _clearly_full_rank(gram: Matrix, depth: int) -> DenseBasis | None:
