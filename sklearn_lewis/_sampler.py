@@ -173,7 +173,7 @@ class LewisWeightSampler(
         n_samples: int | float | str = "auto",
         fit_intercept: bool = False,
         use_target: bool = False,
-        unit_scale: bool | None = True,
+        unit_scale: bool = True,
         tol: float = 1e-8,
         solver: str = "auto",
         max_iter: int | None = None,
@@ -226,10 +226,7 @@ class LewisWeightSampler(
         intercept = check_flag(self.fit_intercept, "fit_intercept")
         target = check_flag(self.use_target, "use_target")
         options = SampleOptions(LpLoss(p), intercept, target, n_samples, solver, rng)
-        # A stored sampler may have None, which was the default in version 0.4.0.
-        is_scaled = self.unit_scale is not None and check_flag(
-            self.unit_scale, "unit_scale"
-        )
+        is_scaled = check_flag(self.unit_scale, "unit_scale")
         data = _check_data(X, y if target else None, sample_weight, groups, target)
 
         with (
@@ -375,9 +372,10 @@ class LewisWeightSampler(
             raise AttributeError(str(error)) from None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # What the pickles of earlier versions may lack.
-        added = {"unit_scale": False, "alpha": 0.0, "n_probes": "auto"}
-        super().__setstate__(added | state)
+        # The pickles of earlier versions may lack these, or have None for False.
+        if state.get("unit_scale") is None:
+            state = state | {"unit_scale": False}
+        super().__setstate__({"alpha": 0.0, "n_probes": "auto"} | state)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
