@@ -8,11 +8,12 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy.linalg import lapack
 
-from .._linalg import Basis, DenseBasis, DenseGram
-from .._rows import Chunk, GroupGrams, Rows
+from .._linalg import Basis, DenseBasis, DenseBlock, DenseGram
+from .._rows import Chunk, Gathered, GroupGrams, Rows
 from .._types import ROUNDOFF, Indices, Matrix, Vector
-from ._quadratics import GramQuadratics
+from ._quadratics import Quadratics
 
 # The largest size of the Gram matrices, over that of the rows, at which condensing
 # pays. The minimax solver reads the rows less often than Newton's method does.
@@ -91,8 +92,21 @@ class CondensedGroups:
         """Return the sum of each group's ``Y'Y`` times its weight."""
         return DenseGram(self.grams.total(weights)[:-1, :-1])
 
-    def quadratics(self, units: Indices, coef: Vector) -> GramQuadratics:
-        matrices, own = self.grams.matrices(units), self._combination(coef)
-        moments = matrices @ own
-        grams = np.ascontiguousarray(matrices[:, :-1, :-1])
-        return GramQuadratics(grams, moments[:, :-1], moments @ own)
+    def quadratics(self, units: Indices, coef: Vector) -> Quadratics:
+        """Replace each of these groups by a few rows that have its Gram matrix."""
+        both = np.concatenate([_square_root(own) for own in self.grams.matrices(units)])
+        Y = DenseBlock(np.asfortranarray(both[:, :-1]))
+        starts = np.arange(0, len(both), self.grams.width)
+        return Quadratics(Gathered(Y, starts), both @ self._combination(coef))
+
+
+def _square_root(gram: Matrix) -> Matrix:
+    """Return a square ``R`` with ``R'R = gram``, by pivoted Cholesky.
+
+    The columns are brought to length 1 first, lest small residuals count as rounding.
+    """
+    norms = np.sqrt(gram.diagonal())
+    scales = np.where(norms > 0, 1 / norms, 0)
+    upper, pivots, rank, _ = lapack.dpstrf(gram * scales * scales[:, None])
+    upper[rank:] = 0
+    return np.triu(upper)[:, np.argsort(pivots)] * norms

@@ -22,10 +22,6 @@ _ROWS_PER_COLUMN = 15
 _FEWEST_ROWS = 200
 _GROWTH = 1.2
 
-# The most floats in the Gram matrices that a round adds. Within that, it adds as many
-# condensed groups as it would rows, since they cost little more.
-_CONDENSED_FLOATS = 150_000
-
 # The sum, as a share of tol, of the smallest group multipliers that are set to 0. That
 # adds little to the gap, and the proof can skip most of its work on their rows.
 _DROPPED_SHARE = 1e-3
@@ -38,10 +34,7 @@ def minimax_regression(problem: FitProblem, coef: Vector) -> Iterator[Proposal]:
     """Yield the fit of each working set."""
     layout, basis, rank = problem.rows.layout, problem.basis, problem.rank
     unit_rows = min(layout.n_rows / layout.n_units, rank + 1)
-    n_rows = max(_ROWS_PER_COLUMN * rank, _FEWEST_ROWS)
-    count = n_rows / unit_rows
-    if problem.condensed:
-        count = max(count, min(n_rows, _CONDENSED_FLOATS / rank**2))
+    count = max(_ROWS_PER_COLUMN * rank, _FEWEST_ROWS) / unit_rows
     accuracy = min(problem.tol / 100, 1e-11)
     units = draw_by_priority(problem.leverage(), int(count))[0]
     worst = largest(int(count), problem.norms(coef))[0]

@@ -11,7 +11,7 @@ from .._objective import LpLoss, unit_norms
 from .._rows import Chunk, Rows, persist_on_cluster
 from .._types import ROUNDOFF, Indices, Matrix, Values, Vector
 from ._condensed import CondensedGroups
-from ._quadratics import Quadratics, RowQuadratics
+from ._quadratics import Quadratics
 
 # Maps a chunk to its part of a dual point u, with Y'u = 0.
 Dual = Callable[[Chunk], Vector]
@@ -127,7 +127,7 @@ class FitProblem:
         """Bring these rows or groups into memory, with their residuals at ``coef``."""
         if self.condensed:
             return self.condensed.quadratics(units, coef)
-        return RowQuadratics(*self.basis.gather(self.rows, units, coef))
+        return Quadratics(*self.basis.gather(self.rows, units, coef))
 
 
 @dataclass(frozen=True)

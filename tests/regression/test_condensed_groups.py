@@ -35,6 +35,19 @@ def test_the_worst_group_is_served_as_well_as_by_cvxpy(kind, group_loss):
     assert loss_norm(y - X @ model.coef_, *loss) / best - 1 <= model.dual_gap_ <= 1e-8
 
 
+@pytest.mark.parametrize("noise", [1, 1e-6])
+def test_groups_with_singular_gram_matrices_are_served_as_well_as_by_cvxpy(noise):
+    X, _, groups = group_table("plain")
+    errors = np.random.default_rng(0).standard_normal(len(X))
+    X[groups == 0, 0], X[groups == 1, 1] = 0, X[groups == 1, 2]
+    X[groups == 2], errors[groups == 2] = 0, 0
+    y = X @ [1, 2, 3] + noise * errors
+    model = LpRegressor(np.inf, fit_intercept=False).fit(X, y, groups=groups)
+    loss = np.inf, 0.5, None, groups, model.group_loss
+    best = noise * loss_norm(errors - X @ cvxpy_fit(X, errors, *loss), *loss)
+    assert loss_norm(y - X @ model.coef_, *loss) / best - 1 <= model.dual_gap_ <= 1e-8
+
+
 def test_a_huge_outlier_in_one_group_costs_the_others_no_digits():
     X, y, _, _ = with_target("plain")
     fits, groups = [], np.arange(len(X)) % 30
