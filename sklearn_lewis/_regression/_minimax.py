@@ -22,11 +22,6 @@ _ROWS_PER_COLUMN = 15
 _FEWEST_ROWS = 200
 _GROWTH = 1.2
 
-# The sum, as a share of tol, of the smallest group multipliers that are set to 0. That
-# adds little to the gap, and the proof can skip most of its work on their rows.
-_DROPPED_SHARE = 1e-3
-
-
 _MOST_ITERATIONS = 150
 
 
@@ -61,7 +56,7 @@ def _extend(
     moved = basis.moved(coef, step)
     if problem.rows.layout.group_sizes is not None:
         by_group = np.zeros(problem.rows.layout.n_units)
-        by_group[units] = _without_smallest(multipliers, problem.tol * _DROPPED_SHARE)
+        by_group[units] = multipliers
 
     def dual(chunk: Chunk) -> Vector:
         if by_group is None:
@@ -75,14 +70,6 @@ def _extend(
         return factors * (basis.residual(chunk, coef) - basis.times(chunk, step))
 
     return dual
-
-
-def _without_smallest(multipliers: Vector, total: float) -> Vector:
-    """Set the smallest multipliers to 0, as long as their sum is below ``total``."""
-    order = np.argsort(multipliers)
-    kept = multipliers.copy()
-    kept[order[np.cumsum(multipliers[order]) < total]] = 0
-    return kept
 
 
 def solve_minimax(units: Quadratics, accuracy: float) -> tuple[Vector, Vector, Vector]:
