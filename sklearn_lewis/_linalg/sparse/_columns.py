@@ -94,9 +94,7 @@ def split_columns(
     is_sparse[n_features:] = False
     if not is_sparse.any():
         return None
-    is_level = _largest_category(layout.categories, is_sparse)
-    if 2 * is_level.sum() < is_sparse.sum():  # Plain dummies may be more.
-        is_level = max(is_level, _longest_run(rows, is_sparse), key=np.sum)
+    is_level = _longest_run(rows, is_sparse)
     if not is_quick and np.count_nonzero(is_sparse & ~is_level) > _SMALL_CORNER:
         is_level = max(is_level, _rarest_first(rows, is_sparse, counts), key=np.sum)
     if by_unit and layout.group_sizes is not None:
@@ -135,18 +133,6 @@ def _entries_in(chunk: Chunk, is_chosen: np.ndarray) -> tuple[Indices, Indices]:
     """Return the rows and the columns of the entries in some columns."""
     at = np.flatnonzero(is_chosen[chunk.X.indices])
     return entry_rows(chunk.X)[at], chunk.X.indices[at]
-
-
-def _largest_category(
-    categories: tuple[range, ...], is_sparse: np.ndarray
-) -> np.ndarray:
-    """Mark the sparse dummies of a frame's largest categorical column, if any."""
-    is_level, span = (
-        np.zeros_like(is_sparse),
-        max(categories, key=len, default=range(0)),
-    )
-    is_level[span.start : span.stop] = True
-    return is_level & is_sparse
 
 
 def _longest_run(rows: Rows, is_sparse: np.ndarray) -> np.ndarray:
