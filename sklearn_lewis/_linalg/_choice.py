@@ -108,8 +108,8 @@ def resolve_basis(rows: Rows, *, by_unit: bool = False) -> ColumnSpace:
 def find_fit_basis(rows: Rows, tol: float, *, by_unit: bool) -> ColumnSpace:
     """Resolve a basis of all columns but the target, to prove a gap of ``tol``."""
     if (space := _sparse_space(rows, rows.layout.n_columns - 1, by_unit)) is not None:
+        assert isinstance(space.basis, SparseBasis)
         basis = space.basis.measured(space.rows)
-        assert isinstance(basis, SparseBasis)
         is_whitened = _allows_a_proof(space.rows, basis)
         if is_whitened or rows.layout.n_columns > MOST_DENSE_COLUMNS:
             return replace(space, basis=basis, is_whitened=is_whitened)

@@ -161,13 +161,8 @@ class Basis(Protocol):
     ) -> tuple[Block, Vector]:
         """Add up ``weights * Y`` and ``weights * r`` in slots that mix no strata."""
 
-    # The geometry of all rows, which is that of the Gram matrix Y'Y.
-
-    def measured(self, rows: Rows) -> Self:
-        """Return this basis, ready for the next four methods on these rows.
-
-        `find_fit_basis` has called it. After `resolve_basis`, the caller must.
-        """
+    # The geometry of all rows, which is that of the Gram matrix Y'Y. These four methods
+    # need a basis from `find_fit_basis`, which has measured that matrix.
 
     def leverages(self, block: Block) -> Vector:
         """Return about ``y' (Y'Y)^-1 y`` for each row of a block."""

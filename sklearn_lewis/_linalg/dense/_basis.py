@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Self
 
 import numpy as np
 from scipy import linalg
@@ -153,9 +152,6 @@ class DenseBasis:
     ) -> tuple[DenseBlock, Vector]:
         by_slot = weights * (slots == np.arange(n_slots)[:, None])
         return DenseBlock(self.weighted_sum(chunk, by_slot)), by_slot @ r
-
-    def measured(self, rows: Rows) -> Self:
-        return self
 
     def leverages(self, block: Block) -> Vector:
         Y = block.to_matrix()

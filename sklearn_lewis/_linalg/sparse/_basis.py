@@ -74,6 +74,7 @@ class SparseBasis:
         return self.precise().without_cancellation()
 
     def measured(self, rows: Rows) -> Self:
+        """Return this basis with the `metric` of these rows."""
         gram = rows.reduce(lambda chunk: self.block(chunk).gram())
         return replace(self, metric=gram.factor())
 
