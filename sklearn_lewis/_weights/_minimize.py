@@ -12,6 +12,7 @@ from typing import Protocol, Self, TypeVar
 
 import numpy as np
 from scipy.linalg import lapack
+from scipy.sparse.linalg import LinearOperator, cg
 
 from .._linalg import symmetric_power
 from .._rows import SMALL_PRODUCT, THREADED_PRODUCT, Gathered, ordered_map
@@ -105,21 +106,16 @@ def _by_products(units: Gathered[Matrix], strength: Vector, accuracy: float) -> 
 
 def conjugate_gradients(apply: Solver, target: Matrix, accuracy: float) -> Matrix:
     """Solve ``apply(D) = target`` for a symmetric matrix."""
-    # scipy.sparse.linalg.cg would cost more per iteration than a small product does.
-    size = np.linalg.norm(target)
-    if not size:
+    if not (size := np.linalg.norm(target)):
         return target
-    residual = target / size
-    solution, direction, energy = np.zeros_like(target), residual, 1.0
-    for _ in range(_MOST_ITERATIONS):
-        product = apply(direction)
-        length = energy / np.vdot(direction, product)
-        solution += length * direction
-        residual = residual - length * product
-        previous, energy = energy, np.vdot(residual, residual)
-        if not energy > accuracy**2:
-            break
-        direction = residual + energy / previous * direction
+
+    def times(flat: Vector) -> Vector:
+        return apply(flat.reshape(target.shape)).ravel()
+
+    system = LinearOperator((target.size, target.size), times, dtype=float)
+    unit = target.ravel() / size  # Keeps products in float32 far from underflow.
+    flat, _ = cg(system, unit, rtol=accuracy, maxiter=_MOST_ITERATIONS)
+    solution = flat.reshape(target.shape)
     return size * (solution + solution.T) / 2
 
 
