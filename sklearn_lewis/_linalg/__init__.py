@@ -60,6 +60,7 @@ from .sparse import (
     SparseFactor,
     SparseGram,
     dense_gram,
+    factor_mismatch,
     inner_roundings,
     scale_rows,
     sparse_chunk_rows,

@@ -31,6 +31,7 @@ from .sparse import (
     DENSE_SHARE,
     GRAM_TERM_ROUNDINGS,
     SparseBasis,
+    factor_mismatch,
     find_sparse_basis,
     resolve_sparse_basis,
     without_dense_rounding,
@@ -191,7 +192,7 @@ def _allows_a_proof(rows: Rows, basis: SparseBasis) -> bool:
     """Say whether the exact ``Y`` has singular values from 0.7 to 1.3 in the metric."""
     size = rows.layout.chunk_rows
     depth = size + rows.n_merges(size) + GRAM_TERM_ROUNDINGS
-    mismatch = basis.factor.mismatch(depth, basis.n_terms)
+    mismatch = factor_mismatch(basis.factor, depth, basis.n_terms)
     # The exact rows differ from the computed ones, on which that was measured.
     moved = basis.total_error(basis.factor)
     # `most_precise` may move them as far again. The singular values are then within

@@ -15,6 +15,7 @@ from .._linalg import (
     SparseBlock,
     SparseFactor,
     SparseGram,
+    factor_mismatch,
     inner_roundings,
     sparse_penalty_rows,
 )
@@ -119,7 +120,7 @@ def measure_sparse(
         combine=lambda a, b: (a[0] + b[0], np.maximum(a[1], b[1])),
     )
     distance, in_forms = np.sqrt(squares) * [1, 1.1]
-    in_gram = 1.1 * factor.mismatch(_depth(problem, basis), basis.n_terms)
+    in_gram = 1.1 * factor_mismatch(factor, _depth(problem, basis), basis.n_terms)
     # The logarithms of r and of w each take 4 more roundings of their size.
     error = 1.1 * (abs(power) + 1) * error + 8 * ROUNDOFF * (LOG_RANGE + abs(log_total))
     allowance = _Allowance(in_gram, in_forms, error)

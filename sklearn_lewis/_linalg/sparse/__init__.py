@@ -14,6 +14,7 @@ from ._find import (
     sparse_chunk_rows,
     without_dense_rounding,
 )
+from ._mismatch import factor_mismatch
 from ._null import NullSpace
 from ._products import dense_gram, inner_roundings, scale_rows, with_data
 from ._spare_columns import most_weak_columns

@@ -9,7 +9,7 @@ the *form* ``y' G^-1 y``, which is
     l^2 / levels[j] + (z - l b[j]) M (z - l b[j])'.
 
 The stored numbers define that form exactly, and so a basis ``T`` in which it is
-``|y T|^2``. That is never built. `mismatch` bounds how far ``T' G T`` is from I.
+``|y T|^2``. That is never built. `factor_mismatch` bounds its error.
 """
 
 from dataclasses import dataclass, replace
@@ -20,17 +20,10 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from ..._rows import as_array, precise_product, precise_product_error
-from ..._types import ROUNDOFF, TINY, Indices, Matrix, Vector
+from ..._rows import as_array
+from ..._types import TINY, Indices, Matrix, Vector
 from .._square import regularised_cholesky
-from ._products import (
-    dense_gram,
-    inner_roundings,
-    precise_inner,
-    row_forms,
-    row_lengths,
-    scale_rows,
-)
+from ._products import dense_gram, precise_inner, row_forms, row_lengths, scale_rows
 
 # The ridge on the Schur complement, relative to the Gram matrix's diagonal. The
 # complement is a difference, so that is the scale of its noise.
@@ -107,7 +100,8 @@ def schur_complement(gram: SparseGram, *, is_precise: bool = False) -> Matrix:
 class SparseFactor:
     """A factored Gram matrix. Columns that are unused or empty get zeros.
 
-    The ridge grows until Cholesky succeeds. If it never does, `mismatch` shows that.
+    The ridge grows until Cholesky succeeds. If it never does, `factor_mismatch` shows
+    that.
     """
 
     def __init__(
@@ -119,13 +113,14 @@ class SparseFactor:
         # Powers of two that bring the diagonal near 1, and 0 for an empty column.
         self.scales = np.ldexp(1.0 * (squares > TINY), -np.frexp(np.sqrt(squares))[1])
         self.scales[gram.unused] = 0
-        self._schur = schur_complement(gram, is_precise=is_precise)
-        self._schur *= self.scales
-        self._schur *= self.scales[:, None]
-        self._schur.flat[:: len(squares) + 1] += self.scales == 0
-        self._upper, self._cross_t = self._schur, gram.cross.T
+        # The Schur complement in those scales, with 1 on the diagonal for a scale of 0.
+        self.schur = schur_complement(gram, is_precise=is_precise)
+        self.schur *= self.scales
+        self.schur *= self.scales[:, None]
+        self.schur.flat[:: len(squares) + 1] += self.scales == 0
+        self._upper, self._cross_t = self.schur, gram.cross.T
         if len(squares):
-            self._upper = regularised_cholesky(self._schur.T, ridge, least_retry=RIDGE)
+            self._upper = regularised_cholesky(self.schur.T, ridge, least_retry=RIDGE)
 
     def solve(self, target: Matrix) -> Matrix:
         """Return ``G^-1 target``, for a vector or for the columns of a matrix."""
@@ -185,10 +180,10 @@ class SparseFactor:
         A level's form is two sums over the entries of its centre. The centre, which is
         used twice, the level's inverse and the last addition round once each.
         """
-        return 2 * self._most_shared + 4
+        return 2 * self.most_shared + 4
 
     @cached_property
-    def _most_shared(self) -> int:
+    def most_shared(self) -> int:
         """The most columns of the corner that share rows with one level."""
         return int(row_lengths(self.centres).max())
 
@@ -197,65 +192,3 @@ class SparseFactor:
         first, own = sizes[: self.n_levels], self.reach[self.n_levels :]
         rest = own @ (sizes[self.n_levels :] + abs(self.centres).T @ first)
         return float(np.hypot(np.sqrt(self.level_inverse @ first**2), rest))
-
-    def mismatch(self, depth: float, n_terms: int) -> float:
-        """Bound the Frobenius norm of ``T' G T - I``, for the exact Gram matrix.
-
-        Its rows have at most ``n_terms`` entries, and each term of the computed one
-        went through ``depth`` roundings. Let ``D`` be the diagonal of ``G``. If each
-        term errs by a share ``e``, then by Cauchy and Schwarz the quadratic form errs
-        by at most ``e sum((|y| @ |x|)^2) <= e n_terms x'Dx``. So the error lies between
-        plus and minus ``e n_terms D``, and adds at most ``e n_terms |T' D T|``.
-        """
-        used = self.scales > 0
-        if not (self.level_inverse.all() and np.all(np.isfinite(self.reach))):
-            return np.inf
-        if np.count_nonzero(~used) > len(self.gram.unused):
-            return np.inf
-        # T' D T is the identity on the levels, of norm sqrt(n_levels), and a rest whose
-        # norm is at most its trace: the sum of G_jj (G^-1)_jj, less 1 for each level.
-        in_corner = self.gram.corner.diagonal() @ self.corner_inverse.diagonal()
-        in_levels = abs(self.gram.levels @ self.level_forms - self.n_levels)
-        # The stored inverse of a level, and its centre, stand for entries of G that are
-        # off by one more rounding.
-        in_gram = (depth + 1) * n_terms * (self.n_levels**0.5 + in_corner + in_levels)
-        rounding = ROUNDOFF * (in_gram + self._schur_roundings(n_terms) * in_corner)
-        # Callers use no bound above 0.4. There a tenth more covers the second order,
-        # and the use of computed values for D and the inverse.
-        return 1.1 * float(rounding + self._inverse_residual(used))
-
-    def _schur_roundings(self, n_terms: int) -> float:
-        """Bound the error of the Schur complement, in roundings of the corner's ``D``.
-
-        A level explains no more of a quadratic form than its own rows hold. So the
-        terms of the explained part, like those of the corner, are within ``n_terms D``.
-        """
-        # Each of a term's two entries takes a root and a product, and differs from the
-        # stored centre by one rounding: 6. The subtraction rounds both its sides: 2.
-        fixed = 8
-        if not self.is_precise:  # The product, and the additions over the levels.
-            return (fixed + self.n_levels) * n_terms
-        # A precise sum rounds once, and once more as it is made symmetric. What it
-        # loses besides is within D times the entries of one level.
-        return (fixed + 2) * n_terms + inner_roundings(
-            self.n_levels
-        ) * self._most_shared
-
-    def _inverse_residual(self, used: np.ndarray) -> float:
-        """Bound ``|M S - I|``, which is at least ``|M^(1/2) S M^(1/2) - I|``."""
-        if not (size := int(used.sum())):
-            return 0.0
-        block, scales = np.ix_(used, used), self.scales[used]
-        inverse = self.corner_inverse[block] / scales / scales[:, None]
-        schur = self._schur[block]
-        if self.is_precise:
-            # Entries of the scaled complement are below 1, and balancing doubles them
-            # at most. The norm of the errors is at most size times the largest.
-            product = precise_product(inverse, schur)
-            error = 2 * size * precise_product_error(size) * np.abs(inverse).max()
-        else:
-            product = inverse @ schur
-            error = size * ROUNDOFF * np.linalg.norm(inverse) * np.linalg.norm(schur)
-        # A precise product, which is near I, also rounds each entry twice.
-        product.flat[:: size + 1] -= 1
-        return float(np.linalg.norm(product) + error + 2 * size * ROUNDOFF)
