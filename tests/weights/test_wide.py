@@ -87,13 +87,11 @@ def test_weights_are_those_of_the_plain_loop(monkeypatch, p):
     assert relative_error(result.weights, plain_weights(X, p)) <= result.error_bound
 
 
-def test_with_weights_near_one_the_general_solver_finds_the_last_digits(monkeypatch):
-    X, calls, newton = heavy_tailed(), [], _solve.sampled_newton
-    monkeypatch.setattr(
-        _solve, "sampled_newton", lambda *given: calls.append(1) or newton(*given)
-    )
-    result = lewis_weights(X, 16)
-    assert calls
+def test_with_weights_near_one_the_general_solver_finds_the_last_digits(capsys):
+    X = heavy_tailed()
+    result = lewis_weights(X, 16, verbose=1)
+    printed = capsys.readouterr().out
+    assert printed.index("on wide rows") < printed.index("Newton's method on samples")
     assert relative_error(result.weights, plain_weights(X, 16)) <= result.error_bound
 
 
