@@ -3,6 +3,7 @@
 import pickle
 import subprocess
 import sys
+import warnings
 
 import dask.dataframe as dd
 import glum
@@ -57,7 +58,9 @@ def objective(model, X, y):
 def assert_near_the_best(estimator, X, y, given=None):
     wrapper = LewisRegressor(estimator, n_samples=6000, random_state=0)
     wrapper.fit(X if given is None else given, y, EXPOSURE)
-    best = clone(estimator).set_params(gradient_tol=1e-8).fit(X, y, EXPOSURE)
+    with warnings.catch_warnings():  # At this tol, glum's last step may be rounding.
+        warnings.filterwarnings("ignore", "Line search failed")
+        best = clone(estimator).set_params(gradient_tol=1e-8).fit(X, y, EXPOSURE)
     excess = objective(wrapper.estimator_, X, y) / objective(best, X, y) - 1
     assert -1e-8 < excess < 1e-4
     assert excess / 5 - 1e-8 < wrapper.excess_loss_ < 5 * excess + 1e-8
