@@ -39,7 +39,8 @@ def calibrated(local: SampleAtFit, full: LossSums) -> Sample:
     counts = local.units.common(sample.counts)
     if terms.ties is not None:
         # Rows with zero residual have no gradient, but resist a step by their weight.
-        counts = _steps([_equations(local, terms.ties, full.ties)], counts)[-1]
+        steps, _ = _steps([_equations(local, terms.ties, full.ties)], counts)
+        counts = steps[-1]
     by_class = zip(
         np.atleast_2d(local.negative_gradients.T),
         np.atleast_2d(full.negative_gradient.T),
@@ -47,9 +48,8 @@ def calibrated(local: SampleAtFit, full: LossSums) -> Sample:
     )
     equations = [_equations(local, *pair) for pair in by_class]
     equations[-1] = _with_totals(equations[-1], local, full)
-    steps = _steps(equations, counts)
+    steps, has_matched = _steps(equations, counts)
     by_row = list(map(local.units.spread, steps))
-    has_matched = len(steps) - 1 < _MOST_STEPS  # The first entry is the start.
     # An lp or a Huber loss has too little curvature to judge the steps by.
     if has_matched or isinstance(local.loss.loss, LpLoss | HuberLoss):
         return sample.with_counts(by_row[-1])
@@ -110,8 +110,10 @@ def _with_totals(
     return _Equations(Z, np.append(equations.target, full.totals / sizes))
 
 
-def _steps(equations: Sequence[_Equations], counts: Vector) -> list[Vector]:
-    """Return these counts, and those after each step toward meeting the equations."""
+def _steps(
+    equations: Sequence[_Equations], counts: Vector
+) -> tuple[list[Vector], bool]:
+    """Return these counts and each step's, and whether the last meet the equations."""
     others, Zs, found = counts - 1, [Z for Z, _ in equations], [counts]
     for _ in range(_MOST_STEPS):
         missing = [target - (1 + others) @ Z for Z, target in equations]
@@ -122,8 +124,8 @@ def _steps(equations: Sequence[_Equations], counts: Vector) -> list[Vector]:
         others *= allowed
         found.append(1 + others)
         if not np.any((wanted != allowed) & (others > 0)):
-            break
-    return found
+            return found, True
+    return found, False
 
 
 def _least_change(
