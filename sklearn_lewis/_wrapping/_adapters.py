@@ -74,7 +74,8 @@ class Adapter:
     family_loss: Callable[[Any], Loss | None] = lambda estimator: None
     is_one_vs_rest: bool = False  # Whether its log loss is one-vs-rest, or multinomial.
     declarable: tuple[str, ...] | None = None  # What a wrapper's ``loss`` may declare.
-    tunes_itself: bool = False  # Whether it tunes by scores, as cross-validation does.
+    # Whether it tunes by scores, as cross-validation does.
+    tunes_itself: Callable[[Any], bool] = lambda estimator: False
     exponents: tuple[float, float] | None = None  # The range of p that suits the loss.
     is_robust: bool = False  # Whether the default p is the least of those, and not 2.
 
@@ -129,10 +130,6 @@ def _logistic_loss(estimator: Any) -> Loss | None:
 def _support_vector_loss(estimator: Any) -> Loss | None:
     is_plain = (estimator.loss, estimator.multi_class) == ("squared_hinge", "ovr")
     return SquaredHingeLoss() if is_plain else None
-
-
-def _glm_penalty(estimator: Any) -> Penalty:
-    return elastic_net_penalty(estimator.alpha, 0.0)
 
 
 def _sgd_loss(estimator: Any) -> Loss | None:
@@ -203,6 +200,11 @@ _QUANTILE = Adapter(
     exponents=(1.0, 1.0),
     is_robust=True,
 )
+_GLM = Adapter(
+    penalty=lambda own: elastic_net_penalty(own.alpha, 0.0),
+    exponents=_SQUARES,
+    warm_start=_start_at_coefficients,
+)
 
 ADAPTERS = (
     # Linear regressors.
@@ -250,27 +252,13 @@ ADAPTERS = (
         large_weights=rules.ALPHA_BESIDE_SUM,
         warm_start=_start_at_coefficients,
     ),
-    Adapter(
-        (linear_model.PoissonRegressor,),
-        loss=lambda _: TweedieLoss(1.0),
-        penalty=_glm_penalty,
-        exponents=_SQUARES,
-        warm_start=_start_at_coefficients,
+    replace(
+        _GLM, kinds=(linear_model.PoissonRegressor,), loss=lambda _: TweedieLoss(1.0)
     ),
-    Adapter(
-        (linear_model.GammaRegressor,),
-        loss=lambda _: TweedieLoss(2.0),
-        penalty=_glm_penalty,
-        exponents=_SQUARES,
-        warm_start=_start_at_coefficients,
+    replace(
+        _GLM, kinds=(linear_model.GammaRegressor,), loss=lambda _: TweedieLoss(2.0)
     ),
-    Adapter(
-        (linear_model.TweedieRegressor,),
-        loss=_tweedie_loss,
-        penalty=_glm_penalty,
-        exponents=_SQUARES,
-        warm_start=_start_at_coefficients,
-    ),
+    replace(_GLM, kinds=(linear_model.TweedieRegressor,), loss=_tweedie_loss),
     Adapter(
         (linear_model.ARDRegression, linear_model.BayesianRidge),
         declarable=("squared_error",),
@@ -279,7 +267,7 @@ ADAPTERS = (
     Adapter(
         (linear_model.ElasticNetCV, linear_model.LassoCV, linear_model.RidgeCV),
         declarable=("squared_error",),
-        tunes_itself=True,
+        tunes_itself=lambda _: True,
         exponents=_SQUARES,
     ),
     Adapter(
@@ -296,7 +284,7 @@ ADAPTERS = (
     Adapter(
         ("glum.GeneralizedLinearRegressorCV",),
         family_loss=glum_family_loss,
-        tunes_itself=True,
+        tunes_itself=lambda _: True,
         dummies=glum_dummies,
     ),
     Adapter((svm.LinearSVR,), is_robust=True, large_weights=rules.LIBLINEAR),
@@ -320,7 +308,7 @@ ADAPTERS = (
     Adapter(
         (linear_model.LogisticRegressionCV,),
         declarable=("log_loss",),
-        tunes_itself=True,
+        tunes_itself=lambda _: True,
     ),
     Adapter(
         (svm.LinearSVC,),
@@ -385,6 +373,8 @@ ADAPTERS = (
     ),
     Adapter(
         (ensemble.StackingClassifier, ensemble.StackingRegressor),
+        # A regressor's default final estimator is a RidgeCV.
+        tunes_itself=lambda own: own.final_estimator is None and not is_classifier(own),
         large_weights=rules.STACKING,
         is_committee=True,
         passes_classes="numbers",
@@ -403,7 +393,7 @@ ADAPTERS = (
             feature_selection.SequentialFeatureSelector,
             linear_model.RANSACRegressor,
         ),
-        tunes_itself=True,
+        tunes_itself=lambda _: True,
     ),
     Adapter(
         (

@@ -13,8 +13,7 @@ from typing import Any
 
 import numpy as np
 import sklearn
-from sklearn.base import is_classifier
-from sklearn.linear_model import LogisticRegression, RidgeCV
+from sklearn.linear_model import LogisticRegression
 
 from .._input import checked_matrix
 from .._rows import as_plain_matrix
@@ -141,11 +140,9 @@ def _check_bagging(bagging: Any, factor: float, load: Load) -> None:
 
 
 def _adjust_stack(stack: Any, factor: float, load: Load) -> None:
-    """Set the default final estimator explicitly, to scale its penalty too."""
+    """Set a classifier's default final estimator explicitly, to scale its penalty."""
     if stack.final_estimator is None and factor != 1:
-        ridge = RidgeCV(factor * np.array(RidgeCV().alphas))
-        logistic = LogisticRegression(C=1 / factor)
-        stack.final_estimator = logistic if is_classifier(stack) else ridge
+        stack.final_estimator = LogisticRegression(C=1 / factor)
 
 
 UNKNOWN_SOLVER = WeightRule(adjust=_adjust_unknown)

@@ -128,7 +128,7 @@ def tuning_parts(estimator: Any) -> list[Any]:
         is_named_so = not adapter.is_for(own) and type(own).__name__.endswith("CV")
         # Any other cv may depend on the rows' positions, groups or order.
         has_plain_folds = isinstance(getattr(own, "cv", None), _PLAIN_FOLDS)
-        is_tuned = adapter.tunes_itself or is_search(own) or is_named_so
+        is_tuned = adapter.tunes_itself(own) or is_search(own) or is_named_so
         return is_tuned or not has_plain_folds
 
     return [part.estimator for part in walk(estimator) if tunes(part)]

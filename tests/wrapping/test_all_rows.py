@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import clone
 from sklearn.base import is_classifier
 from sklearn.compose import TransformedTargetRegressor
+from sklearn.ensemble import StackingRegressor
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import (
     BayesianRidge,
@@ -52,6 +53,8 @@ SELF_TUNING = [
     LassoCV(cv=2),
     make_pipeline(StandardScaler(), RidgeCV()),
     RANSACRegressor(random_state=0),
+    StackingRegressor([("ridge", Ridge())], RidgeCV()),
+    StackingRegressor([("ridge", Ridge())]),  # It ends in a RidgeCV too.
     GridSearchCV(LogisticRegression(class_weight="balanced"), {"C": [1e-4, 1]}, cv=2),
     type("ForeignCV", (Ridge,), {})(),
 ]

@@ -72,7 +72,9 @@ WRAPPERS = {
     "search of LpRegressor": GridSearchCV(LpRegressor(), {"p": [1, 2]}),
     "search as a step": make_pipeline(BY_COLUMN, GridSearchCV(RIDGE, GRID)),
     "stack": StackingRegressor([("plain", RIDGE), ("scaled", SCALED)]),
-    "stack with an end": StackingRegressor([("plain", RIDGE)], RIDGE),
+    "stack with an end": StackingRegressor(
+        [("plain", RIDGE), ("scaled", SCALED)], RIDGE
+    ),
     "vote": VotingRegressor([("plain", RIDGE), ("scaled", SCALED), ("no", "drop")]),
     "selector": make_pipeline(SelectFromModel(RIDGE, threshold=0), RIDGE),
     "elimination": RFE(RIDGE, n_features_to_select=3),
