@@ -43,14 +43,13 @@ def evaluate(
         found |= _solve_shared(job, group, data)
     solvable = [own for own in candidates if own.core is not None]
     for group in grouped(solvable, lambda own: own.steps_key):
-        latest: dict[int, FoldFit] = {}
         for fold in folds:
             if not (left := [own for own in group if (own.number, fold) not in found]):
                 continue
-            if group[0].steps_key is None:  # In turn, since each starts the next.
-                found |= _solve_fold(job, left, fold, latest)
+            if group[0].steps_key is None:  # Our solvers have threads of their own.
+                found |= _solve_fold(job, left, fold)
             else:
-                tasks.append(delayed(_solve_fold)(job, left, fold, {}))
+                tasks.append(delayed(_solve_fold)(job, left, fold))
     for outcomes in parallel(tasks):
         found |= outcomes
     return found
@@ -82,13 +81,8 @@ def _solve_shared(job: SearchJob, candidates: list[Candidate], data: Data) -> Ou
     return found
 
 
-def _solve_fold(
-    job: SearchJob, candidates: list[Candidate], fold: int, latest: dict[int, FoldFit]
-) -> Outcomes:
-    """Fit any steps once, and then solve each candidate on what they hand on.
-
-    ``latest`` has each one's last solution, which this updates.
-    """
+def _solve_fold(job: SearchJob, candidates: list[Candidate], fold: int) -> Outcomes:
+    """Fit any steps once, and then solve each candidate on what they hand on."""
     start, found = perf_counter(), Outcomes()
     given = _training_rows(job, fold)
     try:
@@ -109,8 +103,7 @@ def _solve_fold(
             continue
         assert data is not None
         rows, solved = SolvedRows(job, ready, data, job.is_lazy, steps), Outcomes()
-        for by_number, seconds in _timed(solve_rows(ready, data, latest)):
-            latest |= by_number
+        for by_number, seconds in _timed(solve_rows(ready, data)):
             solutions: dict[tuple[int, int], FoldFit] = {
                 (number, fold): own for number, own in by_number.items()
             }

@@ -29,7 +29,7 @@ def refit(job: SearchJob, candidate: Candidate, shared: Shared) -> Any:
         (candidate,), data = ready_for([candidate], steps.arguments)
     if candidate.core is None or data is None:
         return fit_as_it_is(job.model(candidate.number), given)
-    (solutions,) = solve_rows([candidate], data, {})
+    (solutions,) = solve_rows([candidate], data)
     solution = solutions[candidate.number]
     if has_only_known_attributes(candidate) or job.is_lazy:
         core = fitted_core(candidate, data, solution)

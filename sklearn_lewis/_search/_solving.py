@@ -1,7 +1,7 @@
 """Solve the candidates whose objectives are known, on a table or on its folds."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +11,7 @@ from .._glm import SmoothFit, TrainingCounts, fit_folds, fit_path, fit_smooth, k
 from .._input import Classes, Data
 from .._objective import Extent, LpLoss, Objective, Penalty, PowerLoss, SmoothLoss
 from .._quantile import fit_quantiles
-from .._regression import EXACT_TOL, Fit, Guess, fit_exactly
+from .._regression import EXACT_TOL, Fit, fit_exactly
 from .._rows import is_dask
 from .._state import check_coefficients
 from .._types import Indices
@@ -23,9 +23,6 @@ from ._fitted import FoldFit
 # The fewest rows at which an lp loss goes to the smooth solver. With fewer, the exact
 # lp solver is as quick, and single residuals matter more.
 _FEWEST_ROWS_AS_SMOOTH = 4000
-
-# The largest share of rows between two folds' fits, over sqrt(columns / rows).
-_CROSSED = 3.0
 
 
 def candidate_objective(
@@ -114,12 +111,9 @@ def _as_smooth(candidate: Candidate, targets: Data) -> Objective[SmoothLoss] | N
 
 
 def solve_rows(
-    candidates: Sequence[Candidate], data: Data, earlier: Mapping[int, FoldFit]
+    candidates: Sequence[Candidate], data: Data
 ) -> Iterator[dict[int, FoldFit]]:
-    """Yield each candidate's fit of all these rows, by its number, a few at a time.
-
-    ``earlier`` may have fits of the same columns on another fold.
-    """
+    """Yield each candidate's fit of all these rows, by its number, a few at a time."""
     paths, quantiles = defaultdict(list), defaultdict(list)
     for candidate in candidates:
         core, loss = candidate.core, candidate.loss
@@ -144,9 +138,7 @@ def solve_rows(
             )
         yield {candidate.number: _of_exact(exact, loss, intercept)}
     for (intercept, _), group in quantiles.items():
-        first, _ = min(group, key=lambda pair: abs(pair[1].loss.quantile - 0.5))
-        guess = _guess(earlier.get(first.number), data, intercept)
-        exacts = fit_quantiles(data, [own for _, own in group], intercept, guess=guess)
+        exacts = fit_quantiles(data, [own for _, own in group], intercept)
         yield {
             own.number: _of_exact(exact, objective.loss, intercept)
             for (own, objective), exact in zip(group, exacts, strict=True)
@@ -158,13 +150,6 @@ def solve_rows(
                 owners[own].number: _checked(owners[own], fit)
                 for own, fit in fits.items()
             }
-
-
-def _guess(earlier: FoldFit | None, data: Data, intercept: bool) -> Guess | None:
-    if earlier is None or earlier.coef.size != data.X.shape[1] + 1:
-        return None
-    coef = earlier.coef[0] if intercept else earlier.coef[0, :-1]
-    return Guess(coef, min(_CROSSED * (len(coef) / data.n_rows) ** 0.5, 1))
 
 
 def _of_smooth(fit: SmoothFit) -> FoldFit:
