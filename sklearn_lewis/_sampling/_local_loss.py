@@ -199,15 +199,6 @@ class _LocalHuberLoss(LocalLoss):
             totals=np.column_stack([rows.sample_weight, rows.sample_weight * by_scale]),
         )
 
-    def group_summands(self, rows: PredictedRows) -> Matrix:
-        return np.square((rows.y - rows.prediction) * rows.factors)[:, None]
-
-    def group_scores(self, sums: Matrix, lengths: Vector) -> Iterator[Vector]:
-        norms = np.sqrt(sums[:, 0])
-        irls_weights = self.loss.irls_weight(norms, np.zeros(len(norms)))
-        yield lengths * lengths * irls_weights
-        yield lengths * norms * irls_weights
-
     def hessians(self, rows: PredictedRows, lengths: Vector) -> RowHessians:
         least = _LEAST_HUBER_CURVATURE * self.loss.irls_weight(rows.y, rows.prediction)
         return RowHessians(np.maximum(super().hessians(rows, lengths).diagonal, least))

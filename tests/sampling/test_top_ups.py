@@ -140,6 +140,12 @@ def test_groups_stay_whole_and_keep_one_factor(estimator, form):
     assert_allclose(factors.min(), factors.max())
 
 
+def test_the_excess_of_one_draw_of_groups_is_estimated_for_a_huber_fit():
+    model = LewisRegressor(HuberRegressor(), n_samples=600, n_top_ups=0, random_state=0)
+    truth = excess(model.fit(X, Y, groups=GROUPS), HuberRegressor().fit(X, Y), X, Y)
+    assert model.excess_loss_ == pytest.approx(truth, rel=0.3)
+
+
 @pytest.mark.parametrize("groups", [None, GROUPS], ids=["rows", "groups"])
 @pytest.mark.parametrize(
     "estimator",
