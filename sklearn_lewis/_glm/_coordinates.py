@@ -144,8 +144,10 @@ class Coordinates:
 
     def point(self, coef: Matrix) -> Matrix:
         """Return the point of about these coefficients."""
+        # Each coefficient counts by the size of its column, whatever the units.
+        sizes = np.append(self.scales, np.ones(int(self.intercept)))[:, None]
         of_dense = _least_squares(
-            as_array(self._to_dense_coef), coef[:, self.dense_and_one].T
+            sizes * as_array(self._to_dense_coef), sizes * coef[:, self.dense_and_one].T
         )
         return np.hstack([coef[:, self.sparse] * self._sparse_scales, of_dense.T])
 

@@ -59,7 +59,7 @@ def l1_step(
         signs = np.where(strengths.is_positive, 1, signs)
         pull = -gradient - strengths.l1 * signs
         is_zero = strengths.is_kinked & (point == 0)
-        gains = np.where(is_zero & (pull * signs > 0), pull**2 / diagonal, 0)
+        gains = np.where(is_zero & (pull * signs > 0), pull / diagonal * pull, 0)
         if ignores_shifts:  # With all classes free, a solve would follow the shift.
             weakest = np.where(is_zero, gains, np.inf).argmin(axis=0)
             gains[weakest, np.arange(len(weakest))] = 0

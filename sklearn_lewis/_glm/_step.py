@@ -81,7 +81,7 @@ class QuadraticModel:
                 break
             move += energy / bend * direction
             residual -= energy / bend * product
-            gains.append(gains[-1] + energy**2 / bend / 2)
+            gains.append(gains[-1] + energy / bend * energy / 2)
             if _gains_little(gains, accuracy) or is_astray(move, gains[-1]):
                 break
             if len(gains) > _MOST_PRODUCTS:

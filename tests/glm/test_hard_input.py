@@ -13,6 +13,7 @@ from scipy.optimize import brentq
 from scipy.special import expit
 from sklearn import clone
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import Lasso
 from sklearn.model_selection import KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -217,3 +218,9 @@ def test_a_weak_penalty_still_decides_the_fit_of_separable_classes(l1_ratio):
     model = GLMClassifier(C=C, l1_ratio=l1_ratio).fit([[-size], [size]], [0, 1])
     best = brentq(slope_of_objective, 0, 1e-3, xtol=1e-20)
     assert_allclose(model.coef_, [[best]], rtol=1e-5)
+
+
+@pytest.mark.parametrize("weight", [1e-200, 1e200])
+def test_equal_weights_of_any_size_leave_a_lasso_as_it_is(weight):
+    model = GLMRegressor(alpha=0.01, l1_ratio=1).fit(X, COUNTS, np.full(N_ROWS, weight))
+    assert_allclose(model.coef_, Lasso(0.01, tol=1e-12).fit(X, COUNTS).coef_, rtol=1e-6)

@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.special import logsumexp
 from sklearn import clone
 from sklearn.linear_model import LogisticRegression, SGDClassifier
+from sklearn.metrics import log_loss
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import LinearSVC
@@ -123,6 +124,17 @@ def test_the_fit_and_the_excess_are_those_of_statsmodels(y):
     model.set_params(n_top_ups=0).fit(X, y)
     truth = full.loglike(parameters(model).ravel("F")) / best.llf - 1
     assert model.excess_loss_ == pytest.approx(truth, rel=0.25)
+
+
+@pytest.mark.parametrize(("scale", "weight"), [(1, 1), (1e20, 1), (1, 1e200)])
+def test_the_excess_of_one_draw_is_estimated_for_many_classes(scale, weight):
+    noise = np.random.default_rng(1).logistic(size=N_ROWS)
+    y = np.digitize(SIGNAL + noise, np.linspace(-3, 3, 13))
+    model = LewisClassifier(n_samples=4000, n_top_ups=0, random_state=0)
+    model.fit(scale * X, y, np.full(N_ROWS, weight))
+    least = log_loss(y, logistic().fit(X, y).predict_proba(X))
+    truth = log_loss(y, model.predict_proba(scale * X)) / least - 1
+    assert model.excess_loss_ == pytest.approx(truth, rel=0.2)
 
 
 @pytest.mark.slow

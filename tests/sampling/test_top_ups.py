@@ -229,6 +229,12 @@ def test_units_do_not_matter(p, scale):
     assert model.excess_loss_ < 1e-4
 
 
+def test_weights_whose_squares_underflow_give_the_median_fit():
+    model = LewisRegressor(p=1, n_samples=2000, random_state=0)
+    model.fit(X, Y, np.full(N_ROWS, 1e-200))
+    assert excess(model, LpRegressor(1).fit(X, Y), X, Y) < 1e-3
+
+
 @pytest.mark.parametrize("y", [np.round(Y), np.maximum(Y - 5, 0)], ids=["counts", "0s"])
 def test_ties(y):
     model = LewisRegressor(p=1, n_samples=2000, random_state=0).fit(X.round(), y)
