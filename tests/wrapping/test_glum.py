@@ -14,6 +14,7 @@ from glum import GeneralizedLinearRegressor, GeneralizedLinearRegressorCV
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
 from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
@@ -58,8 +59,8 @@ def objective(model, X, y):
 def assert_near_the_best(estimator, X, y, given=None):
     wrapper = LewisRegressor(estimator, n_samples=6000, random_state=0)
     wrapper.fit(X if given is None else given, y, EXPOSURE)
-    with warnings.catch_warnings():  # At this tol, glum's last step may be rounding.
-        warnings.filterwarnings("ignore", "Line search failed")
+    # On some CPUs, glum stalls at its rounding just short of this tol.
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         best = clone(estimator).set_params(gradient_tol=1e-8).fit(X, y, EXPOSURE)
     excess = objective(wrapper.estimator_, X, y) / objective(best, X, y) - 1
     assert -1e-8 < excess < 1e-4
