@@ -94,8 +94,8 @@ def _fit_losses(
     cold, fits = Start.of(shared), dict[float, Fit]()
     # A direction that no row decides would keep the guess.
     is_decided = guess is not None and shared.rank == len(guess.coef)
-    if guess and is_decided and (suits_simplex(shared) or guess.share < 1):
-        cold = replace(cold.at(guess.coef), share=guess.share)
+    if guess and is_decided and (suits_simplex(shared) or guess.may_be_the_fit):
+        cold = replace(cold.at(guess.coef), share=0.0 if guess.may_be_the_fit else 1.0)
     for loss in sorted(set(losses), key=lambda x: (abs(x.quantile - 0.5), x.quantile)):
         start = cold.beside({q: fit.coef for q, fit in fits.items()}, loss.quantile)
         fit = _fit(replace(shared, loss=loss), start, 0, max_iter, progress)

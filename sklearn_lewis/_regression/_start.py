@@ -31,13 +31,13 @@ _LONGEST_REACH = 2.5
 class Guess(NamedTuple):
     """Coefficients that are likely to be near a fit.
 
-    Without a `share`, only the simplex method starts there. Any other solver's fit
-    would keep a trace of them in its last digits, and a user could not repeat it. A
-    share of 0 says that they may well be the fit itself.
+    Unless they may be the fit itself, only the simplex method starts there. Any other
+    solver's fit would keep a trace of them in its last digits, and a user could not
+    repeat it.
     """
 
     coef: Vector
-    share: float = 1.0  # As for `Start`.
+    may_be_the_fit: bool = False
 
 
 @dataclass(frozen=True)

@@ -62,8 +62,8 @@ class LewisSearchCV(GridSearchCV):
     scoring : str, callable, list, tuple or dict, default=None
         One scorer or several. None is the estimator's ``score``.
     n_jobs : int, default=None
-        How many folds are worked on side by side, where they do not share their reads
-        of the rows. The results do not depend on it.
+        How many folds are worked on side by side, where they have Pipeline steps or are
+        not solved by us. The results do not depend on it.
     refit : bool, str or callable, default=True
         Whether to fit the best candidate on all rows. With several scorers, the name
         of the one that decides. A callable maps `cv_results_` to `best_index_`.

@@ -104,7 +104,7 @@ def best_lp_fits(
         table = replace(table, y=table.y - table.offset, offset=None)
     fits = []
     for loss, own in zip(losses, of_model, strict=True):
-        guess = Guess(own[: None if intercept else -1], share=0.0)
+        guess = Guess(own[: None if intercept else -1], may_be_the_fit=True)
         if loss.p == 1:
             fits += fit_quantiles(table, [Objective(loss)], intercept, guess=guess)
         else:
