@@ -241,10 +241,13 @@ class GLMRegressor(RegressorMixin, BaseGLM):
 
 def warn_if_offset_is_missing(model: Any, offset: Any, result: str) -> None:
     if offset is None and getattr(model, "_had_offset", False):
+        routing = (
+            " LewisSearchCV does so itself, and scikit-learn's tools need "
+            "set_score_request(offset=True)."
+        )
         warn(
             f"GLMRegressor was fitted with an offset, and this {result} gets none, so "
-            "it is that of another model. Pass offset. LewisSearchCV does so itself, "
-            "and scikit-learn's tools need set_score_request(offset=True)."
+            "it is that of another model. Pass offset." + routing * (result == "score")
         )
 
 

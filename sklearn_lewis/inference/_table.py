@@ -91,9 +91,10 @@ class CoefTable:
         labels = self.names
         if np.ndim(self.quantile):
             labels = [f"{q:g} {name}" for q in self.quantile for name in self.names]
-        values = np.column_stack([getattr(self, key).ravel() for key in _COLUMNS])
+        keys = [*_COLUMNS, "df"] if np.isfinite(self.df).any() else _COLUMNS
+        values = np.column_stack([getattr(self, key).ravel() for key in keys])
         width = max(map(len, labels))
-        lines = [" " * width + "".join(f"{key:>15}" for key in _COLUMNS)]
+        lines = [" " * width + "".join(f"{key:>15}" for key in keys)]
         for label, row in zip(labels[:_MOST_PRINTED], values, strict=False):
             lines.append(
                 f"{label:{width}}" + "".join(f"{value:15.4g}" for value in row)

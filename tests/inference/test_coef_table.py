@@ -140,6 +140,9 @@ def test_a_pipeline_names_its_features_and_the_table_prints():
         "coef",
         *found.names,
     ]
+    header, *rows = (line.split()[-1] for line in str(found).splitlines())
+    assert header == "df"
+    assert_allclose(np.array(rows, dtype=float), found.df, rtol=1e-3)
 
 
 @pytest.mark.parametrize(
