@@ -12,9 +12,11 @@ from sklearn.linear_model import (
     HuberRegressor,
     Lasso,
     LinearRegression,
+    PoissonRegressor,
     QuantileRegressor,
     Ridge,
 )
+from sklearn.metrics import mean_poisson_deviance
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures, StandardScaler
 from sklearn.tree import DecisionTreeRegressor
@@ -310,3 +312,33 @@ def test_a_quantile_that_started_from_the_last_fit_can_be_repeated(flights):
     again = clone(model.estimator_).fit(X[rows], y[rows], model.sample_weight_)
     assert_allclose(again.coef_, model.coef_, rtol=1e-12)
     assert vars(again).keys() == vars(model.estimator_).keys()
+
+
+def test_a_declared_loss_is_topped_up_beside_a_full_set_of_dummies():
+    rng = np.random.default_rng(0)
+    x, levels = rng.normal(size=40_000), rng.integers(60, size=40_000)
+    table = sparse.hstack(
+        [x[:, None], sparse.eye_array(60, format="csr")[levels]], "csr"
+    )
+    counts = rng.poisson(np.exp(0.3 * x + 0.3 * rng.normal(size=60)[levels]))
+    unknown = type("Unknown", (PoissonRegressor,), {})(alpha=0)
+    model = LewisRegressor(unknown, loss="poisson", n_samples=5000, random_state=0)
+    best = PoissonRegressor(alpha=0, tol=1e-8, max_iter=1000)
+    own, least = (
+        mean_poisson_deviance(counts, fit.fit(table, counts).predict(table))
+        for fit in (model, best)
+    )
+    assert max(own / least - 1, model.excess_loss_) < 1e-4
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_excess_is_estimated_though_a_sample_misses_some_levels(seed):
+    rng = np.random.default_rng(seed)
+    x, levels = rng.normal(size=30_000), rng.integers(500, size=30_000)
+    table = sparse.hstack(
+        [x[:, None], sparse.eye_array(500, format="csr")[levels]], "csr"
+    )
+    y = x + rng.normal(size=len(x))
+    model = LewisRegressor(p=2, n_samples=2500, random_state=seed).fit(table, y)
+    truth = excess(model, LpRegressor().fit(table, y), table, y)
+    assert truth / 3 < model.excess_loss_ < 3 * truth
