@@ -86,8 +86,8 @@ def _derivatives(
 ) -> tuple[Matrix, Matrix]:
     """Return the first two derivatives of ``hypot(r, widths) ** p / p``.
 
-    Below p = 2 the second is the primal-dual one of Chan, Golub and Mulet (1999), with
-    the last step's estimate ``u`` of the first. Newton's own overshoots at a kink.
+    Below p = 2 the second is that of a primal-dual method, which uses the last step's
+    estimate ``u`` of the first. Plain Newton's method overshoots at a kink.
     """
     squares = r * r + widths**2
     weights = squares ** (p / 2 - 1)
