@@ -22,6 +22,12 @@ BARS = [
         3,
     ),
     (
+        "The same, with 100 penalties\nglum's GeneralizedLinearRegressorCV",
+        "search",
+        "Logistic, L1, 100 penalties | glum",
+        3,
+    ),
+    (
         "The same, with 100 penalties\nR's cv.glmnet",
         "search",
         "Logistic, L1, 100 penalties | R",
@@ -46,7 +52,7 @@ def draw(table_text: Callable[[str], str]) -> None:
             if line.startswith(f"| {start}"):
                 ratio = re.search(r"([\d.]+)x", line.split("|")[1 + cell])
                 speed_ups[label] = float(ratio[1]) if ratio else float("nan")
-    ax = Figure(figsize=(8, 3.9), layout="constrained").subplots()
+    ax = Figure(figsize=(8, 4.4), layout="constrained").subplots()
     bars = ax.barh(list(speed_ups), list(speed_ups.values()), 0.6)
     ax.bar_label(bars, fmt="%gx", padding=4)
     ax.axvline(1, color="0.3", linestyle=":")
